@@ -1,0 +1,1 @@
+"""Variational families. `pyrodyn.build` and `fit(guide=...)` assemble them. Private."""

@@ -1,0 +1,62 @@
+"""q(site) in the family of its conjugate prior."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pyrodyn.distributions.conjugate import Conjugate
+from pyrodyn.distributions.expected import carry
+
+
+class ConjugateFactor(nn.Module):
+    """Natural-gradient steps replace `q`. Ordinary gradient steps train offsets from it."""
+
+    def __init__(self, q: Conjugate) -> None:
+        super().__init__()
+        self.q = q
+        like = q.parameters()[0]
+        self.offsets = nn.ParameterList(like.new_zeros(shape) for shape in q.offset_shapes())
+        self._known: tuple[Any, Tensor, dict[str, Tensor]] | None = None
+
+    def distribution(self) -> Any:
+        """The distribution to draw the site from."""
+        q = self.q.moved(*self.offsets)
+        return q.to_event(len(q.batch_shape))
+
+    def settle(self) -> None:
+        """Fold the offsets into `q`."""
+        with torch.no_grad():
+            self.q = self.q.moved(*self.offsets).detached()
+            for offset in self.offsets:
+                offset.zero_()
+
+    def expected(self) -> Tensor:
+        """The site's centre, carrying its expected statistics."""
+        if self._known is None or self._known[0] is not self.q:
+            statistics = self.q.expectations()
+            centre = statistics["value"] if "value" in statistics else self.q.centre()
+            self._known = (self.q, centre, statistics)
+        return carry(self._known[1].detach(), self._known[2])
+
+    def centre(self) -> Tensor:
+        """The posterior mean."""
+        return self.expected().detach()
+
+    def draw(self) -> Tensor:
+        """A posterior draw."""
+        return self.q.sample()
+
+    def entropy(self) -> Tensor:
+        """The entropy of `q`."""
+        return -self.q.log_prob(self.expected()).sum()
+
+    def state(self) -> dict[str, Tensor]:
+        """The parameters of `q`."""
+        return dict(zip(self.q.fields, self.q.parameters()))
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """The inverse of `state`."""
+        self.q = type(self.q)(*(state[name] for name in self.q.fields))
+        for offset in self.offsets:
+            offset.detach().zero_()

@@ -1,0 +1,3 @@
+"""The release number, kept apart so that any module can import it."""
+
+__version__ = "0.1.0"

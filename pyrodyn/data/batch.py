@@ -1,0 +1,151 @@
+"""What a model function is given: some prepared samples, and facts about the whole data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.data import spans
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The prepared training data in a few numbers, from which default priors take their scale.
+
+    Attributes
+    ----------
+    n_samples, n_recordings : int
+    mean : (channel,) tensor
+    covariance : (channel, channel) tensor
+    lag_covariance : (lag * channel, lag * channel) tensor
+        Of the lagged context; empty for models that use none.
+    """
+
+    n_samples: int
+    n_recordings: int
+    mean: Tensor
+    covariance: Tensor
+    lag_covariance: Tensor
+    from_scatter: bool = False
+
+    @property
+    def n_channels(self) -> int:
+        """The number of prepared channels."""
+        return len(self.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each channel."""
+        return self.covariance.diagonal()
+
+    def to(self, device: Any) -> "Summary":
+        """The same on another device."""
+        tensors = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **tensors)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Sequences of prepared samples laid end to end. Nothing may cross from one to the next.
+
+    Attributes
+    ----------
+    x : (time, channel) tensor, or None to sample it
+    bounds : (sequence + 1,) array
+        Sequence s is ``x[bounds[s]:bounds[s + 1]]``.
+    data : Summary
+    scale : float
+        The whole data's size over this batch's: the weight of its likelihood.
+    recording : (sequence,) array
+        The training recording that each sequence comes from, or -1.
+    opens : (sequence,) array
+        False where a minibatch starts a sequence in the middle of a segment.
+    history : (sequence, lag, channel) tensor
+        The samples before each sequence, oldest first.
+    """
+
+    x: Tensor | None
+    bounds: np.ndarray
+    data: Summary
+    recording: np.ndarray
+    opens: np.ndarray
+    history: Tensor
+    scale: float = 1.0
+    extras: dict[str, Any] = field(default_factory=dict)  # whatever `Model.collate` adds
+    part: tuple[int, int] | None = None  # under torchrun: first row, and rows over all ranks
+
+    @classmethod
+    def empty(cls, data: Summary, n_samples: int, lags: int) -> "Batch":
+        """One unobserved sequence, whose past is the data's mean."""
+        past = data.mean.expand(1, lags, -1)
+        return cls(None, np.array([0, n_samples]), data, np.array([-1]), np.array([True]), past)
+
+    def unobserved(self) -> "Batch":
+        """The same batch without `x`, for `pyro.infer.Predictive`."""
+        return replace(self, x=None)
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples in all sequences."""
+        return int(self.bounds[-1])
+
+    @property
+    def observed(self) -> Tensor:
+        """`x`, for code that cannot do without it."""
+        if self.x is None:
+            raise ValueError("This batch has no observations.")
+        return self.x
+
+    def by_length(self) -> Iterator[Tensor]:
+        """(sequence, time) row indices, for each group of sequences with one length."""
+        for _, rows in spans.by_length(spans.from_bounds(self.bounds)):
+            yield torch.as_tensor(rows, device=self.data.mean.device)
+
+    def map_sequences(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        """Apply a function of (sequence, time, ...) tensors to rows laid end to end."""
+        groups = list(self.by_length())
+        if len(groups) == 1:
+            return function(values.unflatten(0, groups[0].shape)).flatten(0, 1)
+        results = torch.cat([function(values[rows]).flatten(0, 1) for rows in groups])
+        return results[torch.cat([rows.flatten() for rows in groups]).argsort()]
+
+    def noise(self, draw: Callable[..., Tensor], width: int) -> Tensor:
+        """(time, width) noise. The ranks of a parallel fit each take their rows of one draw."""
+        start, total = self.part or (0, self.n_samples)
+        return draw(total, width, device=self.data.mean.device)[start : start + self.n_samples]
+
+
+class Context:
+    """What an observation model may condition each sample on.
+
+    Attributes
+    ----------
+    lagged : (time, lag, channel) tensor
+        ``lagged[t, 0]`` is the sample before t, ``lagged[t, 1]`` the one before that, and so on.
+    recording : (time,) tensor
+        The training recording that each sample comes from, or -1.
+    """
+
+    def __init__(self, batch: Batch, x: Tensor | None) -> None:
+        self._batch, self._x = batch, x
+
+    @cached_property
+    def lagged(self) -> Tensor:
+        history, bounds = self._batch.history, self._batch.bounds
+        lags, sizes = history.shape[1], np.diff(bounds)
+        x = history.new_zeros(bounds[-1], history.shape[2]) if self._x is None else self._x
+        rows = np.arange(bounds[-1]) + lags * np.repeat(np.arange(1, len(sizes) + 1), sizes)
+        joined = history.new_empty(len(x) + lags * len(sizes), x.shape[1], dtype=torch.float64)
+        is_past = np.ones(len(joined), bool)
+        is_past[rows] = False
+        joined[rows], joined[is_past] = x.double(), history.flatten(0, 1).double()
+        return joined[rows[:, None] - np.arange(1, lags + 1)]
+
+    @cached_property
+    def recording(self) -> Tensor:
+        owners = np.repeat(self._batch.recording, np.diff(self._batch.bounds))
+        return torch.as_tensor(owners, device=self._batch.history.device)

@@ -1,0 +1,167 @@
+"""Several recordings with the same channels and rate."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrodyn._errors import InputError, known_options, listing, one_of, whole
+from pyrodyn.data import spans
+from pyrodyn.data.recording import Recording
+
+_BLOCKS = 20  # in a split of a single continuous recording
+
+
+class Dataset(Sequence[Recording]):
+    """Recordings with the same channels, in the same order, at the same rate.
+
+    ``data[0]`` is a `Recording`; ``data[[0, 2]]``, a slice or a Boolean mask gives a Dataset.
+    """
+
+    def __init__(self, recordings: Iterable[Recording]) -> None:
+        recordings = list(recordings)
+        if not recordings:
+            raise InputError("There are no recordings. Give at least one.")
+        first = next((r for r in recordings if r._named), recordings[0])
+        self.channels: list[str] = first.channels
+        self.sampling_frequency: float | None = first.sampling_frequency
+        self._recordings, seen = [], Counter[str]()
+        for recording in recordings:
+            recording = conform(recording, self.channels, self.sampling_frequency, first.name)
+            seen[recording.name] += 1
+            if seen[recording.name] > 1:
+                recording = recording._with(None, name=f"{recording.name}#{seen[recording.name]}")
+            self._recordings.append(recording)
+
+    def __len__(self) -> int:
+        return len(self._recordings)
+
+    def __iter__(self) -> Iterator[Recording]:
+        return iter(self._recordings)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int | np.integer):
+            return self._recordings[index]
+        if isinstance(index, str):
+            return self[self.names.index(one_of("recording", index, self.names))]
+        chosen = np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
+        return Dataset(self._recordings[i] for i in chosen)
+
+    @property
+    def names(self) -> list[str]:
+        """The recordings' names, which are unique."""
+        return [recording.name for recording in self]
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """The recordings' labels, a row each."""
+        return pd.DataFrame([r.labels for r in self], pd.Index(self.names, name="recording"))
+
+    @property
+    def n_samples(self) -> int:
+        """Samples in all recordings, gaps included."""
+        return sum(recording.n_samples for recording in self)
+
+    @known_options
+    def split(
+        self, test: float = 0.2, seed: int = 0, by: str | None = None
+    ) -> tuple["Dataset", "Dataset"]:
+        """Split at random into training and test data.
+
+        `by` is ``"recording"``, ``"block"`` or a label such as ``"subject"``. The default is by
+        recording, or by blocks (epochs, if it has them) where there is only one. Blocks keep the
+        whole time axis, with NaN in the other part.
+        """
+        if not isinstance(test, float | np.floating) or not 0 < test < 1:
+            raise InputError(f"test must be a fraction between 0 and 1; got {test!r}.")
+
+        def held_out(order: np.ndarray) -> np.ndarray:
+            return order[: min(len(order) - 1, max(1, round(test * len(order))))]
+
+        return self._partition(held_out, seed, by, 2)
+
+    @known_options
+    def folds(
+        self, n_folds: int = 5, seed: int = 0, by: str | None = None
+    ) -> list[tuple["Dataset", "Dataset"]]:
+        """(training, test) pairs in which every sample is tested once. `by` is as in `split`."""
+        whole("n_folds", n_folds, 2)
+        return [
+            self._partition(lambda order, k=k: order[k::n_folds], seed, by, n_folds)
+            for k in range(n_folds)
+        ]
+
+    def _partition(
+        self, choose: Any, seed: int, by: str | None, least: int
+    ) -> tuple["Dataset", "Dataset"]:
+        rng = np.random.default_rng(whole("seed", seed, 0))
+        by = by or ("recording" if len(self) >= least else "block")
+        one_of("unit to split by", by, ["recording", "block", *self.labels])
+
+        def pick(count: int) -> np.ndarray:
+            if count < least:
+                raise InputError(
+                    f"Cannot make {least} parts out of {count} by {by}. Use fewer parts or "
+                    "another unit, such as by='block'."
+                )
+            return np.isin(np.arange(count), choose(rng.permutation(count)))
+
+        if by != "block":
+            values = self.names if by == "recording" else self.labels[by].astype(str)
+            units, unit = np.unique(values, return_inverse=True)
+            held = pick(len(units))[unit]
+            return self[~held], self[held]
+        training, test = [], []
+        for recording in self:
+            blocks = _blocks(recording, least)
+            held = pick(len(blocks))
+            training.append(recording._keep(blocks[~held]))
+            test.append(recording._keep(blocks[held])._with(None, _reference=training[-1]))
+        return Dataset(training), Dataset(test)
+
+    def __repr__(self) -> str:
+        rate = f"{self.sampling_frequency:g} Hz" if self.sampling_frequency else "no rate"
+        return (
+            f"<Dataset: {len(self)} recordings, {self.n_samples} samples, "
+            f"{len(self.channels)} channels, {rate}>"
+        )
+
+
+def _blocks(recording: Recording, least: int) -> np.ndarray:
+    if recording._epochs is not None and len(recording._epochs) > least:
+        return spans.from_bounds(recording._epochs)
+    usable = spans.indices(recording.segments)
+    count = min(len(usable), max(least, 5, min(_BLOCKS, len(usable) // 100)))
+    starts = usable[np.linspace(0, len(usable), count, endpoint=False).astype(int)]
+    return spans.from_bounds(np.append(starts, recording.n_samples))
+
+
+def conform(recording: Recording, channels: list[str], rate: float | None, other: str) -> Recording:
+    """`recording` with these channels in this order, or an error that names the difference."""
+    own = recording.sampling_frequency
+    if own != rate and not (own and rate and np.isclose(own, rate, rtol=1e-5)):
+        said = [f"is sampled at {r:g} Hz" if r else "has no sampling rate" for r in (own, rate)]
+        raise InputError(
+            f"{recording.name} {said[0]} but {other} {said[1]}. Resample to one rate before "
+            "reading, or give sampling_frequency= for data that have none."
+        )
+    unnamed = not recording._named or channels == [str(i) for i in range(len(channels))]
+    if unnamed and len(recording.channels) != len(channels):
+        raise InputError(
+            f"{recording.name} has {len(recording.channels)} channels but {other} has "
+            f"{len(channels)}. Give the same channels; pass transpose=True if the rows are channels."
+        )
+    if unnamed and set(recording.channels) != set(channels):
+        recording = recording._with(None, channels=channels)
+    missing = [name for name in channels if name not in recording.channels]
+    extra = [name for name in recording.channels if name not in channels]
+    if missing or extra:
+        parts = [f"{how} {listing(x)}" for how, x in (("lacks", missing), ("adds", extra)) if x]
+        raise InputError(
+            f"Compared with {other}, {recording.name} {' and '.join(parts)}. Read with "
+            "channels='common', channels=[...] or exclude=[...] to keep one set."
+        )
+    recording = recording._select(channels)
+    return recording if own == rate else recording._with(None, sampling_frequency=rate)

@@ -1,0 +1,203 @@
+"""One recording: samples on a time axis, with gaps, epochs, events and labels."""
+
+import copy
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrodyn._errors import InputError, listing, positive
+from pyrodyn.data import spans
+from pyrodyn.data.timeline import Timeline
+
+_FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
+
+
+class Recording:
+    """A multichannel time series. `pyrodyn.read` makes these.
+
+    Attributes
+    ----------
+    values : (time, channel) array
+        A row with NaN in it is a gap. Epochs are laid end to end.
+    channels : list of str
+    sampling_frequency : float or None
+        In Hz.
+    name : str
+    labels : dict
+        Facts about the whole recording, such as ``subject`` or ``group``.
+    events : DataFrame
+        ``onset`` and ``duration`` on the recording's time axis, and ``label``.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        channels: Sequence[str] | None = None,
+        sampling_frequency: float | None = None,
+        name: str = "recording",
+        labels: Mapping[str, Any] | None = None,
+        events: pd.DataFrame | None = None,
+        epoch_lengths: Sequence[int] | None = None,
+        epoch_start: float = 0.0,
+    ) -> None:
+        values = numeric(values, name)
+        if values.ndim == 3:
+            epoch_lengths = [values.shape[1]] * len(values)
+            values = values.reshape(-1, values.shape[2])
+        self._source: np.ndarray | Callable[[], np.ndarray] = values
+        self.n_samples, n_channels = values.shape
+        self.name, self.labels = name, dict(labels or {})
+        self._named = channels is not None
+        self.channels = [str(c) for c in (range(n_channels) if channels is None else channels)]
+        self.sampling_frequency = (
+            None
+            if sampling_frequency is None
+            else positive(f"{name}: sampling_frequency", sampling_frequency)
+        )
+        no_events = {"onset": np.zeros(0), "duration": np.zeros(0), "label": np.zeros(0, object)}
+        self._events = no_events if events is None else events
+        self._epochs = None if epoch_lengths is None else spans.bounds(np.array(epoch_lengths))
+        self._epoch_start = float(epoch_start)
+        self._reference: Recording | None = None  # the training blocks, in a split by blocks
+        self._is_scatter = False
+        self._positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
+        sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
+        self._identity = hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
+        self._check(values)
+
+    def _check(self, values: np.ndarray) -> None:
+        if len(self.channels) != values.shape[1]:
+            raise InputError(
+                f"{self.name}: {len(self.channels)} channel names for {values.shape[1]} columns. "
+                "Give one name per channel, or pass transpose=True if the rows are channels."
+            )
+        if repeated := [name for name, n in Counter(self.channels).items() if n > 1]:
+            raise InputError(f"{self.name}: channel names repeat: {listing(repeated)}. Rename them.")
+        if self._epochs is not None and self._epochs[-1] != len(values):
+            raise InputError(
+                f"{self.name}: the epoch lengths sum to {self._epochs[-1]} but there are "
+                f"{len(values)} samples. Correct the lengths."
+            )
+        if np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            raise InputError(
+                f"{self.name}: infinite value in channel {self.channels[column]} at "
+                f"{self._when(row)}. Replace infinite values with NaN to treat them as gaps."
+            )
+
+    @property
+    def values(self) -> np.ndarray:
+        """The samples. In a large study they are read from the file again each time."""
+        return self._source() if callable(self._source) else self._source
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """The events, with columns ``onset``, ``duration`` and ``label``."""
+        return pd.DataFrame(self._events)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Seconds from the first sample, or sample numbers where there is no rate."""
+        return np.arange(self.n_samples) / (self.sampling_frequency or 1)
+
+    @property
+    def segments(self) -> np.ndarray:
+        """(start, stop) sample indices of each stretch without a gap or an epoch's edge."""
+        return self._segments(self.values, flat_is_gap=False)
+
+    def _segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
+        usable = ~np.isnan(values).any(axis=1)
+        if flat_is_gap:
+            usable[spans.indices(flat_stretches(values))] = False
+        return spans.runs(usable, None if self._epochs is None else self._epochs[:-1])
+
+    def _when(self, sample: float) -> str:
+        rate = self.sampling_frequency
+        return f"{sample / rate:.2f} s" if rate else f"sample {sample:.0f}"
+
+    def _timeline(self, segments: np.ndarray) -> Timeline:
+        return Timeline(
+            name=self.name,
+            identity=self._identity,
+            labels=self.labels,
+            n_samples=self.n_samples,
+            sampling_frequency=self.sampling_frequency,
+            epochs=self._epochs,
+            epoch_start=self._epoch_start,
+            covers=segments,
+            first=segments[:, 0].astype(float),
+            sizes=spans.lengths(segments),
+        )
+
+    def _with(self, transform: Callable[[np.ndarray], np.ndarray] | None, **changes: Any) -> Any:
+        """A copy with other attributes and transformed values, which stay on disk if they were."""
+        other = copy.copy(self)
+        if transform is not None:
+            on_disk = callable(self._source)
+            other._source = partial(_apply, transform, self) if on_disk else transform(self.values)
+        other.__dict__.update(changes)
+        return other
+
+    def _select(self, channels: Sequence[str]) -> "Recording":
+        if list(channels) == self.channels:
+            return self
+        if missing := [name for name in channels if name not in self.channels]:
+            raise InputError(
+                f"{self.name} has no channel {listing(missing)}. "
+                f"Its channels are {listing(self.channels, 12)}."
+            )
+        columns = partial(np.take, indices=[self.channels.index(c) for c in channels], axis=1)
+        reference = self._reference and self._reference._select(channels)
+        return self._with(columns, channels=list(channels), _reference=reference)
+
+    def _keep(self, kept: np.ndarray) -> "Recording":
+        return self._with(partial(_blank_outside, kept))
+
+    def __repr__(self) -> str:
+        rate = f"{self.sampling_frequency:g} Hz" if self.sampling_frequency else "no rate"
+        epochs = "" if self._epochs is None else f", {len(self._epochs) - 1} epochs"
+        shape = f"{self.n_samples} samples x {len(self.channels)} channels"
+        return f"<Recording {self.name}: {shape}, {rate}{epochs}>"
+
+
+def _apply(transform: Callable[[np.ndarray], np.ndarray], recording: Recording) -> np.ndarray:
+    return transform(recording.values)
+
+
+def _blank_outside(kept: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out, rows = np.full_like(values, np.nan), spans.indices(kept)
+    out[rows] = values[rows]
+    return out
+
+
+def flat_stretches(values: np.ndarray) -> np.ndarray:
+    """The spans in which no channel changes for a long time."""
+    same = values[1:, 0] == values[:-1, 0]
+    rows = np.flatnonzero(same)
+    same[rows] = (values[rows + 1] == values[rows]).all(axis=1)
+    flat = spans.runs(same) + [0, 1]
+    return flat[spans.lengths(flat) >= _FLAT_RUN]
+
+
+def numeric(values: Any, name: str) -> np.ndarray:
+    """`values` as a float array of two or three dimensions, or an `InputError`."""
+    layouts = "Give (time, channel) or (epoch, time, channel) numbers"
+    try:
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not a rectangular array ({error}). {layouts}.") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {array.dtype} values, not real numbers. {layouts}.")
+    if not 1 <= array.ndim <= 3 or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}. {layouts}.")
+    single = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
+    array = np.ascontiguousarray(array, np.float32 if single else np.float64)
+    return array[:, None] if array.ndim == 1 else array

@@ -1,0 +1,148 @@
+"""Supports that torch cannot map to unconstrained space, with the maps."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints, transform_to
+
+from pyrodyn.distributions.expected import LOG_ZERO, log_det
+
+
+def triangle(free: Tensor) -> Tensor:
+    """The lower-triangular matrix with these entries, exponentiated on the diagonal."""
+    size = (math.isqrt(8 * free.shape[-1] + 1) - 1) // 2
+    rows, columns = torch.tril_indices(size, size, device=free.device)
+    matrix = free.new_zeros(*free.shape[:-1], size, size)
+    matrix[..., rows, columns] = free
+    return matrix.tril(-1) + matrix.diagonal(dim1=-2, dim2=-1).exp().diag_embed()
+
+
+def square(factor: Tensor) -> Tensor:
+    """L L', exactly symmetric."""
+    product = factor @ factor.mT
+    return (product + product.mT) / 2
+
+
+class PositiveDefinite(constraints.Constraint):
+    """Positive-definite matrices, whose typical size is that of `frame` times its transpose."""
+
+    event_dim = 2
+
+    def __init__(self, frame: Tensor) -> None:
+        self.frame = frame
+
+    def check(self, value: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(value).info == 0
+
+
+class FramedCholesky(Transform):
+    """From a vector, through A = `triangle(vector)`, to (F A)(F A)'. Zero maps to F F'."""
+
+    domain = constraints.real_vector
+    codomain = constraints.positive_definite
+    bijective = True
+
+    def __init__(self, frame: Tensor) -> None:
+        super().__init__()
+        self.frame = frame
+
+    def _call(self, x: Tensor) -> Tensor:
+        return square(self.frame @ triangle(x))
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        matrix = torch.linalg.solve_triangular(self.frame, torch.linalg.cholesky(y), upper=False)
+        matrix = matrix.tril(-1) + matrix.diagonal(dim1=-2, dim2=-1).log().diag_embed()
+        rows, columns = torch.tril_indices(*y.shape[-2:], device=y.device)
+        return matrix[..., rows, columns]
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = y.shape[-1]
+        index = torch.arange(size, device=x.device)
+        own = (x[..., index * (index + 3) // 2] * (size + 1 - index)).sum(-1)
+        return own + (size * math.log(2) + (size + 1) / 2 * log_det(self.frame))
+
+    def forward_shape(self, shape: Any) -> Any:
+        return torch.Size([*shape[:-1], *self.frame.shape[-2:]])
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return torch.Size([*shape[:-2], shape[-1] * (shape[-1] + 1) // 2])
+
+
+class FramedVector(constraints.Constraint):
+    """Real vectors, whose typical spread is that of an upper-triangular `frame` times noise."""
+
+    event_dim = 1
+
+    def __init__(self, frame: Tensor) -> None:
+        self.frame = frame
+
+    def check(self, value: Tensor) -> Tensor:
+        return value.isfinite().all(-1)
+
+
+class _Linear(Transform):
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, support: FramedVector) -> None:
+        super().__init__()
+        self.frame = support.frame
+
+    def _call(self, x: Tensor) -> Tensor:
+        return (self.frame @ x[..., None])[..., 0]
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.frame, y[..., None], upper=True)[..., 0]
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return (log_det(self.frame) / 2).expand(x.shape[:-1])
+
+
+class SparseSimplex(constraints.Constraint):
+    """Rows of probabilities that are zero wherever `allowed` is false."""
+
+    def __init__(self, allowed: Tensor) -> None:
+        self.allowed, self.event_dim = allowed, allowed.dim()
+
+    def check(self, value: Tensor) -> Tensor:
+        sound = (value >= 0) & (self.allowed | (value == 0))
+        sound = sound & ((value.sum(-1, keepdim=True) - 1).abs() < 1e-6)
+        return sound.flatten(-self.event_dim).all(-1)
+
+
+class _SparseSoftmax(Transform):
+    """From the log odds of each allowed entry against the first allowed one in its row."""
+
+    domain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, support: SparseSimplex) -> None:
+        super().__init__()
+        self.codomain, self.allowed = support, support.allowed
+        self.free = self.allowed & (self.allowed.cumsum(-1) > 1)
+
+    def _call(self, x: Tensor) -> Tensor:
+        logits = torch.where(self.allowed, 0.0, LOG_ZERO).to(x).repeat(*x.shape[:-1], *[1] * self.free.dim())
+        logits[..., self.free] = x
+        return logits.softmax(-1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        first = (y * (self.allowed & ~self.free)).sum(-1, keepdim=True)
+        return (y / first)[..., self.free].log()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return y[..., self.allowed].log().sum(-1)
+
+    def forward_shape(self, shape: Any) -> Any:
+        return torch.Size([*shape[:-1], *self.allowed.shape])
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return torch.Size([*shape[: -self.allowed.dim()], int(self.free.sum())])
+
+
+for _registry in (biject_to, transform_to):
+    _registry.register(PositiveDefinite, lambda support: FramedCholesky(support.frame))
+    _registry.register(FramedVector, _Linear)
+    _registry.register(SparseSimplex, _SparseSoftmax)

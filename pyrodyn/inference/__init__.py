@@ -1,0 +1,1 @@
+"""Training: natural gradients, ordinary gradients and NUTS, for any model. Private."""

@@ -1,0 +1,133 @@
+"""NUTS over the global sites, with the discrete states summed out."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer import mcmc
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from pyrodyn._errors import InputError, whole
+from pyrodyn._progress import progress_bar
+from pyrodyn._torch import reseed
+from pyrodyn._tracing import Run, Values
+from pyrodyn.guides.draws import Draws
+from pyrodyn.guides.mean_field import MeanField
+from pyrodyn.guides.point import NormalFactor
+from pyrodyn.inference.checkpoint import Checkpoint
+from pyrodyn.inference.free import FreeSites
+from pyrodyn.inference.train import Job, Trained
+from pyrodyn.models.sites import axes
+
+
+@dataclass(frozen=True)
+class NUTS:
+    """Pass as ``fit(guide=NUTS())`` to sample the posterior of an HMM or a Wishart mixture.
+
+    Each chain starts near a variational fit of its own. States are then relabelled, draw by draw,
+    to match the first chain's start, wherever the priors are the same for every state.
+    """
+
+    n_draws: int = 500
+    n_warmup: int = 300
+    n_chains: int = 2
+    target_accept: float = 0.8
+
+    def __post_init__(self) -> None:
+        whole("n_draws", self.n_draws, 4)
+        whole("n_warmup", self.n_warmup)
+        whole("n_chains", self.n_chains)
+        if not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must be between 0 and 1; got {self.target_accept}.")
+
+
+def sample(job: Job, options: NUTS, show: bool) -> Trained:
+    """Run the chains one after another."""
+    if not job.structure.summed or not job.structure.sites:
+        raise InputError(
+            f"NUTS needs parameters to sample and states that can be summed out, which "
+            f"{type(job.model).__name__} lacks. Use guide='conjugate' for a posterior."
+        )
+    starts, chains, diverging = [], [], []
+    for chain in range(options.n_chains):
+        start = job.restart(chain, Checkpoint(None, "", None), None)
+        if isinstance(start, str):
+            raise InputError(f"No start for NUTS was found. {start} Check the priors.")
+        starts.append(start)
+        reseed(job.settings.seed, chain, 2**30)
+        draws, bad = _chain(job, start.posterior, options, f"Chain {chain + 1}" if show else None)
+        chains.append([_aligned(job, draw, starts[0].posterior.centre()) for draw in draws])
+        diverging.append(bad)
+    stacked = {n: torch.stack([torch.stack([d[n] for d in c]) for c in chains]) for n in job.structure.sites}
+    moving = torch.cat([t.flatten(2) if t.dim() > 2 else t[..., None] for t in stacked.values()], 2)
+    moving = moving[..., moving.std((0, 1)) > 0]
+    moving = moving / moving.std((0, 1))
+    r_hat, n_bad = float(split_gelman_rubin(moving).max()), int(np.sum(diverging))
+    notes = [f"NUTS has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains."] * (r_hat > 1.05)
+    notes += [f"NUTS had {n_bad} divergent transitions. Raise target_accept."] * (n_bad > 0)
+    least = float(effective_sample_size(moving).abs().min())
+    return replace(
+        starts[0],
+        posterior=Draws(stacked),
+        elbo=math.nan,
+        method="none: NUTS gives draws, not a bound",
+        is_bound=False,
+        updates=starts[0].updates | dict.fromkeys(stacked, "NUTS"),
+        converged=r_hat <= 1.05,
+        notes=notes,
+        extras={"r_hat": r_hat, "effective_sample_size": least, "diverging": diverging},
+    )
+
+
+def _log_likelihood(batch: Any, model: Any, values: Values) -> Tensor:
+    return Run(model, batch, values).log_likelihood()
+
+
+def _chain(job: Job, start: MeanField, options: NUTS, label: str | None) -> tuple[list[Values], list[bool]]:
+    model, blank = job.model, job.model._blank(job.batches.summary)
+    centre = start.centre()
+    free = FreeSites({n: NormalFactor(site, centre[n]) for n, site in job.structure.sites.items()})
+
+    def log_joint(values: Values) -> Tensor:
+        return Run(model, blank, values).log_prior() + job.batches.total(_log_likelihood, model, values)
+
+    free.precondition(log_joint)
+    origin = free.vector()
+
+    def potential(point: dict[str, Tensor]) -> Tensor:
+        try:
+            return -free.log_density(log_joint, origin + free.scale * point["z"])
+        except torch.linalg.LinAlgError:
+            return point["z"].sum() * math.nan  # which NUTS takes for a divergence
+
+    kernel = mcmc.NUTS(potential_fn=potential, target_accept_prob=options.target_accept, max_tree_depth=8)
+    with progress_bar(None, label or "", label is not None, total=options.n_warmup + options.n_draws) as bar:
+        first, tick = {"z": torch.randn_like(origin)}, lambda *_: bar.update()
+        sampler = mcmc.MCMC(kernel, options.n_draws, options.n_warmup, first, hook_fn=tick, disable_progbar=True)
+        sampler.run()
+    bad = np.isin(np.arange(options.n_draws), sampler._diagnostics[0]["divergences"])
+    return [free.values(origin + free.scale * z)[0] for z in sampler.get_samples()["z"]], bad.tolist()
+
+
+@torch.no_grad()
+def _aligned(job: Job, draw: Values, reference: Values) -> Values:
+    """The draw with its states in the reference's order, if that leaves its density unchanged."""
+    model, data = job.model, job.batches.summary
+    (mean, covariance), (mean_0, covariance_0) = (model._moments(v, data) for v in (draw, reference))
+    gap = (mean[None] - mean_0[:, None])[..., None]
+    spread = torch.linalg.solve(covariance_0[:, None], covariance[None] + gap @ gap.mT)
+    order = linear_sum_assignment(spread.diagonal(dim1=-2, dim2=-1).sum(-1).cpu())[1]
+    if np.array_equal(order, np.arange(len(order))):
+        return draw
+    moved = dict(draw)
+    for name, value in draw.items():
+        for dim, axis in enumerate(axes(name, value, model.n_states, data.n_channels)):
+            if axis.startswith("state"):
+                moved[name] = moved[name].index_select(dim, torch.as_tensor(order, device=value.device))
+    before, after = (Run(model, model._blank(data), values) for values in (draw, moved))
+    densities = [run.log_prior() + run.log_likelihood() for run in (before, after)]
+    return moved if torch.isclose(*densities, rtol=1e-8, atol=1e-6) else draw

@@ -1,0 +1,9 @@
+"""Observation models: what the data look like in each state."""
+
+from pyrodyn.observations.autoregressive import Autoregressive
+from pyrodyn.observations.base import Observation
+from pyrodyn.observations.gaussian import Gaussian, StudentT
+from pyrodyn.observations.hierarchical import HierarchicalGaussian
+from pyrodyn.observations.poisson import Poisson
+
+__all__ = ["Autoregressive", "Gaussian", "HierarchicalGaussian", "Observation", "Poisson", "StudentT"]

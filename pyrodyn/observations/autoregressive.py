@@ -1,0 +1,39 @@
+"""Multivariate autoregressive states."""
+
+from typing import Any
+
+import pyro
+import torch
+
+from pyrodyn._errors import whole
+from pyrodyn.data.batch import Context, Summary
+from pyrodyn.distributions import Wishart
+from pyrodyn.distributions.conjugate import Normal
+from pyrodyn.distributions.gaussian import StateAutoregression
+from pyrodyn.observations.base import Observation, Parameters
+from pyrodyn.observations.gaussian import sample_mean, second_moment
+
+
+class Autoregressive(Observation):
+    """x_t ~ Normal(coefficients[k] @ (x_t-1, ..., x_t-order) + mean[k], inverse(precision[k])).
+
+    Each row of coefficients has a zero-mean Gaussian prior under which the prediction is about as
+    large as that channel (Zellner's g-prior). The fit's ``covariances`` are the innovations'.
+    """
+
+    def __init__(self, order: int = 2, learn_mean: bool = False) -> None:
+        self.order = self.lags = whole("order", order)
+        self.learn_mean = bool(learn_mean)
+
+    def parameters(self, n_states: int, data: Summary) -> Parameters:
+        past = data.lag_covariance + 1e-6 * data.lag_covariance.diagonal().diag_embed()
+        rows = Normal(torch.zeros_like(past[0]), past / data.variance[:, None, None])
+        noise = Wishart(data.n_channels + 2, second_moment(data, self.learn_mean) / 10)
+        return {
+            "coefficients": pyro.sample("coefficients", rows.expand([n_states, data.n_channels])),
+            "precision": pyro.sample("precision", noise.expand([n_states])),
+            "mean": sample_mean(n_states, data, self.learn_mean),
+        }
+
+    def distribution(self, parameters: Parameters, context: Context) -> Any:
+        return StateAutoregression(past=context.lagged.flatten(1), **parameters)

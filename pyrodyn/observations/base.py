@@ -1,0 +1,47 @@
+"""The protocol that every observation model follows."""
+
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from pyrodyn._parts import Part
+from pyrodyn.data.batch import Batch, Context, Summary
+from pyrodyn.distributions.emission import Emission
+
+Parameters = dict[str, Tensor]
+
+
+class Observation(Part):
+    """Subclass this and write `parameters` and `distribution`. Nothing needs registering.
+
+    Attributes
+    ----------
+    lags : int
+        How many past samples ``context.lagged`` holds. That many at the start of each segment
+        are conditioned on, and get no answer.
+    continuous : bool
+        False for counts. A flat stretch is then data rather than a gap.
+    """
+
+    lags = 0
+    continuous = True
+
+    def parameters(self, n_states: int, data: Summary) -> Parameters:
+        """Draw the parameters with ``pyro.sample`` and return them by name.
+
+        `data` has the prepared training data's ``mean``, ``variance``, ``covariance`` and
+        ``n_channels``, in float64, to set the priors' scale. No plate or ``to_event`` is needed.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define parameters(n_states, data).")
+
+    def distribution(self, parameters: Parameters, context: Context) -> Any:
+        """p(x_t | state), with event shape (channel,) and batch shape (state,) or (time, state)."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define distribution(parameters, context)."
+        )
+
+    def __call__(self, n_states: int, batch: Batch) -> Emission:
+        """Draw the parameters and apply the model to a batch. Model functions call this."""
+        parameters = self.parameters(n_states, batch.data)
+        return Emission(partial(self.distribution, parameters), n_states, batch)

@@ -1,0 +1,143 @@
+"""A list of steps that has learnt from training data and can be applied to any recording."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn._errors import InputError
+from pyrodyn._executor import Executor
+from pyrodyn._progress import progress_bar
+from pyrodyn.data import Dataset, Recording, limits, spans
+from pyrodyn.data.dataset import conform
+from pyrodyn.data.reading import as_dataset
+from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
+from pyrodyn.prepare.signal import Signal, Step
+
+_SMALL = 400_000  # data with no more values than this are kept in double precision
+_LEAST_SHARDS = 8  # on a cluster, however small the study
+
+
+class Groups:
+    """A dataset cut into groups of recordings, each a unit of work for the executor."""
+
+    def __init__(self, data: Dataset, executor: Executor) -> None:
+        sizes = np.array([r.n_samples * len(r.channels) for r in data])
+        limit = limits.SHARD_VALUES
+        if executor.remote:
+            limit = min(limit, sizes.sum() / _LEAST_SHARDS)
+        self.indices = spans.grouped(sizes, limit)
+        self.handles = executor.put([[data[int(i)] for i in group] for group in self.indices])
+        self.executor, self.from_scatter = executor, data[0]._is_scatter
+        self.dtype = np.float64 if sizes.sum() <= _SMALL or data[0]._is_scatter else np.float32
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Fitted steps, and the channels and rate of the data that they expect."""
+
+    steps: tuple[Step, ...]
+    channels: list[str]
+    sampling_frequency: float | None
+    continuous: bool = True  # False for counts, where a flat stretch is data
+
+    @classmethod
+    def learn(
+        cls, steps: Any, data: Dataset, groups: Groups, continuous: bool = True, show: bool = False
+    ) -> "Preparation":
+        """Let each step learn in turn, from the output of those before it."""
+        steps = [] if steps is None else list(steps) if isinstance(steps, Sequence) else [steps]
+        if wrong := [step for step in steps if not isinstance(step, Step)]:
+            raise InputError(
+                f"prepare takes a list of steps, such as [prepare.Standardize()]; got {wrong[0]!r}."
+            )
+        if steps and data[0]._is_scatter:
+            raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
+        done = cls((), data.channels, data.sampling_frequency, continuous)
+        for step in steps:
+
+            def survey(task: Callable[[Signal], Any], done: Preparation = done) -> Iterator[Any]:
+                parts = groups.executor.map(_survey, groups.handles, done, task, groups.dtype)
+                for part in progress_bar(parts, "Learning", show, total=len(groups.handles)):
+                    yield from part
+
+            done = replace(done, steps=(*done.steps, step._learn(survey)))
+        return done
+
+    def conform(self, data: Any) -> Dataset:
+        """New data with the training data's channels, or an error that names the difference."""
+        expected = (self.channels, self.sampling_frequency, "the training data")
+        recordings = []
+        for recording in as_dataset(data):
+            if recording.sampling_frequency is None:
+                recording = recording._with(None, sampling_frequency=self.sampling_frequency)
+            elif self.sampling_frequency is None:
+                expected = (self.channels, recording.sampling_frequency, expected[2])
+            recordings.append(conform(recording, *expected))
+        return Dataset(recordings)
+
+    def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
+        """Apply the steps to one recording, whose values the caller has loaded."""
+        signal = reference = Signal.of(recording, values, self.continuous, dtype)
+        if (blocks := recording._reference) is not None and self.steps:
+            reference = Signal.of(blocks, blocks.values, self.continuous, dtype)
+        for step in self.steps:
+            same, signal = reference is signal, step._apply(signal, reference)
+            reference = signal if same else step._apply(reference, reference)
+        return signal
+
+    def labelled(self, data: Any) -> list[xr.DataArray]:
+        """Each recording prepared, as (time, channel) on its own time axis."""
+        arrays = []
+        for recording in self.conform(data):
+            signal = self.run(recording, recording.values, np.float64).dense()
+            array = signal.timeline.label(signal.values, "x").rename(state="channel")
+            arrays.append(array.assign_coords(channel=signal.channels))
+        return arrays
+
+    def to_channels(self, covariances: np.ndarray) -> np.ndarray:
+        """Undo PCA and embedding: (state, lag, channel, channel), for lags from -(L - 1) to L - 1.
+
+        Each recording's own standardising cannot be undone for the group. After PCA it is taken
+        to have divided by the components' spread; before PCA it stays in the units.
+        """
+        matrix, lags, spread = np.eye(len(self.channels)), 1, None
+        for step in self.steps:
+            if isinstance(step, TimeDelayEmbed):
+                if lags > 1:
+                    raise InputError("Covariances cannot be mapped back through two embeddings.")
+                matrix, lags, spread = np.kron(np.eye(step.n_lags), matrix), step.n_lags, None
+            elif isinstance(step, PCA):
+                spread = np.sqrt(step._learnt["variance"])
+                matrix = matrix @ step._learnt["components"] * (spread if step.whiten else 1)
+                spread = None if step.whiten else spread
+            elif isinstance(step, Standardize):
+                scale, spread = step._learnt["scale"] if step.pooled else spread, None
+                matrix = matrix * (1 if scale is None else scale)
+        size = len(self.channels)
+        blocks = (matrix @ covariances @ matrix.T).reshape(-1, lags, size, lags, size)
+        return np.stack([blocks.diagonal(-lag, 1, 3).mean(-1) for lag in range(1 - lags, lags)], 1)
+
+
+def _survey(
+    recordings: list[Recording], done: Preparation, task: Callable[[Signal], Any], dtype: Any
+) -> list[Any]:
+    """Results for each recording, with moments summed here so that little has to travel."""
+    results: list[Any] = []
+    for recording in recordings:
+        result = task(done.run(recording, recording.values, dtype))
+        if results and not isinstance(result, np.ndarray):
+            result = results.pop() + result
+        results.append(result)
+    return results
+
+
+def apply(steps: Sequence[Step], data: Any) -> list[xr.DataArray]:
+    """Learn the steps from `data` and apply them, to see what a model would be given.
+
+    Returns a (time, channel) array per recording, on its original time axis, with NaN in gaps.
+    """
+    data = as_dataset(data)
+    return Preparation.learn(steps, data, Groups(data, Executor())).labelled(data)

@@ -1,0 +1,191 @@
+"""Prepared data, in shards that stay in memory, on disk or on a cluster's workers."""
+
+import operator
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyrodyn._errors import DataWarning, InputError
+from pyrodyn._progress import progress_bar
+from pyrodyn._storage import Spilled, opened
+from pyrodyn.data import Recording, checks, limits, scatter, spans
+from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.moments import Moments, moments
+from pyrodyn.data.timeline import Timeline
+from pyrodyn.prepare.preparation import Groups, Preparation
+
+
+@dataclass
+class Contents:
+    """What a shard holds, small enough to send back from a worker."""
+
+    timelines: list[Timeline]
+    channels: list[str]
+    moments: Moments
+    lag_moments: Moments
+    amplitudes: list[float]
+    counts_only: bool
+    checksums: list[int]
+    notes: list[str]
+
+
+class Shard:
+    """The prepared rows of a few recordings. `segments` index them; `owners` are per segment."""
+
+    def __init__(self, x: np.ndarray, owners: np.ndarray, contents: Contents) -> None:
+        self._x: np.ndarray | Spilled = x
+        self.nbytes, self.owners, self.contents = x.nbytes, owners, contents
+        sizes = np.concatenate([timeline.sizes for timeline in contents.timelines])
+        self.segments = spans.from_bounds(spans.bounds(sizes))
+        self.cache: dict[Any, Any] = {}  # for batches that are costly to collate
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def spill(self) -> None:
+        """Move the rows to disk."""
+        self._x = Spilled(opened(self._x))
+
+    def take(self, pieces: np.ndarray, lags: int) -> tuple[np.ndarray, ...]:
+        """Rows, history, owner and whether it opens a segment, for (start, stop) pieces."""
+        x = opened(self._x)
+        joined = np.array_equal(pieces[1:, 0], pieces[:-1, 1])
+        rows = x[pieces[0, 0] : pieces[-1, 1]] if joined else x[spans.indices(pieces)]
+        segment = np.searchsorted(self.segments[:, 1], pieces[:, 0], side="right")
+        opens = pieces[:, 0] == self.segments[segment, 0] + lags
+        return rows, x[pieces[:, :1] + np.arange(-lags, 0)], self.owners[segment], opens
+
+    def whole(self, skip: int, lags: int, summary: Summary) -> Batch | None:
+        """Every segment from row `skip` on, as one batch; None if nothing is left."""
+        if not len(pieces := after(self.segments, skip)):
+            return None
+        return replace(self.batch(pieces, lags, summary), opens=np.ones(len(pieces), bool))
+
+    def batch(self, pieces: np.ndarray, lags: int, summary: Summary) -> Batch:
+        """The pieces as a batch on the summary's device."""
+        return _batch(self.take(pieces, lags), pieces, summary)
+
+
+def _batch(parts: Any, pieces: np.ndarray, summary: Summary) -> Batch:
+    rows, history, owners, opens = parts
+    x, past = (torch.from_numpy(a).to(summary.mean.device) for a in (rows, history))
+    return Batch(x, spans.bounds(spans.lengths(pieces)), summary, owners, opens, past)
+
+
+def _prepare(
+    recordings: list[Recording], steps: Preparation, dtype: Any, lags: int, known: Mapping[str, int]
+) -> Shard:
+    arrays, timelines, notes, checksums, amplitudes = [], [], [], [], []
+    for recording in recordings:
+        values = recording.values
+        signal = steps.run(recording, values, dtype)
+        limits.require_at_most(
+            len(signal.channels), limits.MAX_CHANNELS, "prepared channels", "Add prepare.PCA."
+        )
+        signal = signal.dense()
+        if steps.continuous and not recording._is_scatter:
+            notes += checks.advice(recording, values)
+        if not np.any(signal.timeline.sizes > lags):
+            notes.append(
+                f"{recording.name} has too few samples in a row for the lags, so it has no results."
+            )
+        some = signal.values[:: max(1, len(signal.values) // 256)].astype(float)
+        spread = some.std(axis=0) if len(some) > 1 else np.zeros(1)
+        exact = len(some) > 1 and np.any(np.abs(some[0]) > 1e3 * spread)  # a large offset
+        exact = exact or not 1e-30 < spread.max() < 1e30
+        arrays.append(signal.values.astype(np.float64 if exact else dtype, copy=False))
+        timelines.append(signal.timeline)
+        amplitudes.append(0.0 if recording._is_scatter else float(spread.mean()))
+        checksums.append(zlib.crc32(np.ascontiguousarray(values).data))
+    x = np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
+    segments = spans.from_bounds(spans.bounds(np.concatenate([t.sizes for t in timelines])))
+    past = Moments(0, np.zeros(0), np.zeros((0, 0)))
+    if recordings[0]._is_scatter:
+        matrices, dof = scatter.unpack(x)
+        pooled = Moments(dof.sum(), np.zeros(matrices.shape[1]), matrices.sum(axis=0))
+    else:
+        pooled, past = moments(x, segments), moments(x, segments, lags) if lags else past
+    counts = not steps.continuous and bool(np.all((x >= 0) & (x % 1 == 0)))
+    owners = np.repeat([known.get(t.identity, -1) for t in timelines], [len(t.sizes) for t in timelines])
+    return Shard(
+        x, owners, Contents(timelines, signal.channels, pooled, past, amplitudes, counts, checksums, notes)
+    )
+
+
+class Samples:
+    """A prepared dataset. A *piece* is a row (shard, start, stop) that lies within a segment."""
+
+    def __init__(
+        self,
+        groups: Groups,
+        preparation: Preparation,
+        lags: int,
+        training: list[str],
+        show: bool = False,
+    ) -> None:
+        self.executor, self.lags, self.from_scatter = groups.executor, lags, groups.from_scatter
+        arguments = (preparation, groups.dtype, lags, {key: i for i, key in enumerate(training)})
+        self.shards, held = [], 0
+        for handle in progress_bar(groups.handles, "Preparing", show):
+            shard = self.executor.submit(_prepare, handle, *arguments)
+            self.shards.append(shard)
+            if not self.executor.remote and (held := held + shard.nbytes) > limits.RESIDENT_BYTES:
+                shard.spill()
+        self.contents: list[Contents] = list(self.map(operator.attrgetter("contents")))
+        self.timelines = [timeline for part in self.contents for timeline in part.timelines]
+        self.channels = self.contents[0].channels
+        self.moments: Moments = reduce(operator.add, (part.moments for part in self.contents))
+        self.fingerprint = zlib.crc32(np.concatenate([c.checksums for c in self.contents]).data)
+        for note in (note for part in self.contents for note in part.notes):
+            warnings.warn(note, DataWarning, stacklevel=2)
+        if not len(self.segments(lags)):
+            raise InputError(
+                "Too few samples: no stretch of data outlasts the lags. Use fewer lags or longer "
+                "recordings; if the rows are channels, read with transpose=True."
+            )
+        if not preparation.continuous and not all(part.counts_only for part in self.contents):
+            raise InputError(
+                "This observation model needs counts: whole numbers, none negative. "
+                "Leave out prepare=, or choose a continuous model."
+            )
+
+    def map(self, task: Callable[..., Any], *args: Any) -> Iterator[Any]:
+        """`task(shard, *args)` for every shard, where the shard is."""
+        return self.executor.map(task, self.shards, *args)
+
+    def summary(self, device: Any = "cpu") -> Summary:
+        """The pooled statistics, for training data."""
+        past = reduce(operator.add, (part.lag_moments for part in self.contents)).covariance
+        size = len(self.channels)
+        newest_first = np.arange(len(past)).reshape(-1, size)[::-1].ravel()
+        arrays = (self.moments.mean, self.moments.covariance, past[np.ix_(newest_first, newest_first)])
+        tensors = (torch.as_tensor(array, device=device) for array in arrays)
+        return Summary(round(self.moments.count), len(self.timelines), *tensors, self.from_scatter)  # type: ignore
+
+    def segments(self, skip: int) -> np.ndarray:
+        """Every segment as a piece, without its first `skip` rows."""
+        pieces = []
+        for index, part in enumerate(self.contents):
+            sizes = np.concatenate([timeline.sizes for timeline in part.timelines])
+            own = after(spans.from_bounds(spans.bounds(sizes)), skip)
+            pieces.append(np.column_stack([np.full(len(own), index), own]))
+        return np.concatenate(pieces)
+
+    def batch(self, pieces: np.ndarray, summary: Summary, scale: float = 1.0) -> Batch:
+        """Pieces from any shards, in their order, as one batch in this process."""
+        parts = []
+        for run in np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0])) + 1):
+            parts += self.executor.map(Shard.take, [self.shards[run[0, 0]]], run[:, 1:], self.lags)
+        joined = parts[0] if len(parts) == 1 else [np.concatenate(part) for part in zip(*parts)]
+        return replace(_batch(joined, pieces, summary), scale=scale)
+
+
+def after(segments: np.ndarray, skip: int) -> np.ndarray:
+    """The segments without their first `skip` rows, and without those left empty."""
+    return segments[spans.lengths(segments) > skip] + [skip, 0]

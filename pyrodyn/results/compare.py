@@ -1,0 +1,133 @@
+"""Compare fits on the same held-out samples, under one convention."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro
+
+from pyrodyn._errors import FitWarning, InputError, known_options, listing, one_of
+from pyrodyn._torch import isolated
+from pyrodyn.inference.batches import OneBatch
+from pyrodyn.inference.natural import Ascent
+from pyrodyn.inference.structure import Structure
+from pyrodyn.results.fit import Fit
+from pyrodyn.results.score import Score, standard_error
+
+
+def paired(a: pd.DataFrame, b: pd.DataFrame) -> tuple[float, float]:
+    """The difference between two scores' `units`, and its standard error."""
+    differences = a["log_likelihood"].to_numpy() - b["log_likelihood"].to_numpy()
+    return float(differences.sum()), standard_error(differences, a["n_samples"])
+
+
+def _static(like: Fit) -> Fit:
+    """A one-state fit to the same training data, from their mean and covariance alone."""
+    static, data = object.__new__(Fit), like._summary
+    model = like.model._static()._bound(data)
+    with isolated(gradients=True), pyro.validation_enabled(False):
+        structure = Structure.of(model, data)
+        ascent = Ascent(model, structure, structure.guide(), data)
+        likelihood = ascent.likelihood(OneBatch(model._matched(data)))
+        for _ in range(20):
+            ascent.update(likelihood)
+    vars(static).update(vars(like), model=model, _posterior=ascent.guide)
+    return static
+
+
+def _require_alike(fits: Mapping[str, Fit]) -> None:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
+        raise InputError("compare takes a dictionary of fits, such as {'hmm': fit, 'other': fit2}.")
+    (first, one), *rest = fits.items()
+    for name, fit in rest:
+        if fit._facts["preparation"] != one._facts["preparation"]:
+            raise InputError(
+                f"{name} and {first} were prepared differently, so their likelihoods are of "
+                "different things. Fit both with the same prepare= steps."
+            )
+        if fit._facts["fingerprint"] != one._facts["fingerprint"]:
+            raise InputError(f"{name} and {first} were trained on different data. Fit both to the same.")
+        if fit._preparation.continuous != one._preparation.continuous:
+            raise InputError(f"{name} and {first} cannot be compared: only one of them models counts.")
+
+
+@known_options
+def compare(
+    fits: Mapping[str, Fit],
+    test: Any,
+    parameters: str = "point",
+    n_particles: int = 64,
+    seed: int = 0,
+    client: Any = None,
+) -> pd.DataFrame:
+    """Rank fits by held-out log likelihood, on the samples that all of them score.
+
+    The fits must share their training data and preparation. `parameters` and `n_particles` are as
+    for `Fit.score`.
+
+    Returns
+    -------
+    DataFrame
+        A row per fit, best first, in nats. ``difference`` is from the best, and ``tied`` marks
+        fits within two paired standard errors of it, itself included. ``log_bayes_factor`` is
+        against one static model, named in ``attrs["static"]``: the best one-state fit given, or
+        else one made here. ELBOs are comparable only where ``elbo_is_bound``.
+    """
+    _require_alike(fits)
+    one_of("value of parameters", parameters, ["point", "posterior"])
+    if parameters == "posterior" and (points := [n for n, f in fits.items() if f._posterior.is_point]):
+        raise InputError(
+            f"{listing(points)} has no posterior to average over. Compare with parameters='point', "
+            "or fit with guide='conjugate'."
+        )
+    skip, prepared = max(fit.model.observation.lags for fit in fits.values()), {}
+
+    def score(fit: Fit) -> Score:
+        if (lags := fit.model.observation.lags) not in prepared:
+            prepared[lags] = fit._samples(test, client)
+        if prepared[lags].fingerprint == fit._facts["fingerprint"]:
+            warnings.warn("The test data are the training data, which favours larger models.", FitWarning, stacklevel=4)
+        return fit._score(prepared[lags], skip, parameters, n_particles, seed)
+
+    scores = {name: score(fit) for name, fit in fits.items()}
+    statics = {n: scores[n] for n, f in fits.items() if f.model.n_states == 1 and not f.model.observation.lags}
+    if not statics:
+        kinds = {repr(fit.model._static()): fit for fit in fits.values()}
+        statics = {name.lstrip("_"): score(_static(fit)) for name, fit in kinds.items()}
+    static = max(statics, key=lambda name: statics[name].total)
+    order = sorted(scores, key=lambda name: -scores[name].total)
+    rows = [_row(fits[name], scores[name], scores[order[0]], statics[static]) for name in order]
+    table = pd.DataFrame(rows, pd.Index(order, name="model"))
+    table.attrs = {"static": static, "n_samples": scores[order[0]].n_samples, "parameters": parameters}
+    for name in order:
+        change = scores[name].quadrupling_change
+        if close := [o for o in order if o != name and abs(scores[o].total - scores[name].total) < change]:
+            warnings.warn(
+                f"The score of {name} rose by {change:.1f} nats on quadrupling the particles or "
+                f"draws, more than its difference from {listing(close)}. Raise n_particles.",
+                FitWarning,
+                stacklevel=2,
+            )
+    return table
+
+
+def _row(fit: Fit, own: Score, best: Score, static: Score) -> dict[str, Any]:
+    (difference, error), (factor, factor_error) = paired(own.units, best.units), paired(own.units, static.units)
+    lags = fit.model.observation.lags
+    return {
+        "log_likelihood": own.total,
+        "per_sample": own.per_sample,
+        "difference": difference,
+        "difference_se": error,
+        "tied": bool(own is best or -difference <= 2 * np.nan_to_num(error, nan=np.inf)),
+        "log_bayes_factor": factor,
+        "log_bayes_factor_se": factor_error,
+        "monte_carlo_error": own.monte_carlo_error,
+        "quadrupling_change": own.quadrupling_change,
+        "elbo": fit.elbo,
+        "elbo_is_bound": fit._facts["elbo_is_bound"] and not lags,
+        "elbo_method": fit.elbo_method + (f"; given the first {lags} samples of each segment" if lags else ""),
+        "method": own.method,
+    }

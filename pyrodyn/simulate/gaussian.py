@@ -1,0 +1,153 @@
+"""Gaussian data whose covariance switches or mixes: the simulations of the models' papers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyrodyn._errors import InputError, known_options, positive
+from pyrodyn.simulate.truth import Simulation, any_other, assemble, require_sizes, visits
+
+_MATRIX = ("state", "channel", "channel_2")
+
+
+def random_covariances(n_states: int, n_channels: int, seed: Any = 0) -> np.ndarray:
+    """W W' + 1e-6 I, as in the DyNeMo paper: W is Normal(0, 0.1^2), plus 1 / D on some rows."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(0, 0.1, (n_states, n_channels, n_channels))
+    for root in roots:
+        root[rng.integers(n_channels, size=max(1, 2 * n_channels // n_states))] += 1 / n_channels
+    return roots @ roots.transpose(0, 2, 1) + 1e-6 * np.eye(n_channels)
+
+
+def _mixed(
+    courses: Callable[[], np.ndarray],
+    covariances: np.ndarray,
+    means: Any,
+    n_recordings: int,
+    rate: float | None,
+    rng: np.random.Generator,
+    **truth: Any,
+) -> Simulation:
+    roots = np.linalg.cholesky(covariances)
+    means = np.zeros(roots.shape[:2]) if means is None else np.asarray(means, float)
+
+    def one() -> tuple[np.ndarray, np.ndarray]:
+        alpha = courses()
+        x = alpha @ means
+        for share, root in zip(alpha.T, roots):  # independent parts, whose covariances add
+            rows = np.flatnonzero(share)
+            x[rows] += np.sqrt(share[rows, None]) * rng.normal(size=(len(rows), len(root))) @ root.T
+        return x, alpha
+
+    return assemble(one, n_recordings, rate, covariance=(_MATRIX, covariances), mean=(_MATRIX[:2], means), **truth)
+
+
+def _covariances(given: Any, n_states: int, n_channels: int, rng: np.random.Generator) -> np.ndarray:
+    if given is None:
+        return random_covariances(n_states, n_channels, rng)
+    if np.shape(given) != (n_states, n_channels, n_channels):
+        raise InputError(f"covariances has shape {np.shape(given)}. Set n_states and n_channels to match.")
+    return np.asarray(given, float)
+
+
+@known_options
+def markov(
+    n_samples: int = 10_000,
+    n_states: int = 3,
+    n_channels: int = 10,
+    *,
+    stay: float = 0.95,
+    transition: Any = None,
+    covariances: Any = None,
+    means: Any = None,
+    n_recordings: int = 1,
+    sampling_frequency: float | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """A hidden Markov chain that keeps its state with probability `stay`, or follows `transition`."""
+    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings)
+    rng, eye = np.random.default_rng(seed), np.eye(n_states)
+    matrix = stay * eye + (1 - stay) * any_other(n_states) if transition is None else np.asarray(transition, float)
+    if matrix.shape != eye.shape or matrix.min() < 0 or not np.allclose(matrix.sum(1), 1):
+        raise InputError(f"transition must be {n_states} x {n_states} probabilities whose rows sum to 1.")
+    leave = np.maximum(1 - np.diag(matrix), 1e-15)
+    jumps = matrix * (1 - eye) / leave[:, None]
+
+    def courses() -> np.ndarray:
+        return eye[visits(n_samples, jumps, lambda k: rng.geometric(leave[k]), rng)]
+
+    covariances = _covariances(covariances, n_states, n_channels, rng)
+    truth = {"transition": (("state", "state_2"), matrix)}
+    return _mixed(courses, covariances, means, n_recordings, sampling_frequency, rng, **truth)
+
+
+@known_options
+def semi_markov(
+    n_samples: int = 25_600,
+    n_states: int = 3,
+    n_channels: int = 11,
+    *,
+    shape: float = 5.0,
+    scale: float = 10.0,
+    covariances: Any = None,
+    n_recordings: int = 1,
+    sampling_frequency: float | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """States with Gamma(`shape`, `scale`) lifetimes in samples: the papers' long-range simulation."""
+    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings)
+    rng, shape, scale = np.random.default_rng(seed), positive("shape", shape), positive("scale", scale)
+
+    def courses() -> np.ndarray:
+        return np.eye(n_states)[visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)]
+
+    covariances = _covariances(covariances, n_states, n_channels, rng)
+    return _mixed(courses, covariances, None, n_recordings, sampling_frequency, rng)
+
+
+@known_options
+def soft_mixing(
+    n_samples: int = 25_600, n_modes: int = 6, n_channels: int = 80, *, n_recordings: int = 1, seed: int = 0
+) -> Simulation:
+    """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second."""
+    require_sizes(n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings)
+    if n_modes > 6:
+        raise InputError(f"This simulation defines 6 modes at most; got n_modes={n_modes}.")
+    rng, time = np.random.default_rng(seed), np.arange(n_samples)[:, None] / 250
+    waves = np.array([[1, 2, 3, 4, 6, 8], [6, 5, 4, 3, 2, 1], [1, 0.5, 0.5, 0.25, 0.25, 0.1]])
+    frequencies, amplitudes, offsets = waves[:, :n_modes]
+    phases = rng.uniform(0, 2 * np.pi, n_modes)
+
+    def courses() -> np.ndarray:
+        weights = np.exp(offsets + amplitudes * np.sin(2 * np.pi * frequencies * (time + rng.random()) + phases))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    return _mixed(courses, random_covariances(n_modes, n_channels, rng), None, n_recordings, 250.0, rng)
+
+
+@known_options
+def windowed(
+    n_samples: int = 10_000,
+    n_states: int = 3,
+    n_channels: int = 10,
+    *,
+    window: int = 10,
+    signal: float = 1.0,
+    n_recordings: int = 1,
+    seed: int = 0,
+) -> Simulation:
+    """An independent state per `window`, as in section 2.4 of the Wishart mixture paper.
+
+    The data are `signal` (the paper's gamma) times the states' samples, plus 1 - `signal` times
+    white noise.
+    """
+    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, window=window)
+    rng = np.random.default_rng(seed)
+    roots = np.triu(rng.normal(size=(n_states, n_channels, n_channels)))
+    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + ((1 - signal) ** 2 + 1e-10) * np.eye(n_channels)
+
+    def courses() -> np.ndarray:
+        return np.eye(n_states)[rng.integers(n_states, size=-(-n_samples // window)).repeat(window)[:n_samples]]
+
+    return _mixed(courses, covariances, None, n_recordings, None, rng)

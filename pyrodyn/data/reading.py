@@ -82,7 +82,7 @@ def read(
         encoding=encoding,
         blank_rows=blank_rows,
     )
-    recordings = _keep_channels(list(_load(list(_flatten(source)), options)), channels, options)
+    recordings = _keep_channels(list(_load(list(flatten(source)), options)), channels, options)
     if labels is not None:
         recordings = labelling.with_labels(recordings, labels, options)
     if events is not None:
@@ -95,12 +95,13 @@ def as_dataset(data: Any) -> Dataset:
     return data if isinstance(data, Dataset) else read(data)
 
 
-def _flatten(source: Any) -> Iterator[Any]:
+def flatten(source: Any) -> Iterator[Any]:
+    """The single files and objects in a source."""
     if isinstance(source, str | Path):
         yield from paths.expand(source)
     elif isinstance(source, list | tuple | Dataset) and not _holds_numbers(source):
         for item in source:
-            yield from _flatten(item)
+            yield from flatten(item)
     else:
         yield source
 

@@ -75,6 +75,7 @@ class Timeline:
             coords["epoch_time"] = ("time", self.epoch_start + spans.offsets(sizes) / (rate or 1))
         if rows.ndim == 2:
             coords["state"] = np.arange(rows.shape[1])
+        attrs["source"] = self.identity
         if rate:
             attrs["sampling_frequency"] = rate
         return xr.DataArray(values, coords, ("time", "state")[: rows.ndim], name, attrs)

@@ -29,12 +29,13 @@ def _easier(model: Model, structure: Structure, batches: Batches) -> tuple[Model
 
 
 def initial_guide(
-    model: Model, structure: Structure, batches: Batches, rng: np.random.Generator, how: str
+    model: Model, structure: Structure, batches: Batches, rng: np.random.Generator, how: str, settle: bool = False
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
     Each of the model's guesses at the states gives an update and a few passes. The best goes on
-    to converge on the subset. If `how` is "rough" the first guess, and if it is "random" the last,
+    to converge on the subset, unless training proper will do just that and `settle` is off.
+    If `how` is "rough" the first guess, and if it is "random" the last,
     gets its one update and no more.
     """
     easy, structure = _easier(model, structure, batches)
@@ -52,7 +53,7 @@ def initial_guide(
     if not trials:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
     best = max(trials, key=lambda trial: np.nan_to_num(trial[0], nan=-np.inf))[1]
-    if not rough and (easy is not model or not whole):
+    if not rough and (settle or easy is not model or not whole):
         _run(best, source, _SUBSET_PASSES, subset.n_samples)
     values = Run(easy, easy._blank(batches.summary), best.guide.centre()).values("global", "derived")
     return best.guide, values, easy is model

@@ -94,7 +94,7 @@ class Job:
         model, point = self.model._bound(data), self.guide == "point"
         guide, values, own = None, s.start or {}, False
         if s.start is None:
-            guide, values, own = initial_guide(model, structure, self.batches, rng, s.init)
+            guide, values, own = initial_guide(model, structure, self.batches, rng, s.init, point or not self.natural)
         start, count = structure.matching(values), self.batches.n_rows // model.n_states
         if s.start is not None:
             _require_start(start, s, structure)

@@ -1,11 +1,35 @@
 """Steps that work along time, one segment at a time."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from pyrodyn._errors import InputError, positive, whole
 from pyrodyn.prepare.signal import Signal, Step
+
+
+def bandpass(x: np.ndarray, low: Any, high: Any, rate: Any, order: int = 5) -> np.ndarray:
+    """Filter (segment, time, channel) samples without delaying them."""
+    from scipy.signal import butter, sosfiltfilt
+
+    edges = [f for f in (low, high) if f]
+    if edges[-1] >= rate / 2:
+        raise InputError(
+            f"A band edge at {edges[-1]:g} Hz needs a sampling rate above {2 * edges[-1]:g} Hz, and "
+            f"the data's is {rate:g} Hz. Keep the edges below {rate / 2:g} Hz."
+        )
+    kind = "bandpass" if len(edges) == 2 else "highpass" if low else "lowpass"
+    sections = butter(order, np.squeeze(edges), kind, fs=rate, output="sos")
+    pad = max(6 * len(sections) + 3, round(rate / edges[0]))
+    return sosfiltfilt(sections, x, axis=1, padlen=min(pad, x.shape[1] - 1))
+
+
+def envelope(x: np.ndarray) -> np.ndarray:
+    """The amplitude envelope of (segment, time, channel) samples."""
+    from scipy.signal import hilbert
+
+    return np.abs(hilbert(x, axis=1))
 
 
 class Bandpass(Step):
@@ -22,20 +46,8 @@ class Bandpass(Step):
             raise InputError(f"Bandpass needs a low edge below its high edge; got {low}, {high}.")
 
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
-        from scipy.signal import butter, sosfiltfilt
-
-        rate, edges = signal.rate(self), [f for f in (self.low, self.high) if f]
-        if edges[-1] >= rate / 2:
-            raise InputError(
-                f"{self} reaches half the sampling rate of {signal.timeline.name} ({rate:g} Hz). "
-                f"Keep the edges below {rate / 2:g} Hz."
-            )
-        kind = "bandpass" if len(edges) == 2 else "highpass" if self.low else "lowpass"
-        sections = butter(self.order, np.squeeze(edges), kind, fs=rate, output="sos")
-        pad = max(6 * len(sections) + 3, round(rate / edges[0]))
-        return signal.map_segments(
-            lambda x: sosfiltfilt(sections, x, axis=1, padlen=min(pad, x.shape[1] - 1))
-        )
+        rate = signal.rate(self)
+        return signal.map_segments(lambda x: bandpass(x, self.low, self.high, rate, self.order))
 
 
 class Resample(Step):
@@ -68,8 +80,7 @@ class AmplitudeEnvelope(Step):
 
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
         from scipy.ndimage import uniform_filter1d
-        from scipy.signal import hilbert
 
         return signal.map_segments(
-            lambda x: uniform_filter1d(np.abs(hilbert(x, axis=1)), self.smooth, axis=1)
+            lambda x: uniform_filter1d(envelope(x), self.smooth, axis=1)
         )

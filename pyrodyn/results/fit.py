@@ -23,7 +23,7 @@ from pyrodyn.prepare.samples import Samples
 from pyrodyn.results import export, saving, score
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.labels import Labeller
-from pyrodyn.results.record import Record
+from pyrodyn.results.record import Record, reweighted
 
 
 def decode(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -33,12 +33,8 @@ def decode(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.n
     return np.ascontiguousarray(courses, np.float32 if single else np.float64), path.astype(np.int16)
 
 
-def _reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
-    return courses if traces is None else courses * traces / (courses @ traces)[:, None]
-
-
 def _spread(model: Model, values: Values, traces: Any, batch: Batch) -> tuple[np.ndarray]:
-    return (model._spread(values, batch, partial(_reweighted, traces)),)
+    return (model._spread(values, batch, partial(reweighted, traces)),)
 
 
 def _paths(model: Model, draws: list[Values], each: int, batch: Batch) -> tuple[np.ndarray]:
@@ -106,10 +102,6 @@ class Fit(Record):
     def _traces(self, weighted: bool) -> np.ndarray | None:
         return np.einsum("kcc->k", self.covariances.values) if weighted else None
 
-    def _courses(self, decoded: Decoded, name: str, traces: Any = None) -> Sequence[xr.DataArray]:
-        attrs = {"n_states": self.model.n_states}
-        return decoded.labelled(lambda t, rows: t.label(_reweighted(traces, rows), name, **attrs), 0)
-
     @known_options
     def time_courses(self, data: Any = None, weighted: bool = False, client: Any = None) -> Sequence[xr.DataArray]:
         """Per recording, (time, state) state probabilities or mixing coefficients; NaN in gaps.
@@ -130,8 +122,7 @@ class Fit(Record):
     @known_options
     def state_paths(self, data: Any = None, client: Any = None) -> Sequence[xr.DataArray]:
         """Per recording, the (time,) Viterbi path, likeliest state or largest mode; -1 in gaps."""
-        attrs = {"n_states": self.model.n_states}
-        return self._decode(data, client).labelled(lambda t, rows: t.label(rows.astype(int), "state_path", **attrs), 1)
+        return self._paths(self._decode(data, client))
 
     @known_options
     def sample_paths(

@@ -1,5 +1,6 @@
 """The part of a fit that is only arrays and facts, and needs no model to read."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,6 +10,11 @@ import xarray as xr
 
 from pyrodyn.results import file
 from pyrodyn.results.decoded import Decoded
+
+
+def reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
+    """Time courses weighted by the states' traces, if given, and renormalised."""
+    return courses if traces is None else courses * traces / (courses @ traces)[:, None]
 
 
 class Record:
@@ -33,3 +39,12 @@ class Record:
         record = cls(contents.facts, contents.groups, contents.decoded)
         record._arrays = contents.arrays
         return record
+
+    def _courses(self, decoded: Decoded, name: str, traces: Any = None) -> Sequence[xr.DataArray]:
+        dead = self.diagnostics["dead_states"]
+        attrs = {"n_states": len(self.means)} | ({"dead_states": dead} if dead else {})
+        return decoded.labelled(lambda t, rows: t.label(reweighted(traces, rows), name, **attrs), 0)
+
+    def _paths(self, decoded: Decoded) -> Sequence[xr.DataArray]:
+        count = len(self.means)
+        return decoded.labelled(lambda t, rows: t.label(rows.astype(int), "state_path", n_states=count), 1)

@@ -1,0 +1,80 @@
+"""From time courses to findings. Everything takes and returns labelled arrays; none needs torch.
+
+Time courses and paths are as `Fit` gives them, a DataArray per recording. `data` is whatever
+`pyrodyn.read` takes. The two are matched by themselves, and gaps and epochs are respected.
+"""
+
+from pyrodyn.analysis.dynamics import fano_factor, summarize, transitions, visits
+from pyrodyn.analysis.evoked import epoch, evoked
+from pyrodyn.analysis.export import to_mne_annotations, to_mne_raw
+from pyrodyn.analysis.matching import (
+    correlate,
+    dice,
+    match_states,
+    relabel,
+    riemannian_distance,
+    rv_coefficient,
+)
+from pyrodyn.analysis.modes import activations, summarize_modes
+from pyrodyn.analysis.networks import (
+    amplitude_maps,
+    coherence_networks,
+    dual_estimate,
+    envelope_correlation,
+    frequency_bands,
+    power_maps,
+    threshold,
+)
+from pyrodyn.analysis.permutation import evoked_test, group_test, paired_test, trait_test
+from pyrodyn.analysis.spectra import (
+    covariance_spectra,
+    multitaper,
+    regression_spectra,
+    time_course_spectra,
+    welch,
+)
+from pyrodyn.analysis.time_frequency import (
+    explained_power,
+    reconstruct_spectrogram,
+    spectrogram,
+    wavelet,
+)
+
+__all__ = [
+    "activations",
+    "amplitude_maps",
+    "coherence_networks",
+    "correlate",
+    "covariance_spectra",
+    "dice",
+    "dual_estimate",
+    "envelope_correlation",
+    "epoch",
+    "evoked",
+    "evoked_test",
+    "explained_power",
+    "fano_factor",
+    "frequency_bands",
+    "group_test",
+    "match_states",
+    "multitaper",
+    "paired_test",
+    "power_maps",
+    "reconstruct_spectrogram",
+    "regression_spectra",
+    "relabel",
+    "riemannian_distance",
+    "rv_coefficient",
+    "spectrogram",
+    "summarize",
+    "summarize_modes",
+    "threshold",
+    "time_course_spectra",
+    "to_mne_annotations",
+    "to_mne_raw",
+    "trait_test",
+    "transitions",
+    "visits",
+    "wavelet",
+    "welch",
+]

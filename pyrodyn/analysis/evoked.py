@@ -1,0 +1,80 @@
+"""Time courses around events."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn._errors import DataWarning, InputError, known_options, listing
+from pyrodyn.analysis import inputs
+
+
+def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: Any) -> Iterator[Any]:
+    """For each recording: its labels, (trial, time, state) values, the events kept, and the times."""
+    pairs = inputs.Pairs(data, time_courses)
+    lags = np.arange(round(window[0] * pairs.rate), round(window[1] * pairs.rate) + 1)
+    times = lags / pairs.rate
+    reference = None if baseline is None else (times >= baseline[0] - 1e-9) & (times <= baseline[1] + 1e-9)
+    if not len(lags) or (reference is not None and not reference.any()):
+        raise InputError("window must be (start, stop) in seconds, with any baseline inside it.")
+    wanted = None if labels is None else [labels] if isinstance(labels, str) else [str(x) for x in labels]
+    seen, n_kept, n_dropped = set(), 0, 0
+    for i in range(len(pairs)):
+        recording, array = pairs.pair(i)
+        assert array is not None
+        events, alpha = recording.events, inputs.weights(array)
+        seen |= set(events["label"])
+        events = events[np.isfinite(events["onset"]) & (wanted is None or events["label"].isin(wanted))]
+        rows = np.round(events["onset"].to_numpy(float) * pairs.rate).astype(int)[:, None] + lags
+        own = inputs.segments(array, ~np.isnan(alpha[:, 0]))
+        whole = ((rows[:, :1] >= own[:, 0]) & (rows[:, -1:] < own[:, 1])).any(axis=1)
+        values = alpha[rows[whole]]
+        if reference is not None:
+            values = values - values[:, reference].mean(axis=1, keepdims=True)
+        n_kept, n_dropped = n_kept + whole.sum(), n_dropped + (~whole).sum()
+        yield inputs.labels_of(recording) | inputs.labels_of(array), values, events[whole], times
+    if unknown := [label for label in wanted or () if label not in seen]:
+        raise InputError(f"No event is labelled {listing(unknown)}. The labels are: {listing(sorted(seen), 12)}.")
+    if not n_kept:
+        cause = "Every trial reaches a gap or an edge. Shorten the window" if n_dropped else "The data have no events. Read them with events="
+        raise InputError(cause + ".")
+    if n_dropped:
+        message = f"Left out {n_dropped} of {n_kept + n_dropped} trials, which reach a gap or an edge."
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
+@known_options
+def epoch(
+    time_courses: Any,
+    data: Any,
+    labels: str | Sequence[str] | None = None,
+    window: tuple[float, float] = (-0.5, 1.0),
+    baseline: tuple[float, float] | None = None,
+) -> xr.DataArray:
+    """Single trials around `data`'s events, as (trial, time, state).
+
+    `labels` chooses events. `window` and `baseline` are in seconds from the event, and the
+    baseline's mean is subtracted. Trials that reach a gap or an edge are left out, with a warning.
+    """
+    parts = []
+    for own, values, events, times in _trials(time_courses, data, labels, window, baseline):
+        coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
+        coords |= {name: ("trial", np.array(events[name].tolist(), kind)) for name, kind in (("onset", float), ("label", str))}
+        parts.append(xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(time=times))
+    trials = xr.concat(parts, "trial")
+    return trials.assign_coords({dim: range(trials.sizes[dim]) for dim in ("trial", "state")})
+
+
+@known_options
+def evoked(
+    time_courses: Any,
+    data: Any,
+    labels: str | Sequence[str] | None = None,
+    window: tuple[float, float] = (-0.5, 1.0),
+    baseline: tuple[float, float] | None = None,
+) -> xr.DataArray:
+    """The mean of `epoch`'s trials for each recording that has any, as (recording, time, state)."""
+    found = [(own, {"evoked": x.mean(axis=0)}, times) for own, x, _, times in _trials(time_courses, data, labels, window, baseline) if len(x)]
+    return inputs.by_recording([part[:2] for part in found], {"evoked": ("time", "state")}, time=found[0][2])["evoked"]

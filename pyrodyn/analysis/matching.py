@@ -1,0 +1,116 @@
+"""Compare two sets of states, which come in an arbitrary order."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn._errors import InputError
+from pyrodyn.analysis import inputs
+
+_MATRIX = ["channel", "channel_2"]
+
+
+def _together(a: Any, b: Any, hard: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each recording, both (time, state) arrays at the times that both cover."""
+    first, second = inputs.per_recording(a), inputs.per_recording(b)
+    if len(first) != len(second):
+        raise InputError(f"{len(first)} recordings cannot be compared with {len(second)}. Give the same ones.")
+    for pair in zip(first, second):
+        x, y = map(inputs.weights, pair)
+        if len(x) != len(y):
+            raise InputError(f"Time courses of {len(x)} and {len(y)} samples. Give those of the same data.")
+        both = ~np.isnan(x[:, 0] + y[:, 0])
+        x, y = (np.eye(v.shape[1])[v[both].argmax(axis=1)] if hard else v[both] for v in (x, y))
+        yield x, y
+
+
+def _assign(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(np.nan_to_num(similarity, nan=-1), maximize=True)
+
+
+def correlate(a: Any, b: Any) -> xr.DataArray:
+    """The correlation of each of `a`'s time courses (``state``) with each of `b`'s (``state_2``)."""
+    products: Any = 0
+    for x, y in _together(a, b, hard=False):
+        joined = np.column_stack([np.ones(len(x)), x, y])
+        products, size = products + joined.T @ joined, x.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scatter = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
+        values = (scatter / np.sqrt(np.outer(np.diag(scatter), np.diag(scatter))))[:size, size:]
+    coords = {"state": range(size), "state_2": range(values.shape[1])}
+    return xr.DataArray(values, coords, list(coords), "correlation")
+
+
+def dice(a: Any, b: Any, match: bool = True) -> float:
+    """The Dice coefficient of two sets of paths: the share of samples on which they agree.
+
+    Time courses count by their largest state. With `match`, the labels are first matched.
+    """
+    overlap: Any = sum(x.T @ y for x, y in _together(a, b, hard=True))
+    if not overlap.sum():
+        raise InputError("The two sets of paths have no time point in common.")
+    return float((overlap[_assign(overlap)].sum() if match else np.trace(overlap)) / overlap.sum())
+
+
+def match_states(reference: Any, other: Any) -> np.ndarray:
+    """The order of `other`'s states that fits best: its state ``order[k]`` is the reference's k.
+
+    Paths and time courses are matched by correlation, and (state, channel, channel_2)
+    covariances by RV coefficient. Spare states of `other` come last.
+    """
+    if not isinstance(reference, Sequence) and np.ndim(reference) == 3:
+        similarity = rv_coefficient(reference, other, pairwise=True).values
+    else:
+        similarity = correlate(reference, other).values
+    if similarity.shape[0] > similarity.shape[1]:
+        raise InputError("The reference has more states than the other. Swap the arguments.")
+    order = _assign(similarity)[1]
+    return np.append(order, np.setdiff1d(np.arange(similarity.shape[1]), order))
+
+
+def relabel(results: Any, order: Any) -> Any:
+    """Paths, time courses or any array or Dataset with the states in a `match_states` order."""
+    if isinstance(results, Sequence):
+        return [relabel(item, order) for item in results]
+    dims = [d for d in ("state", "state_2") if d in results.dims]
+    if not dims:
+        return results.copy(data=np.append(np.argsort(order), -1)[results.values])
+    moved = results.isel(dict.fromkeys(dims, order)).assign_coords(dict.fromkeys(dims, range(len(order))))
+    if moved.attrs.get("dead_states"):
+        moved = moved.assign_attrs(dead_states=np.argsort(order)[moved.attrs["dead_states"]].tolist())
+    return moved
+
+
+def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.DataArray:
+    a, b = (m if isinstance(m, xr.DataArray) else xr.DataArray(m, dims=["state", *_MATRIX][3 - np.ndim(m) :]) for m in (a, b))
+    if a.sizes["channel"] != b.sizes["channel"]:
+        raise InputError(f"Matrices on {a.sizes['channel']} and {b.sizes['channel']} channels cannot be compared.")
+    b = b.rename(state="state_2") if pairwise else b
+    return xr.apply_ufunc(function, a, b, input_core_dims=[_MATRIX] * 2, join="inner", keep_attrs=False).rename(name)
+
+
+def rv_coefficient(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:
+    """tr(A B) / sqrt(tr(A A) tr(B B)) for matching matrices, or with `pairwise` for all state pairs."""
+
+    def coefficient(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        x, y = (m / np.linalg.norm(m, axis=(-2, -1), keepdims=True) for m in (x, y))
+        return np.sum(x * y, axis=(-2, -1))
+
+    return _between(coefficient, "rv_coefficient", a, b, pairwise)
+
+
+def riemannian_distance(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:
+    """The root of the summed squared log generalised eigenvalues of positive-definite matrices."""
+
+    def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        try:
+            ratio = np.linalg.solve(np.linalg.cholesky(x), np.linalg.cholesky(y))
+        except np.linalg.LinAlgError as error:
+            raise InputError("The Riemannian distance needs positive-definite matrices.") from error
+        return 2 * np.linalg.norm(np.log(np.linalg.svd(ratio, compute_uv=False)), axis=-1)
+
+    return _between(distance, "riemannian_distance", a, b, pairwise)

@@ -1,0 +1,175 @@
+"""Maps over channels and networks between them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn._errors import InputError, known_options, one_of, whole
+from pyrodyn.analysis import inputs
+from pyrodyn.data import spans
+from pyrodyn.prepare.filters import bandpass, envelope
+
+_MATRIX = ("state", "channel", "channel_2")
+_METHODS = ("mean", "regression")
+
+
+def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
+    if isinstance(band, xr.DataArray):
+        return band
+    if isinstance(band, dict):
+        return xr.concat([_band_weights(frequency, b) for b in band.values()], "band").assign_coords(band=list(band))
+    low, high = band or (0, np.inf)
+    inside = (frequency >= low) & (frequency <= high)
+    if not inside.any():
+        raise InputError(f"The spectra have no frequency in {band} Hz. Choose a wider band.")
+    return inside.astype(float)
+
+
+def power_maps(spectra: xr.Dataset, band: Any = None, variable: str = "psd") -> xr.DataArray:
+    """The PSD integrated over a band: (low, high) in Hz, a dict of those, or `frequency_bands`."""
+    psd, frequency = spectra[one_of("variable", variable, spectra)], spectra["frequency"]
+    width = float(frequency[1] - frequency[0]) if len(frequency) > 1 else 1.0
+    return (xr.dot(psd, _band_weights(frequency, band), dim="frequency") * width).rename("power")
+
+
+def coherence_networks(spectra: xr.Dataset, band: Any = None) -> xr.DataArray:
+    """Coherence averaged over a band, which is as for `power_maps`."""
+    if "coherence" not in spectra:
+        raise InputError("These spectra have no coherence. Compute them with coherence=True.")
+    return spectra["coherence"].weighted(_band_weights(spectra["frequency"], band)).mean("frequency").rename("coherence")
+
+
+def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.DataArray:
+    """(band, frequency) weights from non-negative factorisation of the coherence, lowest first.
+
+    With one channel, or no coherence, the PSDs are factorised instead.
+    """
+    from sklearn.decomposition import NMF
+
+    if "coherence" in spectra and spectra.sizes["channel"] > 1:
+        rows, columns = np.triu_indices(spectra.sizes["channel"], 1)
+        values = spectra["coherence"].transpose(..., "channel", "channel_2", "frequency").values[..., rows, columns, :]
+    else:
+        values = spectra["psd"].transpose(..., "frequency").values
+    values = values.reshape(-1, values.shape[-1])
+    values = np.nan_to_num(values[np.isfinite(values).any(axis=1)]).clip(min=0)
+    values = values[np.random.default_rng(seed).permutation(len(values))[:20_000]]
+    if whole("n_bands", n_bands) > min(values.shape):
+        raise InputError(f"There are too few spectra or frequencies for {n_bands} bands.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Maximum number of iterations")
+        bands = NMF(n_bands, init="nndsvda", max_iter=500, random_state=seed).fit(values / values.max()).components_
+    bands = bands / np.maximum(bands.max(axis=1, keepdims=True), 1e-30)
+    order = np.argsort(bands @ spectra["frequency"].values / np.maximum(bands.sum(axis=1), 1e-30))
+    return xr.DataArray(bands[order], {"band": range(n_bands), "frequency": spectra["frequency"]}, name="weight")
+
+
+def _envelopes(a: inputs.Aligned, band: Any, rate: float | None) -> np.ndarray:
+    """The amplitude envelope at the samples that have time courses."""
+    out = np.full(a.values.shape, np.nan)
+    for _, rows in spans.by_length(a.own_segments):
+        x = a.values[rows] - a.values[rows].mean(axis=1, keepdims=True, dtype=float)
+        out[rows] = envelope(bandpass(x, *band, rate) if band else x)
+    return out[spans.indices(a.segments)]
+
+
+def _averager(a: inputs.Aligned, method: str) -> np.ndarray:
+    """(state, time) weights that turn a quantity at each time into one for each state."""
+    alpha = a.weights[spans.indices(a.segments)]
+    if method == "regression":
+        return inputs.regression_matrix(alpha)
+    return alpha.T / np.where(alpha.sum(axis=0) >= 1, alpha.sum(axis=0), np.nan)[:, None]
+
+
+def _moments(x: np.ndarray, a: inputs.Aligned, method: str) -> tuple[np.ndarray, np.ndarray]:
+    averager = _averager(a, method)
+    means = averager @ x if len(x) else np.full((len(averager), x.shape[1]), np.nan)
+    mixed = x - a.weights[spans.indices(a.segments)] @ np.nan_to_num(means)
+    residuals = (mixed if method == "regression" else x - mean for mean in means)
+    return means, np.stack([(r.T * w) @ r + 0 * m for r, w, m in zip(residuals, averager, means)])
+
+
+def _dual(a: inputs.Aligned, method: str) -> dict[str, np.ndarray]:
+    return dict(zip(("mean", "covariance"), _moments(a.values[spans.indices(a.segments)].astype(float), a, method)))
+
+
+def _amplitudes(a: inputs.Aligned, band: Any, rate: float | None, method: str) -> dict[str, np.ndarray]:
+    return {"amplitude": _averager(a, method) @ _envelopes(a, band, rate) + (0 if len(a.segments) else np.nan)}
+
+
+def _correlations(a: inputs.Aligned, band: Any, rate: float | None) -> dict[str, np.ndarray]:
+    covariances = _moments(_envelopes(a, band, rate), a, "mean")[1]
+    spread = np.sqrt(np.einsum("kcc->kc", covariances))
+    return {"envelope_correlation": covariances / spread[:, None] / spread[..., None]}
+
+
+def _stacked(pairs: inputs.Pairs, results: Any) -> xr.Dataset:
+    dims = {"mean": _MATRIX[:2], "amplitude": _MATRIX[:2], "covariance": _MATRIX, "envelope_correlation": _MATRIX}
+    dataset = inputs.by_recording(results, dims, channel=pairs.channels)  # type: ignore[arg-type]
+    return dataset if pairs.courses is not None else dataset.squeeze("state", drop=True)
+
+
+@known_options
+def dual_estimate(data: Any, time_courses: Any, method: str = "mean", client: Any = None) -> xr.Dataset:
+    """Each recording's own state ``mean`` and ``covariance``, given the group's time courses.
+
+    Use ``method="regression"`` for modes; its matrices need not be positive definite. Pass
+    ``fit.prepared()`` as `data` for the units of ``fit.covariances``.
+    """
+    pairs = inputs.Pairs(data, time_courses)
+    return _stacked(pairs, pairs.map(_dual, one_of("method", method, _METHODS), client=client))
+
+
+@known_options
+def amplitude_maps(
+    data: Any, time_courses: Any = None, band: Any = None, method: str = "mean", client: Any = None
+) -> xr.DataArray:
+    """Each channel's mean amplitude envelope in each state, after filtering to `band` if given.
+
+    Use ``method="regression"`` for modes.
+    """
+    pairs = inputs.Pairs(data, time_courses)
+    results = pairs.map(_amplitudes, band, band and pairs.rate, one_of("method", method, _METHODS), client=client)
+    return _stacked(pairs, results)["amplitude"]
+
+
+@known_options
+def envelope_correlation(data: Any, time_courses: Any = None, band: Any = None, client: Any = None) -> xr.DataArray:
+    """Amplitude envelope correlation networks: static, or within each state."""
+    pairs = inputs.Pairs(data, time_courses)
+    return _stacked(pairs, pairs.map(_correlations, band, band and pairs.rate, client=client))["envelope_correlation"]
+
+
+def upper_component(values: np.ndarray, seed: int) -> float:
+    """The value from which the higher of two fitted Gaussians takes over; infinite if it never does."""
+    from sklearn.mixture import GaussianMixture
+
+    if len(np.unique(values)) < 2:
+        return np.inf
+    scores = ((values - values.mean()) / values.std())[:, None]
+    mixture = GaussianMixture(2, n_init=3, random_state=seed).fit(scores)
+    above = (mixture.predict(scores) == mixture.means_.argmax()) & (scores[:, 0] > mixture.means_.min())
+    return float(values[above].min()) if above.any() else np.inf
+
+
+def threshold(networks: xr.DataArray, percentile: float | None = None, seed: int = 0) -> xr.DataArray:
+    """Zero all but each network's strongest connections, and its diagonal.
+
+    Those above `percentile` are kept. By default, those in the upper component of a two-component
+    Gaussian mixture are.
+    """
+    if percentile is not None and not 0 <= percentile <= 100:
+        raise InputError(f"percentile must be between 0 and 100; got {percentile!r}.")
+
+    def one(matrix: np.ndarray) -> np.ndarray:
+        edges = matrix[np.triu_indices(len(matrix), 1)]
+        if not len(edges := edges[np.isfinite(edges)]):
+            return matrix * np.nan
+        cut = upper_component(edges, seed) if percentile is None else np.percentile(edges, percentile)
+        kept = np.triu(matrix >= cut, 1)
+        return np.where(kept | kept.T, matrix, 0)
+
+    core = [list(_MATRIX[1:])]
+    return xr.apply_ufunc(one, networks, input_core_dims=core, output_core_dims=core, vectorize=True)

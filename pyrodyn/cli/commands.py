@@ -1,0 +1,139 @@
+"""The commands fit, demo, check, report and sweep."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pyrodyn
+from pyrodyn._errors import InputError, recorded_warnings
+from pyrodyn.cli import options
+
+_files = click.argument("files", nargs=-1, required=True)
+
+
+def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: Any = None) -> Any:
+    from pyrodyn.report import findings
+
+    found = findings.of_states(fit)
+    if data.sampling_frequency and fit.model.observation.continuous:
+        try:
+            found |= findings.of_spectra(fit, data, band, client)
+        except InputError as error:
+            notes.append(f"There are no spectra. {error}")
+    return pyrodyn.pipelines.Results(None, fit, found, warnings=notes)
+
+
+@click.command()
+@_files
+@click.option("--states", "--modes", type=int, default=8, show_default=True)
+@click.option("--window", type=int, help="The Wishart mixture's window, in samples.")
+@options.modelling
+@options.preparing
+@options.reading
+@options.writing
+@options.resuming
+def fit(files: tuple[str, ...], **flags: Any) -> None:
+    """Fit a model, and write the fit, statistics, figures and a report."""
+    model, steps, notes = options.model(flags, flags["states"], window=flags["window"]), options.steps(flags), list[str]()
+    with options.results_folder(flags) as checkpoint, options.client(flags) as client, recorded_warnings(notes):
+        data = pyrodyn.read(list(files), **options.read_options(flags))
+        result = pyrodyn.fit(model, data, prepare=steps, checkpoint=checkpoint, client=client, **options.fit_options(flags))
+        if options.is_first_rank():
+            result.save(flags["out"] / "fit.nc")  # first, so that nothing later can lose it
+            results = _results(result, data, notes, flags["bandpass"], client)
+            results.save(flags["out"], overwrite=True)
+            occupancy = results["summary"]["fractional_occupancy"].to_pandas()
+            click.echo(f"{result}\nFractional occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}")
+
+
+@click.command()
+@click.option("--out", default="demo", show_default=True, type=click.Path(path_type=Path))
+@click.option("--overwrite", is_flag=True, help="Replace results there that are not a demo's.")
+@click.option("--seed", type=click.IntRange(0), default=0)
+def demo(**flags: Any) -> None:
+    """Find simulated oscillating networks, and say how well."""
+    from pyrodyn import analysis, prepare
+
+    mark = flags["out"] / ".demo"
+    with options.results_folder(flags | {"overwrite": flags["overwrite"] or mark.exists()}):
+        truth = pyrodyn.simulate.oscillating_networks(6000, n_recordings=4, seed=flags["seed"])
+        click.echo("Simulated 4 recordings of 60 s, in which 4 networks take turns to oscillate.")
+        steps = [prepare.Standardize(), prepare.TimeDelayEmbed(7), prepare.PCA(24), prepare.Standardize()]
+        model = pyrodyn.HMM(4, pyrodyn.observations.Gaussian(learn_mean=False))
+        result = pyrodyn.fit(model, truth.data, prepare=steps, seed=flags["seed"])
+        results = _results(result, truth.data, [], (1, 45))
+        results.save(flags["out"], overwrite=True)
+        mark.touch()
+        click.echo(f"Dice coefficient against the true states: {analysis.dice(truth.state_paths, result.state_paths()):.3f}")
+        peaks = results["spectra"]["psd"].mean(["recording", "channel"]).rolling(frequency=7, center=True).mean().idxmax("frequency")
+        for true, state in enumerate(analysis.match_states(truth.state_paths, result.state_paths())):
+            hertz = float(truth.parameters["frequency"][true])
+            click.echo(f"  the {hertz:g} Hz network is state {state}, which peaks at {float(peaks[state]):g} Hz")
+    click.echo(f"Open {flags['out'] / 'report.html'}")
+
+
+@click.command()
+@_files
+@options.reading
+def check(files: tuple[str, ...], **flags: Any) -> int:
+    """Print what was read and every problem, without training."""
+    found = pyrodyn.check(list(files), **options.read_options(flags))
+    click.echo(found)
+    return 1 if found.errors else 0
+
+
+@click.command()
+@click.argument("fit", type=click.Path(path_type=Path))
+@click.argument("files", nargs=-1)
+@click.option("--out", type=click.Path(path_type=Path), help="Default: FIT with the extension .html.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier report.")
+@options.reading
+def report(fit: Path, files: tuple[str, ...], out: Path | None, overwrite: bool, **flags: Any) -> None:
+    """Write a report on a saved fit; with its data FILES, spectra too."""
+    from pyrodyn.results.record import Record
+
+    fit = fit / "fit.nc" if fit.is_dir() else fit
+    out = out or fit.with_suffix(".html")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
+    data = pyrodyn.read(list(files), **options.read_options(flags)) if files else None
+    pyrodyn.report.write(out, Record._read(fit), data)
+    click.echo(f"Wrote {out}")
+
+
+@click.command()
+@_files
+@click.option("--states", "--modes", default="1-8", show_default=True, callback=options.numbers(int))
+@click.option("--window", "--windows", callback=options.numbers(int), help="Wishart windows, such as 10,25,50.")
+@click.option("--eta", callback=options.numbers(float), help="Fixed values of the Wishart mixture's eta.")
+@click.option("--folds", type=int, default=5, show_default=True)
+@click.option("--by", help="Split by recording, block or a label such as subject.")
+@click.option("--parameters", type=click.Choice(["point", "posterior"]), default="point", show_default=True)
+@options.modelling
+@options.preparing
+@options.reading
+@options.writing
+def sweep(files: tuple[str, ...], **flags: Any) -> None:
+    """Cross-validate the number of states, the window or eta."""
+    model, steps = options.model(flags, 1), options.steps(flags)
+    with options.results_folder(flags), options.client(flags) as client:
+        found = pyrodyn.sweep(
+            model,
+            pyrodyn.read(list(files), **options.read_options(flags)),
+            n_states=flags["states"],
+            n_folds=flags["folds"],
+            prepare=steps,
+            client=client,
+            **{name: flags[name] for name in ("window", "eta", "by", "parameters")},
+            **options.fit_options(flags),
+        )
+        pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
+        found.plot().savefig(flags["out"] / "sweep.png", dpi=110)
+        click.echo(found.table[["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]].round(3).to_string())
+        click.echo(f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
+        if found.window:
+            click.echo(f"Window by the heuristic: {found.window}")
+
+
+ALL = (demo, check, fit, sweep, report)

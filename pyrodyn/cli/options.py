@@ -1,0 +1,181 @@
+"""Flags that several commands share, and the objects that they stand for."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pyrodyn
+from pyrodyn._errors import InputError, optional
+
+Flags = dict[str, Any]
+_MODELS = {"hmm": "HMM", "dynemo": "DyNeMo", "dyneste": "DyNeSte", "wishart": "WishartMixture"}
+_OBSERVATIONS = ("gaussian", "student-t", "autoregressive", "poisson", "hierarchical")
+
+
+def together(*decorators: Any) -> Callable[[Any], Any]:
+    """One decorator made of several, applied so that help lists them in this order."""
+
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _names(context: Any, parameter: Any, text: str | None) -> Any:
+    return text if text in (None, "common") else [name.strip() for name in str(text).split(",")]
+
+
+def numbers(kind: type) -> Callable[..., Any]:
+    """A callback that reads "1,2,5" or "1-4"."""
+
+    def parse(context: Any, parameter: Any, text: str | None) -> Any:
+        try:
+            if text is None or kind is not int:
+                return text and [kind(part) for part in text.split(",")]
+            ranges = [[int(end) for end in part.split("-")] for part in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a list such as 1,2,5 or 1-4.") from None
+        return [n for ends in ranges for n in range(ends[0], ends[-1] + 1)]
+
+    return parse
+
+
+reading = together(
+    click.option("--sampling-frequency", type=float, help="In Hz, for files that do not state it."),
+    click.option("--channels", callback=_names, help="Names to keep, with commas; or 'common'."),
+    click.option("--exclude", callback=_names, help="Channels to leave out, with commas."),
+    click.option("--picks", callback=_names, help="Channel types in MNE files, such as eeg or mag."),
+    click.option("--key", help="The variable in a .npz or .mat file."),
+    click.option("--transpose", is_flag=True, help="Rows are channels."),
+    click.option("--labels", help="A participants table."),
+    click.option("--header/--no-header", default=None, help="Whether a table's first row is names."),
+    click.option("--delimiter", help="A table's delimiter."),
+    click.option("--decimal", help="A table's decimal mark."),
+    click.option("--encoding", help="A table's encoding."),
+    click.option("--blank-rows", type=click.Choice(["skip", "gap"]), help="What empty rows mean."),
+)
+preparing = together(
+    click.option("--bandpass", type=float, nargs=2, metavar="LOW HIGH", help="In Hz."),
+    click.option("--resample", type=float, metavar="HZ"),
+    click.option("--orthogonalize", is_flag=True, help="Symmetric leakage correction."),
+    click.option("--align-signs", is_flag=True, help="Match channels' signs across recordings."),
+    click.option("--envelope", is_flag=True, help="Take the amplitude envelope."),
+    click.option(
+        "--standardize",
+        type=click.Choice(["recording", "pooled", "none"]),
+        default="recording",
+        show_default=True,
+        help="Before embedding, and again after PCA.",
+    ),
+    click.option("--lags", type=int, help="Time-delay embedding; odd."),
+    click.option("--pca", type=int, metavar="N", help="Components to keep."),
+    click.option("--whiten", is_flag=True, help="Give the components unit variance."),
+)
+modelling = together(
+    click.option("--model", type=click.Choice(list(_MODELS)), default="hmm", show_default=True),
+    click.option("--observation", type=click.Choice(_OBSERVATIONS), default="gaussian", show_default=True),
+    click.option("--learn-mean/--zero-mean", default=None, help="Default: zero with --lags, else learnt."),
+    click.option("--guide", type=click.Choice(["conjugate", "point", "nuts"]), help="Default: the model's."),
+    click.option("--restarts", "n_restarts", type=int, help="Runs, of which the best is kept."),
+    click.option("--epochs", "n_epochs", type=int, help="The most passes."),
+    click.option("--batch-size", type=int, help="Sequences in a minibatch."),
+    click.option("--device", help="A torch device."),
+)
+writing = together(
+    click.option("--out", required=True, type=click.Path(path_type=Path), help="The results folder."),
+    click.option("--overwrite", is_flag=True, help="Replace earlier results there."),
+    click.option("--seed", type=int, help="Default: 0."),
+    click.option("--quiet", is_flag=True, help="No progress bars."),
+    click.option("--workers", type=click.IntRange(1), help="Start this many local Dask workers."),
+    click.option("--scheduler", help="The address of a running Dask scheduler."),
+)
+resuming = click.option("--checkpoint/--no-checkpoint", default=True, help="Resume after an interruption. Default: on.")
+
+
+def _given(flags: Flags, names: str) -> Flags:
+    return {name: flags[name] for name in names.split() if flags.get(name) is not None}
+
+
+def read_options(flags: Flags) -> Flags:
+    """The arguments for `pyrodyn.read`."""
+    options = _given(flags, "sampling_frequency channels exclude picks key labels header delimiter decimal encoding blank_rows")
+    return options | ({"transpose": True} if flags["transpose"] else {})
+
+
+def fit_options(flags: Flags) -> Flags:
+    """The arguments for `pyrodyn.fit`."""
+    return _given(flags, "guide n_restarts n_epochs batch_size device seed") | {"progress": not flags["quiet"]}
+
+
+def steps(flags: Flags) -> list[Any]:
+    """The preparation, in the order of the flags' help."""
+    p, how = pyrodyn.prepare, flags["standardize"]
+    scaling = [] if how == "none" or flags["observation"] == "poisson" else [p.Standardize(pooled=how == "pooled")]
+    if flags["whiten"] and flags["pca"] is None:
+        raise InputError("--whiten needs --pca N.")
+    return [
+        *([p.Bandpass(*flags["bandpass"])] if flags["bandpass"] else []),
+        *([p.Resample(flags["resample"])] if flags["resample"] is not None else []),
+        *[p.Orthogonalize()] * flags["orthogonalize"],
+        *[p.AlignSigns()] * flags["align_signs"],
+        *[p.AmplitudeEnvelope()] * flags["envelope"],
+        *scaling,
+        *([p.TimeDelayEmbed(flags["lags"])] if flags["lags"] is not None else []),
+        *([p.PCA(flags["pca"], flags["whiten"]), *scaling] if flags["pca"] is not None else []),
+    ]
+
+
+def model(flags: Flags, n_states: int, **settings: Any) -> Any:
+    """The model. `settings` that are None are left out."""
+    o, learn = pyrodyn.observations, flags["learn_mean"]
+    if learn is None:
+        learn = not flags["lags"] and flags["model"] != "wishart"
+    classes = dict(zip(_OBSERVATIONS, (o.Gaussian, o.StudentT, o.Autoregressive, None, o.HierarchicalGaussian)))
+    cls = classes[flags["observation"]]
+    given = {name: value for name, value in settings.items() if value is not None}
+    return getattr(pyrodyn, _MODELS[flags["model"]])(n_states, observation=cls(learn_mean=learn) if cls else o.Poisson(), **given)
+
+
+@contextmanager
+def client(flags: Flags) -> Iterator[Any]:
+    """A Dask client if one was asked for, and otherwise None."""
+    workers, address = flags["workers"], flags["scheduler"]
+    if workers and address:
+        raise InputError("Give --workers or --scheduler, not both.")
+    if not workers and not address:
+        yield None
+        return
+    dask = optional("distributed", "A cluster", "cluster")
+    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    try:
+        connected = dask.Client(address, timeout=20) if address else dask.Client(**local)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). Check the address.") from error
+    with connected:
+        yield connected
+
+
+@contextmanager
+def results_folder(flags: Flags) -> Iterator[Path | None]:
+    """Check the folder before any work, yield the checkpoint's path, and remove that afterwards."""
+    from pyrodyn.pipelines.results import CHECKPOINT, claim
+
+    folder, keeps = flags["out"], flags.get("checkpoint")
+    resuming = keeps and folder.is_dir() and any(folder.glob("checkpoint*.npz"))
+    claim(folder, flags["overwrite"] or resuming)
+    yield folder / CHECKPOINT if keeps else None
+    if is_first_rank():
+        for file in folder.glob("checkpoint*.npz") if keeps else ():
+            file.unlink()
+        click.echo(f"Wrote {folder}")
+
+
+def is_first_rank() -> bool:
+    """False on all but one of the processes that torchrun starts."""
+    return "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("RANK", "0") == "0"

@@ -1,0 +1,69 @@
+"""What a pipeline returns, and the folder that it is saved as."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from pyrodyn._errors import InputError, one_of
+from pyrodyn._storage import replacing, require_writable
+
+CHECKPOINT = "checkpoint.npz"
+_OUTPUTS = ("fit.nc", "report.html", "summary.csv", "sweep.csv")
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Raise now if results cannot go to this folder, or would replace earlier ones unasked."""
+    require_writable(folder)
+    earlier = [name for name in _OUTPUTS if (folder / name).exists()]
+    if earlier and not overwrite:
+        raise InputError(f"{folder} already holds results ({earlier[0]}). Choose another folder, or allow overwrite (--overwrite).")
+
+
+def folder_name(index: int, channel: str) -> str:
+    """A channel's name, made safe as a folder's."""
+    return f"{index}-{re.sub(r'[^A-Za-z0-9_-]', '', channel)[:40]}"
+
+
+@dataclass
+class Results:
+    """A fit and its analyses, which are got by name: ``results["spectra"]``.
+
+    Attributes
+    ----------
+    title : str
+    fit : Fit or None
+    analyses : dict of xarray objects
+    settings : dict
+    warnings : list of str
+    """
+
+    title: str | None
+    fit: Any = field(repr=False)
+    analyses: dict[str, Any] = field(repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.analyses[one_of("result", name, self.analyses)]
+
+    def save(self, folder: str | Path, overwrite: bool = False, parcellation: Any = None) -> None:
+        """Write fit.nc, summary.csv, a netCDF file per analysis, figures/ and report.html.
+
+        With a `parcellation`, as for `plot.brain_maps`, maps and networks are drawn in the brain.
+        """
+        from pyrodyn.report import page, write_csv
+
+        claim(folder := Path(folder), overwrite)
+        if self.fit is not None:
+            self.fit.save(folder / "fit.nc")
+        for name, result in self.analyses.items():
+            with replacing(folder / f"{name}.nc") as draft:
+                dataset = result if isinstance(result, xr.Dataset) else result.to_dataset()
+                dataset.to_netcdf(draft, engine="netcdf4")
+        if "summary" in self.analyses:
+            write_csv(folder / "summary.csv", self["summary"])
+        options = {"title": self.title, "settings": self.settings, "parcellation": parcellation}
+        page.render(folder / "report.html", self.fit, self.analyses, self.warnings, figure_folder=folder / "figures", **options)  # type: ignore[arg-type]

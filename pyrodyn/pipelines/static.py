@@ -1,0 +1,47 @@
+"""Time-averaged networks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from pyrodyn import analysis
+from pyrodyn._errors import InputError, known_options, recorded_warnings
+from pyrodyn.pipelines.dynamic import Band, timed
+from pyrodyn.pipelines.results import Results
+
+_BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30)}
+
+
+@known_options
+def static_networks(
+    data: Any,
+    *,
+    bands: Mapping[str, Band] | None = None,
+    frequency_range: Band = (1, 45),
+    percentile: float = 95,
+    client: Any = None,
+) -> Results:
+    """Welch spectra, and power, coherence and envelope correlation in each of some named `bands`.
+
+    The default bands are delta, theta, alpha and beta. ``coherence_edges`` and
+    ``envelope_correlation_edges`` keep the group's connections above `percentile`.
+    """
+    data, notes = timed(data), list[str]()
+    if bands is None:
+        bands = {name: band for name, band in _BANDS.items() if 2 * band[1] < (data.sampling_frequency or 0)}
+    if not bands:
+        raise InputError("No band lies below half the sampling rate. Give bands= and frequency_range=.")
+    with recorded_warnings(notes):
+        spectra = analysis.welch(data, frequency_range=frequency_range, client=client)
+        envelopes = [analysis.envelope_correlation(data, band=band, client=client) for band in bands.values()]
+    found = {
+        "spectra": spectra,
+        "power": analysis.power_maps(spectra, dict(bands)),
+        "coherence": analysis.coherence_networks(spectra, dict(bands)),
+        "envelope_correlation": xr.concat(envelopes, "band").assign_coords(band=list(bands)),
+    }
+    for name in ("coherence", "envelope_correlation"):
+        found[f"{name}_edges"] = analysis.threshold(found[name].mean("recording"), percentile)  # type: ignore[arg-type]
+    named = ", ".join(f"{name} {low:g} to {high:g} Hz" for name, (low, high) in bands.items())
+    return Results("Static networks", None, found, {"data": f"{len(data)} recordings of {len(data.channels)} channels", "bands": named}, notes)

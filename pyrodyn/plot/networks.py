@@ -1,0 +1,67 @@
+"""Figures of spectra, matrices and values per channel."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn.plot import style
+
+
+def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
+    """Each state's PSD and coherence, averaged over recordings and over these or all channels."""
+    chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
+    curves = {"PSD (units² / Hz)": chosen["psd"]}
+    if "coherence" in chosen and chosen.sizes["channel_2"] > 1:
+        curves["Mean coherence"] = chosen["coherence"].where(chosen["channel"] != chosen["channel_2"])
+    figure, panels = style.panels(len(curves), size=(4.4, 3))
+    for (label, values), axes in zip(curves.items(), panels):
+        mean = style.group_mean(values, "frequency")
+        for k, curve in zip(mean["state"].values, mean):
+            axes.plot(mean["frequency"], curve, color=style.colour(k))
+        axes.set(xlabel="Frequency (Hz)", ylabel=label, xmargin=0)
+    if "state" in estimates.dims:
+        style.state_legend(figure, estimates["state"].values)
+    return figure
+
+
+def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
+    """(channel, channel_2) matrices for each state on one scale, or one (state, state_2) matrix."""
+    if "state_2" in values.dims:
+        stack, names, labels = style.group_mean(values, "state_2").values[None], values["state"].values, [""]
+    else:
+        mean = style.group_mean(values, "channel", "channel_2")
+        stack, names, labels = mean.values, mean["channel"].values, style.titles(mean)
+    if not diagonal:
+        stack = np.where(np.eye(*stack.shape[1:], dtype=bool), np.nan, stack)
+    figure, panels = style.panels(len(stack), size=(2.6, 2.6) if len(stack) > 1 else (3.6, 3.2))
+    for matrix, title, axes in zip(stack, labels, panels):
+        image = axes.imshow(matrix, **style.scale(stack), interpolation="nearest")
+        axes.set_title(title, fontsize=10)
+        columns = values["state_2"].values if "state_2" in values.dims else names
+        style.name_channels(axes.xaxis, columns, 12, rotation=90 * (len(str(columns[-1])) > 2))
+        style.name_channels(axes.yaxis, names, 12)
+    if "state_2" in values.dims:
+        moves = values.name in ("transition", "probability", "count")
+        axes.set(ylabel="From state" if moves else "State", xlabel="To state" if moves else "State")
+    figure.colorbar(image, ax=panels, shrink=0.8, label=style.literal(values.name or "").replace("_", " "))
+    return figure
+
+
+def relative_maps(values: xr.DataArray, relative: bool) -> tuple[xr.DataArray, str]:
+    """(state, channel) maps, less the mean over states if `relative`, and a label for them."""
+    maps, label = style.group_mean(values, "channel"), style.literal(values.name or "value")
+    if relative and len(maps) > 1:
+        return maps - maps.mean("state"), f"{label}, less the mean over states"
+    return maps, label
+
+
+def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:
+    """A value for each state and channel, for data without positions."""
+    maps, label = relative_maps(values, relative)
+    figure, (axes,) = style.panels(1, size=(8, 1.6 + 0.3 * len(maps)))
+    image = axes.imshow(maps.values, aspect="auto", interpolation="nearest", **style.scale(maps.values))
+    style.name_channels(axes.xaxis, maps["channel"].values, 64, rotation=90 * (len(str(maps["channel"].values[-1])) > 2))
+    axes.set(yticks=range(len(maps)), yticklabels=style.titles(maps), xlabel="Channel")
+    figure.colorbar(image, ax=axes).set_label(label.replace(", ", ",\n"), fontsize=9)
+    return figure

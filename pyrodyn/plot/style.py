@@ -1,0 +1,74 @@
+"""Colours, panels and labels shared by all figures. matplotlib's global settings are not touched."""
+
+import warnings
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+# Okabe and Ito's palette, and then Paul Tol's muted one
+_COLOURS = (
+    "#0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #333333 "
+    "#332288 #88CCEE #44AA99 #117733 #999933 #DDCC77 #882255 #AA4499"
+).split()
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+
+
+def colour(index: Any) -> str:
+    """A state's colour, the same in every figure."""
+    return _COLOURS[int(index) % len(_COLOURS)]
+
+
+def literal(text: Any) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 4, size: tuple[float, float] = (2.6, 2.4), **options: Any) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes, in rows."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    shape = (size[0] * columns + 0.6, size[1] * rows + 0.3)
+    figure, grid = plt.subplots(rows, columns, figsize=shape, squeeze=False, layout="constrained", **options)
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for axes in grid.flat[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
+def state_legend(figure: Any, states: Any) -> None:
+    """A key to the states' colours, beside the panels."""
+    handles = [plt.Rectangle((0, 0), 1, 1, color=colour(k)) for k in states]
+    labels = [f"State {int(k)}" for k in states]
+    figure.legend(handles, labels, loc="outside right upper", frameon=False, ncols=1 + len(labels) // 11)
+
+
+def group_mean(array: xr.DataArray, *keep: str) -> xr.DataArray:
+    """The mean over every dimension but these, which come out in this order, with a state first."""
+    array = array if "state" in array.dims else array.expand_dims("state")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # states with no samples
+        return array.mean([d for d in array.dims if d not in ("state", *keep)]).transpose("state", *keep)
+
+
+def titles(array: xr.DataArray) -> list[str]:
+    """A title for each state's panel; none for a static result."""
+    if "state" not in array.coords:
+        return [""] * array.sizes["state"]
+    return [literal(k) if isinstance(k, str) else f"State {k}" for k in array["state"].values]
+
+
+def scale(values: np.ndarray) -> dict[str, Any]:
+    """One colour scale for some values: diverging if they have both signs."""
+    finite = values[np.isfinite(values)]
+    top = float(np.abs(finite).max(initial=0)) or 1.0
+    signed = finite.min(initial=0) < 0
+    return {"cmap": DIVERGING if signed else SEQUENTIAL, "vmin": -top if signed else 0, "vmax": top}
+
+
+def name_channels(axis: Any, names: Any, most: int = 20, **options: Any) -> None:
+    """Tick some or all of the channels."""
+    shown = np.arange(0, len(names), -(-len(names) // most))
+    axis.set_ticks(shown, [literal(names[i])[:14] for i in shown], fontsize=7, **options)

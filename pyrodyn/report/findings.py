@@ -1,0 +1,84 @@
+"""The standard analyses of a fit, and the figures for any of them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn import analysis, plot
+from pyrodyn._errors import InputError
+
+_MOST_FOR_COHERENCE = 200  # channels
+
+
+def courses_of(fit: Any) -> Any:
+    """The training data's time courses; for modes, weighted by their share of the variance."""
+    traces = np.einsum("kcc->k", fit.covariances.values) if fit._facts["mixes"] else None
+    return fit._courses(fit._decoded, "time_course", traces)
+
+
+def of_states(fit: Any) -> dict[str, Any]:
+    """What needs only the fit."""
+    if not fit._facts["mixes"]:
+        paths = fit._paths(fit._decoded)
+        return {"summary": analysis.summarize(paths), "transitions": analysis.transitions(paths)}
+    courses = courses_of(fit)
+    summary = analysis.summarize(analysis.activations(courses))
+    return {"summary": summary, "modes": analysis.summarize_modes(courses)}
+
+
+def of_spectra(fit: Any, data: Any, band: Any = None, client: Any = None) -> dict[str, Any]:
+    """Spectra, power maps and coherence networks, which need the data too."""
+    courses = fit._courses(fit._decoded, "time_course")
+    coherence = 1 < len(data.channels) <= _MOST_FOR_COHERENCE and "mean"
+    options = {"frequency_range": band, "coherence": coherence, "client": client}
+    if fit._facts["mixes"]:
+        spectra = analysis.regression_spectra(data, courses, level="one_sd", **options)
+    else:
+        spectra = analysis.multitaper(data, courses, **options)
+    found = {"spectra": spectra, "power": analysis.power_maps(spectra)}
+    return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
+
+
+def _maps(values: xr.DataArray, where: Any, relative: bool) -> Any:
+    if where is not None:
+        return plot.brain_maps(values, where, relative)
+    with suppress(InputError):  # no MNE, or not the names of scalp electrodes
+        if not str(values["channel"].values[0]).isdecimal():
+            return plot.scalp_maps(values, relative=relative)
+    return plot.channel_maps(values, relative)
+
+
+def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tuple[str, str, Any]]:
+    """(name, caption, figure) for the fit and each result. `where` is a parcellation."""
+    if fit is not None:
+        what = "Mixing coefficients, weighted by variance" if fit._facts["mixes"] else "State probabilities"
+        yield "time_courses", f"{what}, at the start of the first recordings.", plot.time_courses(courses_of(fit))
+    if "summary" in found:
+        active = " of the modes' activations" if "modes" in found else ""
+        yield "summary", f"Statistics{active}: bars are means, and dots are recordings.", plot.summary(found["summary"])
+    if "modes" in found:
+        yield "modes", "Correlations between the modes' time courses.", plot.matrices(found["modes"]["correlation"], False)
+    if "transitions" in found and found["transitions"].sizes["state"] > 1:
+        yield "transitions", "Probability per sample of a move between states.", plot.matrices(found["transitions"]["probability"], False)
+    if "spectra" in found:
+        yield "spectra", "Spectra, averaged over channels and recordings.", plot.spectra(found["spectra"])
+    for name in ("power", "amplitude", "coherence", "envelope_correlation"):
+        if name not in found or found[name].sizes["channel"] < 2:
+            continue
+        values, title = found[name], name.replace("_", " ").capitalize()
+        if "band" in values.dims:
+            values = values.isel(band=0) if "state" in values.dims else values.rename(band="state")
+            title += " in the lowest frequency band" * ("state" in found[name].dims)
+        if "channel_2" not in values.dims:
+            yield name, f"{title} in each channel.", _maps(values, where, fit is not None)
+            continue
+        yield name, f"{title} between channels.", plot.matrices(values, diagonal=False)
+        if where is not None and f"{name}_edges" in found:
+            edges = found[f"{name}_edges"]
+            yield f"{name}_edges", f"{title}: the strongest connections.", plot.connectomes(edges if "state" in edges.dims else edges.rename(band="state"), where)
+    if fit is not None:
+        yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
+        yield "training", "Training.", plot.training(fit.history)

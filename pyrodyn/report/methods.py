@@ -1,0 +1,43 @@
+"""A methods paragraph for what was run, and its references."""
+
+from typing import Any
+
+from pyrodyn._version import __version__
+
+_ANALYSES = {
+    "multitaper": ("State spectra were multitaper estimates", "Vidaurre et al. (2016), NeuroImage 126:81"),
+    "regression": (
+        "Mode spectra came from regressing a spectrogram on the mixing coefficients",
+        "Gohil et al. (2022), NeuroImage 263:119595",
+    ),
+    "pipeline": ("The analysis followed a published pipeline", "Gohil et al. (2024), eLife 12:RP91949"),
+}
+_PYRO = "Bingham et al. (2019), Journal of Machine Learning Research 20(28):1"
+
+
+def paragraph(facts: dict[str, Any] | None, n_states: int, analyses: list[str]) -> tuple[str, list[str]]:
+    """The text, with numbered citations, and the references that they point to."""
+    references: list[str] = []
+
+    def cite(reference: str) -> str:
+        if reference and reference not in references:
+            references.append(reference)
+        return f" [{references.index(reference) + 1}]" if reference else ""
+
+    sentences = []
+    if facts is not None:
+        found, unit = facts["diagnostics"], "modes" if facts["mixes"] else "states"
+        if facts["preparation"]:
+            sentences.append(f"The data were prepared with {', then '.join(facts['preparation'])}.")
+        methods = " and ".join(dict.fromkeys(found["updates"].values())) or "gradient"
+        runs = len(found["restart_elbos"])
+        sentences.append(
+            f"The model, {facts['model_name']}{cite(facts['citation'])} with {n_states} {unit}, was "
+            f"fitted to {found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels "
+            f"with pyrodyn {facts['version']}, in Pyro{cite(_PYRO)}. Parameter updates were: {methods}."
+            + (f" The best of {runs} runs by ELBO was kept." if runs > 1 else "")
+        )
+    else:
+        sentences.append(f"Time-averaged spectra and networks were computed with pyrodyn {__version__}.")
+    sentences += [f"{_ANALYSES[name][0]}{cite(_ANALYSES[name][1])}." for name in analyses]
+    return " ".join(sentences), references

@@ -159,6 +159,12 @@ class Model(Part):
         """Guesses at the (unit, state) posterior, to initialise from."""
         return starts.for_samples(batch, self.n_states, rng)
 
+    def _regrouped(self, values: Values, batch: Batch, rng: np.random.Generator) -> Tensor | None:
+        """A guess that may lead out of the local optimum at `values`, if there is one."""
+        if not 2 < self.n_states <= 64 or self._collated_size(1):
+            return None
+        return starts.regrouped(batch, self._decode(values, batch)[1], self.n_states, rng)
+
     def _simpler(self) -> "Model | None":
         """A model with the same states that natural gradients can fit, to initialise from."""
         return None

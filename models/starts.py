@@ -1,5 +1,6 @@
 """First guesses at the states, by k-means on short windows."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Context
+from pyrodyn.data.moments import Moments, moments
 
 _MOST_FEATURES = 100  # channels, or principal components, that enter the windows' covariances
 
@@ -56,35 +58,84 @@ def for_windows(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
     yield _weights(labels, n_states, batch.observed)
 
 
+def _samples(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """The samples, with a little of their past if the model uses it: centred, and also whitened."""
+    x = batch.observed.double()
+    if batch.history.shape[1]:
+        x = torch.cat([x, Context(batch, batch.x).lagged[:, :3].flatten(1)], 1)
+    samples = (x - x.mean(0)).cpu().numpy()
+    return samples, samples @ _whitening(samples.T @ samples / len(samples))
+
+
+def _cluster_windows(white: np.ndarray, windows: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
+    white, size = white.clip(-8, 8).astype(np.float32), white.shape[1]
+    features = np.empty((len(windows), size * (size + 3) // 2 + 1), np.float32)
+    for which, rows in spans.by_length(windows):
+        for part in np.array_split(np.arange(len(which)), 1 + len(which) // 256):
+            block = white[rows[part]]
+            shapes = _shapes(block.transpose(0, 2, 1) @ block, np.full(len(part), rows.shape[1]))
+            features[which[part]] = np.column_stack([shapes, block.mean(axis=1)])
+    return _cluster(features, n_states, rng, 4)
+
+
 def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Guesses from long windows, short windows, single samples and random windows.
+    """Guesses from windows of three lengths, from single samples, and from random windows.
 
     States are numbered in the order in which they tend to come, which suits left-to-right priors.
     """
-    x = batch.observed.double()
-    if batch.history.shape[1]:  # so that windows differ by their dynamics too
-        x = torch.cat([x, Context(batch, batch.x).lagged[:, :3].flatten(1)], 1)
-    samples = (x - x.mean(0)).cpu().numpy()
-    white = (samples @ _whitening(samples.T @ samples / len(samples))).clip(-8, 8).astype(np.float32)
-    segments, size = spans.from_bounds(batch.bounds), white.shape[1]
-    position = spans.offsets(spans.lengths(segments))
-    longest = max(1, min(int(np.clip(size, 20, 50)), len(white) // (4 * n_states)))
-    for length, random in ((longest, False), (max(1, longest // 3), False), (1, False), (longest, True)):
+    (samples, white), segments = _samples(batch), spans.from_bounds(batch.bounds)
+    position, most = spans.offsets(spans.lengths(segments)), max(1, len(white) // (4 * n_states))
+    usual = min(int(np.clip(white.shape[1], 20, 50)), most)
+    lengths = dict.fromkeys((usual, max(1, usual // 3), min(20 * usual, most), 1))
+    for length, random in [*((length, False) for length in lengths), (usual, True)]:
         windows = spans.cut(segments, length)
         if random:
             labels = rng.permutation(len(windows)) % n_states
         elif length == 1:
             labels = _cluster((samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2)
         else:
-            features = np.empty((len(windows), size * (size + 3) // 2 + 1), np.float32)
-            for which, rows in spans.by_length(windows):
-                for part in np.array_split(np.arange(len(which)), 1 + len(which) // 256):
-                    block = white[rows[part]]
-                    shapes = _shapes(block.transpose(0, 2, 1) @ block, np.full(len(part), rows.shape[1]))
-                    features[which[part]] = np.column_stack([shapes, block.mean(axis=1)])
-            labels = _cluster(features, n_states, rng, 4)
+            labels = _cluster_windows(white, windows, n_states, rng)
         labels = np.repeat(labels, spans.lengths(windows))
         when = np.bincount(labels, position, n_states) / np.maximum(np.bincount(labels, minlength=n_states), 1)
-        yield _weights(when.argsort().argsort()[labels], n_states, x)
+        yield _weights(when.argsort().argsort()[labels], n_states, batch.observed)
         if n_states == 1:
             return
+
+
+def _misfit(own: Moments) -> float:
+    """Minus a Gaussian's log likelihood at its best, up to a constant; regularised if samples are few."""
+    size = len(own.mean)
+    weight = max(1e-3, 2 * size - own.count)
+    return own.count / 2 * np.linalg.slogdet((own.scatter + weight * np.eye(size)) / (own.count + weight))[1]
+
+
+def regrouped(batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Generator) -> Tensor | None:
+    """A guess that splits the most mixed state and merges the two most alike, if that may pay.
+
+    It is the way out of the usual local optimum, where one state does the work of two.
+    """
+    white = _samples(batch)[1]
+    runs = [spans.runs(path == k, batch.bounds[:-1]) for k in range(n_states)]
+
+    def of(pieces: np.ndarray) -> Moments:
+        rows = spans.indices(pieces)
+        return moments(white[rows], np.array([[0, len(rows)]]))
+
+    states, splits = [of(own) for own in runs], {}
+    for k, own in enumerate(states):
+        if own.count > 6 * white.shape[1]:
+            windows = spans.cut(runs[k], int(np.clip(white.shape[1] // 2, 10, 25)))
+            local = (white - own.mean) @ _whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
+            side = _cluster_windows(local, windows, 2, rng) == 1
+            splits[k] = (_misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])), windows[side])
+    costs = {
+        (a, b): _misfit(states[a] + states[b]) - _misfit(states[a]) - _misfit(states[b])
+        for a, b in itertools.combinations(range(n_states), 2)
+    }
+    moves = [(gain - cost / 2, k, pair) for k, (gain, _) in splits.items() for pair, cost in costs.items() if k not in pair]
+    if not moves or max(moves)[0] < 0:
+        return None
+    _, k, (kept, freed) = max(moves)
+    labels = np.where(path == freed, kept, path)
+    labels[spans.indices(splits[k][1])] = freed
+    return _weights(labels, n_states, batch.observed)

@@ -4,16 +4,18 @@ from contextlib import suppress
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyrodyn._tracing import Run, Values
+from pyrodyn.data.batch import Batch
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference.batches import Batches, OneBatch
 from pyrodyn.inference.natural import Ascent
 from pyrodyn.inference.structure import Structure
 from pyrodyn.models import Model
 
-_TRIAL_PASSES = 6
-_SUBSET_PASSES = 40
+_TRIAL_PASSES = 5
+_SUBSET_PASSES = 25
 
 
 def _easier(model: Model, structure: Structure, batches: Batches) -> tuple[Model, Structure]:
@@ -28,43 +30,72 @@ def _easier(model: Model, structure: Structure, batches: Batches) -> tuple[Model
     return simpler, Structure.of(simpler, batches.summary)
 
 
+class _Trial:
+    """A run on the subset, from a guess at the states. Trials sort by their ELBO."""
+
+    def __init__(self, model: Model, structure: Structure, subset: Batch, weights: Tensor) -> None:
+        self.guide, self.source = structure.guide(), OneBatch(subset)
+        self.ascent = Ascent(model, structure, self.guide, subset.data)
+        self.elbo, self.level, self.settled, self.failed = -np.inf, 1e-4 * subset.n_samples, False, True
+        with suppress(torch.linalg.LinAlgError):
+            given = self.ascent.likelihood(self.source, weights)
+            for _ in range(1 + bool(self.ascent.free.factors) + (len(structure.blocks) > 1)):
+                self.ascent.update(given, measure_curvature=True)
+            self.failed = False
+
+    def run(self, n_passes: int) -> "_Trial":
+        """Some more passes, or fewer if the ELBO levels off."""
+        try:
+            for _ in range(0 if self.settled or self.failed else n_passes):
+                likelihood = self.ascent.likelihood(self.source)
+                previous, self.elbo = self.elbo, self.ascent.elbo(likelihood)
+                self.settled = not abs(self.elbo - previous) >= self.level
+                if self.settled:
+                    break
+                self.ascent.update(likelihood)
+        except torch.linalg.LinAlgError:
+            self.failed = True
+        if self.failed or np.isnan(self.elbo):
+            self.elbo, self.failed = -np.inf, True
+        return self
+
+    def is_far_below(self, other: "_Trial") -> bool:
+        """Whether it is too far behind, at 0.2 nats a sample, to catch up."""
+        return self.elbo < other.elbo - 2000 * self.level
+
+    def __lt__(self, other: "_Trial") -> bool:
+        return self.elbo < other.elbo
+
+
 def initial_guide(
     model: Model, structure: Structure, batches: Batches, rng: np.random.Generator, how: str, settle: bool = False
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
-    Each of the model's guesses at the states gives an update and a few passes. The best goes on
-    to converge on the subset, unless training proper will do just that and `settle` is off.
-    If `how` is "rough" the first guess, and if it is "random" the last,
-    gets its one update and no more.
+    Each of the model's guesses at the states gets a few passes on a subset. The better half go on
+    to converge, and the best of those is improved by splitting and merging states. A lone guess is
+    left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
+    "random" the last, gets one update and no more.
     """
     easy, structure = _easier(model, structure, batches)
     subset, whole = batches.subset(rng)
-    source, guesses, trials = OneBatch(subset), list(easy._starts(subset, rng)), []
-    rough = how in ("rough", "random")
-    for weights in {"rough": guesses[:1], "random": guesses[-1:]}.get(how, guesses):
-        ascent = Ascent(easy, structure, structure.guide(), batches.summary)
-        with suppress(torch.linalg.LinAlgError):
-            given = ascent.likelihood(source, weights)
-            for _ in range(1 + bool(ascent.free.factors) + (len(structure.blocks) > 1)):
-                ascent.update(given, measure_curvature=True)
-            passes = 0 if rough or len(guesses) == 1 else _TRIAL_PASSES
-            trials.append((_run(ascent, source, passes, subset.n_samples), ascent))
-    if not trials:
+    guesses = list(easy._starts(subset, rng))
+    guesses = {"rough": guesses[:1], "random": guesses[-1:]}.get(how, guesses)
+    lone = len(guesses) == 1 and whole and easy is model and not settle
+    rounds = (0, 0) if lone or how in ("rough", "random") else (_TRIAL_PASSES, _SUBSET_PASSES)
+    trials = sorted(_Trial(easy, structure, subset, weights).run(rounds[0]) for weights in guesses)
+    distinct = [t for t, above in zip(trials, [*trials[1:], None]) if not above or above.elbo - t.elbo > t.level]
+    best = max(trial.run(rounds[1]) for trial in distinct[-3:] if not trial.is_far_below(trials[-1]))
+    for _ in range(model.n_states if rounds[1] and best.elbo > -np.inf else 0):
+        with torch.no_grad():
+            weights = easy._regrouped(best.guide.centre(), subset, rng)
+        if weights is None:
+            break
+        trial = _Trial(easy, structure, subset, weights).run(rounds[0])
+        if trial.is_far_below(best) or trial.run(rounds[1]).elbo < best.elbo + best.level:
+            break
+        best = trial
+    if best.failed:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
-    best = max(trials, key=lambda trial: np.nan_to_num(trial[0], nan=-np.inf))[1]
-    if not rough and (settle or easy is not model or not whole):
-        _run(best, source, _SUBSET_PASSES, subset.n_samples)
     values = Run(easy, easy._blank(batches.summary), best.guide.centre()).values("global", "derived")
     return best.guide, values, easy is model
-
-
-def _run(ascent: Ascent, source: OneBatch, n_passes: int, n_samples: int) -> float:
-    elbo = -np.inf
-    for _ in range(n_passes):
-        likelihood = ascent.likelihood(source)
-        previous, elbo = elbo, ascent.elbo(likelihood)
-        if abs(elbo - previous) < 1e-4 * n_samples:
-            break
-        ascent.update(likelihood)
-    return elbo

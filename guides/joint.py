@@ -27,6 +27,8 @@ class Guide:
         sites = poutine.trace(self.shared).get_trace(batch).nodes.values()
         drawn = [site for site in sites if site["type"] == "sample"]
         values = {site["name"]: site["value"] for site in drawn if kind(site) == "global"}
+        if batch.x is None:  # with nothing to condition on, the states come from the model
+            return values
         with poutine.scale(scale=batch.scale):
             if self.model._encoder is not None:
                 if taken := {"logits", "states"} & values.keys():

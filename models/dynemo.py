@@ -1,6 +1,6 @@
 """DyNeMo (Gohil et al. 2022): modes that mix, under a recurrent prior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions.mixed import MixedGaussian
 from pyrodyn.distributions.recurrent import RecurrentNormal, normal_from
 from pyrodyn.guides.amortised import Encoder, GaussianLogits
-from pyrodyn.models import particles
+from pyrodyn.models import particles, starts
 from pyrodyn.models.base import Schedule
 from pyrodyn.models.recurrent import PriorNetwork, RecurrentModel
 from pyrodyn.observations import Gaussian, Observation
@@ -85,8 +85,11 @@ class DyNeMo(RecurrentModel):
         network.log_temperature = nn.Parameter(torch.zeros(()))
         return network, GaussianLogits(data, self.n_states, self.hidden_size, encoder)
 
+    def _starts(self, batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
+        return starts.for_mixtures(batch, self.n_states, rng)
+
     def _schedule(self, n_samples: int) -> Schedule:
-        return self._scaled(n_samples, 1200, 0.01)
+        return self._scaled(n_samples, 800, 0.01)
 
     def _decode(self, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         logits = self._marginals(values, batch)[1].normal.loc

@@ -69,7 +69,7 @@ class DyNeSte(RecurrentModel):
         return network, RelaxedStates(data, self.n_states, self.hidden_size, encoder, self.temperatures)
 
     def _schedule(self, n_samples: int) -> Schedule:
-        return self._scaled(n_samples, 960, 0.005)
+        return self._scaled(n_samples, 640, 0.007)
 
     def _decode(self, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         probabilities = self._marginals(values, batch)[1].log_q.double().softmax(1).cpu().numpy()

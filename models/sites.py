@@ -35,15 +35,23 @@ class Sites(Messenger):
     def __init__(self, priors: Mapping[str, Any], batch: Batch) -> None:
         super().__init__()
         self.priors, self.batch, self.has_covariance = priors, batch, False
+        self._mid_site = False  # a guide that is a handler asks for its parameters meanwhile
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        self._mid_site = False
+
+    def _pyro_sample(self, site: Any) -> None:
+        self._rewrite(site)
+        self._mid_site = True
 
     def _pyro_param(self, site: Any) -> None:
-        if not site["kwargs"].get("own"):
+        if not site["kwargs"].get("own") and not self._mid_site:
             raise InputError(
                 f"The model calls pyro.param({site['name']!r}). Give it a prior with pyro.sample; "
                 "fit(guide='point') then makes a point estimate."
             )
 
-    def _pyro_sample(self, site: Any) -> None:
+    def _rewrite(self, site: Any) -> None:
         which, name, default = kind(site), site["name"], site["fn"]
         if which in ("data", "local", "enumerated"):
             site["scale"] = self.batch.scale * site["scale"]
@@ -90,6 +98,7 @@ def describe(prior: Any) -> str:
             return getattr(prior, "__name__", None) or repr(prior)
         return f"fixed at {_number(prior)}"
     names = [n for n in getattr(prior, "fields", prior.arg_constraints) if n in vars(prior)]
+    names.sort(key=lambda name: name != "df")
     if not names:
         return repr(prior)
     return f"{type(prior).__name__}({', '.join(f'{n}={_number(getattr(prior, n))}' for n in names)})"
@@ -106,6 +115,8 @@ def axes(name: str, value: Tensor, n_states: int, n_channels: int) -> tuple[str,
     """Dimension names for a global site: from the table above, or else from its sizes."""
     sizes = {"state": n_states, "state_2": n_states, "channel": n_channels, "channel_2": n_channels}
     known = _AXES.get(name, ())
+    if name == "transition":  # of any order
+        known = ("state", *(f"state_{i + 1}" for i in range(1, value.dim())))
     if len(known) == value.dim() and all(sizes.get(a, n) == n for a, n in zip(known, value.shape)):
         return known
     shared = value.shape == (n_channels, n_channels) and torch.allclose(value, value.T, atol=0)

@@ -182,7 +182,7 @@ def _labeller(study: Study, model: Model) -> Labeller:
 def _assemble(study: Study, trained: Trained, settings: Settings, show: bool) -> Fit:
     model, centre = trained.model, trained.posterior.centre()
     decoded = Decoded.of(study.samples, partial(decode, model, centre), study.summary, 0, show)
-    usage, notes = diagnostics.usage(decoded, model.n_states)
+    usage, notes = diagnostics.usage(decoded, model.n_states, model._mixes)
     _warn(notes)
     labeller, extras = _labeller(study, model), dict(trained.extras)
     means, covariances = (t.cpu().numpy() for t in model._moments(centre, study.summary))
@@ -250,7 +250,7 @@ def build(
         point = one_of("guide", guide or model._default_guide, ["conjugate", "point"]) == "point"
         structure = Structure.of(model, summary)
         start = structure.matching(initial_guide(model, structure, study.batches, rng, "rough")[1])
-        shared = structure.guide(point, start, min(20 * summary.n_channels, summary.n_samples))
+        shared = structure.guide(point, start, min(4 * summary.n_channels, summary.n_samples))
         batch = study.batches.take(study.batches.pieces(None))
     return model, Guide(model, shared, structure.enumerated and structure.summed), batch
 

@@ -98,7 +98,7 @@ def visits(paths: Any) -> xr.Dataset:
         for state, own in enumerate(found.spans):
             times = np.array([own[:, 0], spans.lengths(own), found.intervals(state)]) / (rate or 1)
             censored = np.isin(own[:, 0], found.segments[:, 0]) | np.isin(own[:, 1], found.segments[:, 1])
-            columns.append((*times, censored, np.full(len(own), state), np.full(len(own), array["recording"].item())))
+            columns.append((*times, censored, np.full(len(own), inputs.states_of(array)[state]), np.full(len(own), array["recording"].item())))
     names = ("onset", "lifetime", "interval", "censored", "state", "recording")
     table = xr.Dataset({n: ("visit", np.concatenate(c)) for n, c in zip(names, zip(*columns))})
     return table.set_coords(["state", "recording"]).assign_attrs(units="s" if rate else "samples")

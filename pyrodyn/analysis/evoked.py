@@ -60,11 +60,12 @@ def epoch(
     """
     parts = []
     for own, values, events, times in _trials(time_courses, data, labels, window, baseline):
+        states = own.pop("state")
         coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
         coords |= {name: ("trial", np.array(events[name].tolist(), kind)) for name, kind in (("onset", float), ("label", str))}
         parts.append(xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(time=times))
     trials = xr.concat(parts, "trial")
-    return trials.assign_coords({dim: range(trials.sizes[dim]) for dim in ("trial", "state")})
+    return trials.assign_coords(trial=range(len(trials)), state=states)
 
 
 @known_options

@@ -13,6 +13,7 @@ from pyrodyn._progress import progress_bar
 from pyrodyn._storage import Lazy
 from pyrodyn.data import Dataset, Recording, spans
 from pyrodyn.data.reading import as_dataset
+from pyrodyn.data.recording import flat_stretches
 
 
 def _labelled(item: Any, index: int, n_states: int) -> xr.DataArray:
@@ -56,6 +57,11 @@ def weights(array: xr.DataArray) -> np.ndarray:
     return np.where(path[:, None] < 0, np.nan, path[:, None] == np.arange(array.attrs["n_states"]))
 
 
+def states_of(array: xr.DataArray) -> np.ndarray:
+    """The states' numbers, which after a selection need not count from zero."""
+    return array["state"].values if "state" in array.dims else np.arange(array.attrs["n_states"])
+
+
 def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
     """The spans that are usable and hold no segment's edge, nor a jump left by indexing."""
     edge = np.zeros(len(usable), bool)
@@ -77,10 +83,11 @@ def rate_of(array: xr.DataArray) -> float | None:
 
 
 def labels_of(item: xr.DataArray | Recording) -> dict[str, Any]:
-    """A recording's name and labels."""
+    """A recording's name and labels; for a result, also its states."""
     if isinstance(item, Recording):
         return {"recording": item.name, **item.labels}
-    return {str(name): c.item() for name, c in item.coords.items() if not c.ndim and name != "state"}
+    labels = {str(name): c.item() for name, c in item.coords.items() if not c.ndim}
+    return labels | {"state": states_of(item)}
 
 
 def by_recording(
@@ -90,6 +97,7 @@ def by_recording(
 ) -> xr.Dataset:
     """Stack each recording's (labels, arrays). `dims` names each array's dimensions."""
     labels, arrays = zip(*results)
+    coords |= {"state": own.pop("state") for own in labels if "state" in own}
     dataset = xr.Dataset({n: (("recording", *dims[n]), np.stack([a[n] for a in arrays])) for n in arrays[0]})
     for key in dict.fromkeys(key for own in labels for key in own):
         values = [own.get(key) for own in labels]
@@ -168,14 +176,15 @@ def _on_pair(pair: tuple[Recording, Any], task: Any, args: Any) -> Any:
     recording, array = pair
     values = recording.values
     own = recording._segments(values)
+    if array is not None and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all():
+        own = recording.segments  # the fit took flat stretches for data, as it does for counts
     if array is None:
         aligned = Aligned(labels_of(recording), values, np.ones((len(values), 1)), own, own)
     else:
         alpha, usable = weights(array), np.zeros(len(values), bool)
         usable[spans.indices(own)] = True
         both = segments(array, usable & ~np.isnan(alpha[:, 0]))
-        if array.attrs.get("dead_states"):
-            alpha[:, array.attrs["dead_states"]] = 0
+        alpha[:, np.isin(states_of(array), array.attrs.get("dead_states", []))] = 0
         aligned = Aligned(labels_of(recording) | labels_of(array), values, alpha, both, own)
     with np.errstate(divide="ignore", invalid="ignore"):
         return aligned.labels, task(aligned, *args)

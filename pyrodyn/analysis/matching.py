@@ -87,8 +87,12 @@ def relabel(results: Any, order: Any) -> Any:
 
 def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.DataArray:
     a, b = (m if isinstance(m, xr.DataArray) else xr.DataArray(m, dims=["state", *_MATRIX][3 - np.ndim(m) :]) for m in (a, b))
-    if a.sizes["channel"] != b.sizes["channel"]:
-        raise InputError(f"Matrices on {a.sizes['channel']} and {b.sizes['channel']} channels cannot be compared.")
+    names = [set(m["channel"].values) for m in (a, b) if "channel" in m.coords]
+    if a.sizes["channel"] != b.sizes["channel"] or (len(names) == 2 and names[0] != names[1]):
+        raise InputError(
+            "The matrices are not on the same channels. Select common ones, or pass .values to "
+            "match them by position."
+        )
     b = b.rename(state="state_2") if pairwise else b
     return xr.apply_ufunc(function, a, b, input_core_dims=[_MATRIX] * 2, join="inner", keep_attrs=False).rename(name)
 

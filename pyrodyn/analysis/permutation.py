@@ -83,7 +83,7 @@ def _test(values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_pe
     null = np.sort([np.abs(t_values(b)).max(initial=0) for b in itertools.chain([basis], shuffles)])
     t = t_values(basis)
     p = 1 - np.searchsorted(null, np.abs(t) * (1 - 1e-6)) / len(null)
-    template = values.isel({dim: 0}, drop=True)
+    template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel({dim: 0})
     result = xr.Dataset(coords=template.coords, attrs={"n_observations": count, "n_permutations": len(null)})
     for name, found in (("effect", basis[:, -1] @ residuals / triangle[-1, -1]), ("t", t), ("p", p)):
         full = np.full(len(tested), np.nan)

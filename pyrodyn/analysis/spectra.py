@@ -84,6 +84,7 @@ def _collect(results: Iterator[Any], pairs: inputs.Pairs, transform: Transform, 
     if coherence == "mean":
         spectra["coherence"] = (_DIMS["coherence"], sums[0] / np.where(sums[1], sums[1], np.nan))
         spectra = spectra.assign_coords(channel_2=pairs.channels)
+    spectra = spectra.set_coords("weight")
     spectra["frequency"].attrs["units"] = "Hz"
     return spectra if pairs.courses is not None else spectra.squeeze("state", drop=True)
 
@@ -129,7 +130,7 @@ def multitaper(
     -------
     Dataset
         ``psd`` (recording, state, channel, frequency) in units squared per Hz; ``coherence``, the
-        modulus and not its square; and ``weight``, the samples behind each.
+        modulus and not its square; and the coordinate ``weight``, the samples behind each.
     """
     from scipy.signal.windows import dpss
 

@@ -13,7 +13,7 @@ from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 
 _KEYS = ("recording", "participant_id", "subject")
-_RESERVED = ("time", "state", "state_2", "segment", "epoch", "epoch_time", "channel", "frequency")
+_RESERVED = ("time", "state", "state_2", "segment", "epoch", "epoch_time", "channel", "frequency", "band", "draw")
 
 
 def _table(source: Any, options: Options) -> pd.DataFrame:

@@ -16,6 +16,11 @@ from pyrodyn.kernels import gaussian as kernel
 _BLOCK = 4096
 
 
+def has_kernel(x: Tensor) -> bool:
+    """Whether the compiled kernels can reach this tensor. Elsewhere plain torch is used."""
+    return x.device.type == "cpu"
+
+
 class _Quadratic(torch.autograd.Function):
     """Gives x'P x - 2 h'x, already computed, its gradient: weighted moments of the samples."""
 
@@ -102,7 +107,7 @@ class StateGaussian(TorchDistribution):
         return p, h
 
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
-        if x.dtype == torch.float32 and x.device.type == "cpu":
+        if x.dtype == torch.float32 and has_kernel(x):
             x = x.contiguous()
             values = kernel.distances(x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads())
             return torch.from_numpy(values), partial(_kernel_moments, x, means, factors)

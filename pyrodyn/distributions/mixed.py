@@ -12,6 +12,7 @@ from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.emission import Emission, OverBatch
 from pyrodyn.distributions.gaussian import (
     StateGaussian,
+    has_kernel,
     heavy_tailed,
     student_log_constant,
     student_log_kernel,
@@ -95,7 +96,7 @@ class Modes:
         alpha = alpha.double()
         white = x.double() @ self._whiten.T
         residual = white.repeat_interleave(len(alpha) // len(x), 0) - alpha @ self._white_means
-        if x.device.type == "cpu":
+        if has_kernel(x):
             each, total = kernel_log_density(residual, alpha, self.covariances, self.df, gradient)
         else:
             each = plain_log_density(residual, alpha, self.covariances, self.df)

@@ -101,7 +101,9 @@ class Batches:
         inner = (pieces[:, 1] > low) & (pieces[:, 2] < high)
         start = pieces[:, 1] + inner * rng.integers(-(length // 2), length // 2 + 1, len(sizes))[owner]
         start = np.maximum(low, np.minimum(start, high - length))
-        return np.column_stack([pieces[:, 0], start, np.minimum(start + length, high)])
+        full = np.column_stack([pieces[:, 0], start, np.minimum(start + length, high)])
+        # A short last piece has been lengthened, so it is kept only in proportion to its size.
+        return full[rng.random(len(full)) * spans.lengths(full) < spans.lengths(pieces)]
 
     def weight(self, pieces: np.ndarray) -> float:
         """The scale at which these pieces stand for all the data."""

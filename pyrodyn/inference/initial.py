@@ -1,5 +1,6 @@
 """Where training starts: the best of a few short runs on a subset of the data."""
 
+import itertools
 from contextlib import suppress
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyrodyn.inference.batches import Batches, OneBatch
 from pyrodyn.inference.natural import Ascent
 from pyrodyn.inference.structure import Structure
 from pyrodyn.models import Model
+from pyrodyn.models.starts import at_random
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
@@ -75,12 +77,15 @@ def initial_guide(
     Each of the model's guesses at the states gets a few passes on a subset. The better half go on
     to converge, and the best of those is improved by splitting and merging states. A lone guess is
     left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
-    "random" the last, gets one update and no more.
+    "random" a random one, gets one update and no more.
     """
     easy, structure = _easier(model, structure, batches)
     subset, whole = batches.subset(rng)
-    guesses = list(easy._starts(subset, rng))
-    guesses = {"rough": guesses[:1], "random": guesses[-1:]}.get(how, guesses)
+    how = "rough" if model._mixes and how != "random" else how  # passes would make states of modes
+    if how == "random":
+        guesses = [at_random(subset, model.n_states, rng)]
+    else:
+        guesses = list(itertools.islice(model._starts(subset, rng), 1 if how == "rough" else None))
     lone = len(guesses) == 1 and whole and easy is model and not settle
     rounds = (0, 0) if lone or how in ("rough", "random") else (_TRIAL_PASSES, _SUBSET_PASSES)
     trials = sorted(_Trial(easy, structure, subset, weights).run(rounds[0]) for weights in guesses)

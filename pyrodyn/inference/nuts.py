@@ -60,7 +60,8 @@ def sample(job: Job, options: NUTS, show: bool) -> Trained:
         starts.append(start)
         reseed(job.settings.seed, chain, 2**30)
         draws, bad = _chain(job, start.posterior, options, f"Chain {chain + 1}" if show else None)
-        chains.append([_aligned(job, draw, starts[0].posterior.centre()) for draw in draws])
+        reference = starts[0].posterior.centre()
+        chains.append([_rotated(job, _aligned(job, draw, reference), reference) for draw in draws])
         diverging.append(bad)
     stacked = {n: torch.stack([torch.stack([d[n] for d in c]) for c in chains]) for n in job.structure.sites}
     moving = torch.cat([t.flatten(2) if t.dim() > 2 else t[..., None] for t in stacked.values()], 2)
@@ -128,6 +129,19 @@ def _aligned(job: Job, draw: Values, reference: Values) -> Values:
         for dim, axis in enumerate(axes(name, value, model.n_states, data.n_channels)):
             if axis.startswith("state"):
                 moved[name] = moved[name].index_select(dim, torch.as_tensor(order, device=value.device))
-    before, after = (Run(model, model._blank(data), values) for values in (draw, moved))
-    densities = [run.log_prior() + run.log_likelihood() for run in (before, after)]
-    return moved if torch.isclose(*densities, rtol=1e-8, atol=1e-6) else draw
+    return _if_equivalent(job, draw, moved)
+
+
+def _rotated(job: Job, draw: Values, reference: Values) -> Values:
+    """Loadings are known only up to a rotation, so take the one nearest the reference."""
+    if "loadings" not in draw or draw["loadings"].dim() < 2:
+        return draw
+    left, _, right = torch.linalg.svd(draw["loadings"].mT @ reference["loadings"])
+    return _if_equivalent(job, draw, draw | {"loadings": draw["loadings"] @ left @ right})
+
+
+@torch.no_grad()
+def _if_equivalent(job: Job, draw: Values, moved: Values) -> Values:
+    runs = (Run(job.model, job.model._blank(job.batches.summary), values) for values in (draw, moved))
+    before, after = (run.log_prior() + run.log_likelihood() for run in runs)
+    return moved if torch.isclose(before, after, rtol=1e-8, atol=1e-6) else draw

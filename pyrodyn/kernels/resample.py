@@ -21,22 +21,22 @@ def resample(
     roots = np.empty(n_particles * n_children)
     for s in range(n_sequences):
         for f in range(len(edges) - 1):
-            first, last = edges[f] * n_children, edges[f + 1] * n_children
-            top, total, root_total = -np.inf, 0.0, 0.0
-            for c in range(first, last):
-                parent = c // n_children
-                roots[c] = log_weights[s, parent] + log_children[s, parent, c % n_children]
+            first, count = edges[f], edges[f + 1] - edges[f]
+            size, top, total, root_total = count * n_children, -np.inf, 0.0, 0.0
+            for c in range(size):  # by child, then parent: equal parents must not all choose alike
+                parent = first + c % count
+                roots[c] = log_weights[s, parent] + log_children[s, parent, c // count]
                 top = max(top, roots[c])
-            for c in range(first, last):
+            for c in range(size):
                 roots[c] = np.exp(max(roots[c] - top, -600) / 2)
                 total, root_total = total + roots[c] ** 2, root_total + roots[c]
             increments[s, f] = top + np.log(total)
-            spacing = root_total / (edges[f + 1] - edges[f])
-            c, reached = first, roots[first]
-            for p in range(edges[f], edges[f + 1]):
-                while reached < (p - edges[f] + uniforms[s, f]) * spacing and c < last - 1:
+            c, reached, spacing = 0, roots[0], root_total / count
+            for p in range(count):
+                while reached < (p + uniforms[s, f]) * spacing and c < size - 1:
                     c += 1
                     reached += roots[c]
-                chosen[s, p] = s * n_particles * n_children + c
-                log_weights[s, p] = np.log(roots[c] * spacing / total)
+                parent = s * n_particles + first + c % count
+                chosen[s, first + p] = parent * n_children + c // count
+                log_weights[s, first + p] = np.log(roots[c] * spacing / total)
     return increments, chosen.ravel()

@@ -62,7 +62,8 @@ class Results:
         for name, result in self.analyses.items():
             with replacing(folder / f"{name}.nc") as draft:
                 dataset = result if isinstance(result, xr.Dataset) else result.to_dataset()
-                dataset.to_netcdf(draft, engine="netcdf4")
+                legal = {n: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(n)) or "_" for n in dataset.coords}
+                dataset.rename({n: new for n, new in legal.items() if n != new}).to_netcdf(draft, engine="netcdf4")
         if "summary" in self.analyses:
             write_csv(folder / "summary.csv", self["summary"])
         options = {"title": self.title, "settings": self.settings, "parcellation": parcellation}

@@ -20,6 +20,8 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
         for k, curve in zip(mean["state"].values, mean):
             axes.plot(mean["frequency"], curve, color=style.colour(k))
         axes.set(xlabel="Frequency (Hz)", ylabel=label, xmargin=0)
+        if label.startswith("PSD") and 0 < 100 * mean.min() < mean.max():
+            axes.set_yscale("log")
     if "state" in estimates.dims:
         style.state_legend(figure, estimates["state"].values)
     return figure

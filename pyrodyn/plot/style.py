@@ -1,6 +1,5 @@
 """Colours, panels and labels shared by all figures. matplotlib's global settings are not touched."""
 
-import warnings
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -46,11 +45,13 @@ def state_legend(figure: Any, states: Any) -> None:
 
 
 def group_mean(array: xr.DataArray, *keep: str) -> xr.DataArray:
-    """The mean over every dimension but these, which come out in this order, with a state first."""
+    """The mean over all but the state and these dimensions; of spectra, weighted by time."""
+    weights = xr.DataArray(1.0)
+    if "weight" in array.coords and "state" in array["weight"].dims:
+        weights = array["weight"].reset_coords(drop=True)
     array = array if "state" in array.dims else array.expand_dims("state")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # states with no samples
-        return array.mean([d for d in array.dims if d not in ("state", *keep)]).transpose("state", *keep)
+    others = [d for d in array.dims if d not in ("state", *keep)]
+    return array.weighted(weights).mean(others).rename(array.name).transpose("state", *keep)
 
 
 def titles(array: xr.DataArray) -> list[str]:

@@ -78,6 +78,12 @@ class Preparation:
             recordings.append(conform(recording, *expected))
         return Dataset(recordings)
 
+    def learnt_alike(self, other: "Preparation") -> bool:
+        """Whether the same steps in `other` transform data in the same way."""
+        pairs = [(a._learnt[n], b._learnt[n]) for a, b in zip(self.steps, other.steps) for n in a._learnt]
+        same_input = (self.channels, self.sampling_frequency) == (other.channels, other.sampling_frequency)
+        return same_input and all(np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max()) for a, b in pairs)
+
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""
         signal = reference = Signal.of(recording, values, self.continuous, dtype)
@@ -108,7 +114,8 @@ class Preparation:
             if isinstance(step, TimeDelayEmbed):
                 if lags > 1:
                     raise InputError("Covariances cannot be mapped back through two embeddings.")
-                matrix, lags, spread = np.kron(np.eye(step.n_lags), matrix), step.n_lags, None
+                matrix, lags = np.kron(np.eye(step.n_lags), matrix), step.n_lags
+                spread = None if spread is None else np.tile(spread, lags)
             elif isinstance(step, PCA):
                 spread = np.sqrt(step._learnt["variance"])
                 matrix = matrix @ step._learnt["components"] * (spread if step.whiten else 1)

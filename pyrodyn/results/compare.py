@@ -49,6 +49,11 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
             )
         if fit._facts["fingerprint"] != one._facts["fingerprint"]:
             raise InputError(f"{name} and {first} were trained on different data. Fit both to the same.")
+        if not fit._preparation.learnt_alike(one._preparation):
+            raise InputError(
+                f"{name} and {first} have the same steps, but learnt from different data or at "
+                "another rate, as after init=. Fit both with the same prepare= and init=."
+            )
         if fit._preparation.continuous != one._preparation.continuous:
             raise InputError(f"{name} and {first} cannot be compared: only one of them models counts.")
 

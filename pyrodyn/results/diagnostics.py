@@ -24,12 +24,13 @@ def size_advice(sites: dict[str, Any], n_states: int, n_samples: int) -> list[st
     ]
 
 
-def usage(decoded: Decoded, n_states: int) -> tuple[dict[str, Any], list[str]]:
+def usage(decoded: Decoded, n_states: int, mixes: bool) -> tuple[dict[str, Any], list[str]]:
     """How much each state is used, and warnings about unused states and recordings that never move."""
     recordings = [i for i in range(len(decoded.timelines)) if decoded.rows[i + 1] > decoded.rows[i]]
     visits = np.array([np.bincount(decoded.array(i, 1), minlength=n_states) for i in recordings])
     occupancy = sum(decoded.array(i, 0).sum(axis=0, dtype=float) for i in recordings) / visits.sum()
-    dead = np.flatnonzero((visits.sum(axis=0) == 0) & (occupancy < 0.5 / n_states)).tolist()
+    slight = occupancy < (0.02 if mixes else 0.5) / n_states  # a real mode may never be the largest
+    dead = np.flatnonzero((visits.sum(axis=0) == 0) & slight).tolist()
     notes = []
     if dead:
         notes.append(

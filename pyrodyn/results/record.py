@@ -41,7 +41,7 @@ class Record:
         return record
 
     def _courses(self, decoded: Decoded, name: str, traces: Any = None) -> Sequence[xr.DataArray]:
-        dead = self.diagnostics["dead_states"]
+        dead = self.diagnostics["dead_states"] * (decoded is self._decoded)
         attrs = {"n_states": len(self.means)} | ({"dead_states": dead} if dead else {})
         return decoded.labelled(lambda t, rows: t.label(reweighted(traces, rows), name, **attrs), 0)
 

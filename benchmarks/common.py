@@ -1,0 +1,101 @@
+"""Timing, parallel runs, peak memory and the peers' environments, for all the benchmarks."""
+
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+DATA = Path(os.environ.get("PYRODYN_DATA", HERE.parents[1] / "shared" / "data"))
+_PEERS = {
+    "osl": ["osl-dynamics==3.7.2", "tensorflow-cpu", "tensorflow-probability", "tf-keras"],
+    "dynamax": ["dynamax"],
+}
+warnings.simplefilter("ignore")
+
+
+def timed(function, *args, **options):
+    """The function's result and the seconds it took."""
+    start = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - start
+
+
+def best_time(function, repeats=3):
+    """The shortest of a few timings."""
+    return min(timed(function)[1] for _ in range(repeats))
+
+
+def show(label, **figures):
+    """Print one result."""
+    rounded = {k: np.vectorize(lambda x: float(f"{x:.4g}"))(v).tolist() if np.asarray(v).dtype.kind == "f" else v for k, v in figures.items()}
+    print(label + ":", ", ".join(f"{name} {value}" for name, value in rounded.items()), flush=True)
+
+
+def peak_gb():
+    """This process's peak resident memory. On Linux, unlike getrusage's, it forgets the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _pool(size):
+    return ProcessPoolExecutor(size, multiprocessing.get_context("spawn"))
+
+
+def alone(function, *args):
+    """Call a function in a fresh process, so that its peak memory is its own."""
+    with _pool(1) as pool:
+        return pool.submit(function, *args).result()
+
+
+def in_parallel(function, jobs):
+    """`function(*job)` for each job, in order, on one single-threaded process per core."""
+    before = dict(os.environ)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    try:
+        with _pool(os.cpu_count()) as pool:
+            yield from pool.map(function, *zip(*jobs))
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def peer(name, task, **arrays):
+    """Run a task of peers/run_<name>.py in that peer's own environment, and return its results."""
+    home = Path(os.environ.get("PYRODYN_PEERS", HERE / ".peers")) / name
+    if not home.exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin" / "pip", "install", *_PEERS[name]], check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/in.npz", **arrays)
+        command = [home.absolute() / "bin" / "python", HERE.absolute() / "peers" / f"run_{name}.py", task]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(f"{name} failed:\n{done.stderr[-2000:]}")
+        with np.load(f"{folder}/out.npz") as results:
+            return dict(results)
+
+
+def pass_times(model, data, **options):
+    """A fit, and the clock at the start of the call and at the end of each of its passes."""
+    import pyrodyn
+    from pyrodyn.inference import gradient, natural
+
+    clock, originals = [time.perf_counter()], {}
+    for cls in (natural.NaturalTrainer, gradient.GradientTrainer):
+        originals[cls] = cls.step
+        cls.step = lambda *a, real=cls.step: (real(*a), clock.append(time.perf_counter()))[0]
+    try:
+        return pyrodyn.fit(model, data, progress=False, **options), np.array(clock)
+    finally:
+        for cls, step in originals.items():
+            cls.step = step

@@ -1,0 +1,25 @@
+"""Write tests/fixtures/format-N for a new format version. It refuses to replace an old one."""
+
+from pathlib import Path
+
+import numpy as np
+from helpers import KINDS, quick, small, two_states
+
+import pyrodyn
+from pyrodyn import prepare, priors
+from pyrodyn.results.file import FORMAT
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "fixtures" / f"format-{FORMAT}"
+    folder.mkdir(parents=True)
+    x = two_states(160, dwell=20)[0]
+    x[70:75] = np.nan
+    data, expected = pyrodyn.read(x, 100), {"x": x}
+    steps = [prepare.Bandpass(None, 45), prepare.Standardize(True), prepare.TimeDelayEmbed(3), prepare.PCA(2)]
+    chosen = {"HMM": {"transition": priors.Sticky(), "covariance": priors.LKJ()}}
+    for kind in KINDS:
+        fit = quick(small(kind, priors=chosen.get(kind)), data, prepare=steps)
+        fit._exported = fit._export(n_draws=2)
+        fit.save(folder / f"{kind}.nc")
+        expected |= {kind: fit.time_courses()[0].values, f"{kind} score": fit.score(data).total}
+    np.savez(folder / "expected.npz", **expected)

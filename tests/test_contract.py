@@ -1,0 +1,73 @@
+"""Every model with every observation model: it works throughout, or says why not."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from custom import Laplace
+from helpers import KINDS, trained, small
+
+import pyrodyn
+from pyrodyn import analysis
+from pyrodyn import observations as o
+
+OBSERVATIONS = {
+    "`Gaussian()`": o.Gaussian(),
+    "`Gaussian(learn_mean=False)`": o.Gaussian(learn_mean=False),
+    '`Gaussian(covariance="diagonal")`': o.Gaussian(covariance="diagonal"),
+    '`Gaussian(covariance="low_rank")`': o.Gaussian(covariance="low_rank"),
+    '`Gaussian(covariance="shared")`': o.Gaussian(covariance="shared"),
+    "`StudentT()`": o.StudentT(),
+    "`Autoregressive()`": o.Autoregressive(),
+    "`Poisson()`": o.Poisson(),
+    "`HierarchicalGaussian()`": o.HierarchicalGaussian(),
+    "Your own": Laplace(),
+}
+
+
+def documented(name, kind):
+    text = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+    assert "| Observation model | " + " | ".join(KINDS) + " |" in text
+    cells = re.search(rf"^\| {re.escape(name)} \|(.*)\|$", text, re.MULTILINE)[1].split("|")
+    return {"yes": True, "no": False}[cells[KINDS.index(kind)].strip()]
+
+
+def data_for(observation):
+    rng, path = np.random.default_rng(0), np.arange(400) // 40 % 2
+    contrast = np.array([[6, 1, 1], [1, 1, 6]])[path]
+    if not observation.continuous:
+        return [rng.poisson(2 * contrast) for _ in range(3)], path
+    noise = rng.standard_t(8, size=(3, 400, 3))
+    return list(noise + contrast if getattr(observation, "covariance", "") == "shared" else noise * contrast), path
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", OBSERVATIONS)
+def test_contract(name, kind, tmp_path):
+    observation = OBSERVATIONS[name]
+    if not documented(name, kind):
+        with pytest.raises(pyrodyn.InputError, match="Use the HMM"):
+            small(kind, observation=observation)
+        return
+    (*train, test), path = data_for(observation)
+    fit = trained(small(kind, observation=observation), train)
+    assert analysis.dice(path, fit.state_paths(test)) > 0.85
+
+    drawn = fit.sample(400)
+    assert analysis.dice(drawn["time_course"], fit.state_paths(drawn["x"])) > 0.75
+
+    score = fit.score(test[:100], n_particles=16)
+    assert score.n_samples == 100 - observation.lags
+    assert score.total > fit.score(test[:100] * 4, n_particles=16).total
+
+    fit._exported = fit._export(n_draws=5)  # fewer draws than usual, for speed
+    exported = fit.to_inference_data()
+    assert np.isfinite(exported.log_likelihood["x"]).all()
+    assert exported.posterior_predictive["x"].shape[2:] == exported.observed_data["x"].shape
+    fit.save(tmp_path / "fit.nc")
+    again = pyrodyn.load(tmp_path / "fit.nc", **({"observation": Laplace()} if name == "Your own" else {}))
+    assert again.score(test[:100], n_particles=16) == score
+    assert again.parameters.identical(fit.parameters)
+    assert again.time_courses()[1].identical(fit.time_courses()[1])
+    np.testing.assert_array_equal(again.time_courses(train)[1], fit.time_courses()[1])

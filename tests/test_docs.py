@@ -1,0 +1,71 @@
+"""The tutorials and the manual's code samples run, and the source keeps its layers."""
+
+import ast
+import os
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import pyrodyn
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python\n" in page.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_draws(script, monkeypatch, tmp_path):
+    monkeypatch.setenv("PYRODYN_SMALL", "1")
+    monkeypatch.setenv("PYRODYN_EEGBCI", str(tmp_path))
+    runpy.run_path(str(script))
+    assert plt.get_fignums() and "**Exercise.**" in script.read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_a_pages_code_runs(page, monkeypatch, tmp_path):
+    """Samples may read study/sub-*.npz. The recurrent models get two passes."""
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("study")
+    for i, recording in enumerate(pyrodyn.simulate.oscillating_networks(600, 2, 6, n_recordings=6).data):
+        np.savez(f"study/sub-{i + 1}.npz", data=recording.values, sfreq=100)
+    Path("participants.tsv").write_text("participant_id\tgroup\tage\n" + "".join(f"sub-{i}\t{'ab'[i % 2]}\t{20 + i * i}\n" for i in range(1, 7)))
+    real = pyrodyn.fit
+    monkeypatch.setattr(pyrodyn, "fit", lambda model, *a, **k: real(model, *a, **(k | {"n_epochs": 2})), raising=False)
+    namespace = {"__name__": "sample"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(block, namespace)
+    assert "pyrodyn" in namespace
+
+
+LAYERS = [
+    "_version _errors _progress _storage _executor _parts kernels",
+    "data",
+    "_torch _tracing distributions prepare simulate datasets",
+    "observations priors dynamics analysis",
+    "models guides plot",
+    "inference report",
+    "results",
+    "_study _fit _sweep _check",
+    "pipelines",
+    "cli __main__",
+]
+
+
+def test_imports_run_one_way():
+    level = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+    for path in {*ROOT.glob("pyrodyn/**/*.py"), *ROOT.glob("models/*.py"), *ROOT.glob("guides/*.py")} - {ROOT / "pyrodyn/__init__.py"}:
+        own = str(path.relative_to(ROOT).as_posix()).removeprefix("pyrodyn/").split("/")[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyrodyn"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert level[name] <= level[own], f"{path} imports {name}"
+
+
+def test_every_public_name_is_documented():
+    for name in pyrodyn.__all__:
+        item = getattr(pyrodyn, name)
+        for part in [item, *(getattr(item, inner) for inner in getattr(item, "__all__", ()))]:
+            assert part.__doc__, part

@@ -1,0 +1,100 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import quick, two_states
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+from sklearn.decomposition import PCA
+
+import pyrodyn
+from pyrodyn import prepare
+from pyrodyn.data import moments, spans
+
+
+def embedded(x, lags):
+    return np.hstack([x[i : len(x) - lags + 1 + i] for i in range(lags)])
+
+
+@given(st.lists(st.integers(1, 30), min_size=1, max_size=5), st.integers(1, 7))
+def test_lagged_moments_equal_those_of_an_embedded_copy(sizes, lags):
+    x, edges = np.random.default_rng(0).normal(size=(sum(sizes) + 9, 2)) + 1e4, spans.bounds([*sizes, 9])
+    copy = np.vstack([embedded(x[a:b], lags) for a, b in spans.from_bounds(edges) if b - a >= lags])
+    found = moments.moments(x, spans.from_bounds(edges), lags)
+    np.testing.assert_allclose(found.mean, copy.mean(0))
+    np.testing.assert_allclose(found.covariance, np.cov(copy.T, bias=True), atol=1e-9)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_embedding_and_pca_equal_scikit_learn(whiten):
+    recordings = [signal.lfilter([1], [1, -0.8], two_states(n, seed=n)[0], axis=0) + 3 for n in (300, 200)]
+    copies = [embedded(x, 5) for x in recordings]
+    copy = np.vstack([(c - c.mean(0)) / c.std(0) for c in copies])
+    wanted = PCA(4, whiten=whiten).fit_transform(copy) * np.sqrt(len(copy) / (len(copy) - 1)) ** whiten
+    found = prepare.apply([prepare.TimeDelayEmbed(5), prepare.Standardize(), prepare.PCA(4, whiten)], recordings)
+    found = np.vstack([array[2:-2] for array in found])
+    np.testing.assert_allclose(found * np.sign(found[0] * wanted[0]), wanted, atol=1e-8)
+
+
+def test_embedding_then_pca_holds_no_embedded_copy():
+    x = np.random.default_rng(0).normal(size=(50_000, 10))
+    tracemalloc.start()
+    prepare.apply([prepare.TimeDelayEmbed(41), prepare.Standardize(), prepare.PCA(5)], x)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 41 * x.nbytes / 5
+
+
+def test_filters_keep_the_band_and_find_its_envelope():
+    time = np.arange(4000) / 200
+    slow = 2 + np.sin(2 * np.pi * 0.5 * time)
+    data = pyrodyn.read(slow * np.sin(2 * np.pi * 10 * time) + np.sin(2 * np.pi * 60 * time) + 5, 200)
+    found = prepare.apply([prepare.Bandpass(6, 15), prepare.Resample(80), prepare.AmplitudeEnvelope(3)], data)[0]
+    np.testing.assert_allclose(found[300:-300, 0], slow[300:-300], atol=0.04)
+
+
+def test_what_is_learnt_is_applied_to_new_data():
+    x, steps = two_states()[0], [prepare.Standardize(pooled=True), prepare.PCA(2)]
+    fit = quick("HMM", x, prepare=steps)
+    np.testing.assert_allclose(fit.prepared(x[:20])[0], fit.prepared()[0][:20])
+    assert not steps[1]._learnt
+
+
+def test_a_split_by_blocks_standardises_from_the_training_blocks():
+    x = two_states(2000)[0] + np.linspace(0, 9, 2000)[:, None]
+    train, test = pyrodyn.read(x).split(test=0.2, seed=1)
+    held = ~np.isnan(test[0].values[:, 0])
+    assert held.sum() == 400 and np.array_equal(held, np.isnan(train[0].values[:, 0]))
+    fit = quick("HMM", train, prepare=[prepare.Standardize()])
+    np.testing.assert_allclose(fit.prepared(test)[0][held], (x[held] - x[~held].mean(0)) / x[~held].std(0))
+
+
+def test_splits_and_folds_keep_subjects_together():
+    data = pyrodyn.read([two_states(50, seed=i)[0] for i in range(6)], labels={"subject": list("aabbcc")})
+    folds = data.folds(3, by="subject")
+    assert sorted(name for _, test in folds for name in test.names) == data.names
+    assert all(not set(train.labels["subject"]) & set(test.labels["subject"]) for train, test in folds)
+
+
+def test_orthogonalize_finds_the_closest_uncorrelated_signals():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 4)) @ (np.eye(4) + 0.3 * rng.normal(size=(4, 4)))
+    x -= x.mean(0)
+    scales = np.ones(4)
+    for _ in range(500):  # Colclough's iteration on the samples themselves
+        left, _, right = np.linalg.svd(x * scales, full_matrices=False)
+        scales = np.sum(x * (left @ right), 0)
+    np.testing.assert_allclose(prepare.apply([prepare.Orthogonalize()], x)[0], left @ right * scales, atol=1e-6)
+
+
+def test_covariances_map_back_to_channels_and_give_spectra():
+    source = signal.lfilter([1], [1, -1.2, 0.8], np.random.default_rng(0).normal(size=8003))
+    x = np.column_stack([source[3:], source[:-3]]) + np.random.default_rng(1).normal(size=(8000, 2))
+    steps = [prepare.TimeDelayEmbed(21), prepare.PCA(42), prepare.Standardize()]
+    fit = quick(pyrodyn.HMM(1), pyrodyn.read(x, 100), prepare=steps)
+    np.testing.assert_allclose(fit.channel_covariances()[0], np.cov(x.T), atol=0.1)
+    lagged = fit.channel_covariances(lagged=True)
+    assert lagged[0, :, 1, 0].idxmax("lag") == 3
+    psd = pyrodyn.analysis.covariance_spectra(lagged)["psd"][0, 0]
+    assert abs(psd.idxmax("frequency") - 13.3) < 0.6 and psd.integrate("frequency") == pytest.approx(x[:, 0].var(), rel=0.02)

@@ -35,7 +35,12 @@ def best_time(function, repeats=3):
 
 def show(label, **figures):
     """Print one result."""
-    rounded = {k: np.vectorize(lambda x: float(f"{x:.4g}"))(v).tolist() if np.asarray(v).dtype.kind == "f" else v for k, v in figures.items()}
+    rounded = {
+        k: np.vectorize(lambda x: float(f"{x:.4g}"))(v).tolist()
+        if np.asarray(v).dtype.kind == "f"
+        else v
+        for k, v in figures.items()
+    }
     print(label + ":", ", ".join(f"{name} {value}" for name, value in rounded.items()), flush=True)
 
 
@@ -77,7 +82,11 @@ def peer(name, task, **arrays):
         subprocess.run([home / "bin" / "pip", "install", *_PEERS[name]], check=True)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/in.npz", **arrays)
-        command = [home.absolute() / "bin" / "python", HERE.absolute() / "peers" / f"run_{name}.py", task]
+        command = [
+            home.absolute() / "bin" / "python",
+            HERE.absolute() / "peers" / f"run_{name}.py",
+            task,
+        ]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if done.returncode:
             sys.exit(f"{name} failed:\n{done.stderr[-2000:]}")

@@ -18,10 +18,16 @@ def run(name):
         "static": lambda: simulate.markov(SIZE, 1, 11, **options),
     }[name]()
     zero = pyrodyn.observations.Gaussian(learn_mean=False)
-    models = {kind: getattr(pyrodyn, kind)(3, observation=zero) for kind in ("HMM", "DyNeMo", "DyNeSte")}
+    models = {
+        kind: getattr(pyrodyn, kind)(3, observation=zero) for kind in ("HMM", "DyNeMo", "DyNeSte")
+    }
     models |= {"WishartMixture": pyrodyn.WishartMixture(3, 10), "one state": pyrodyn.HMM(1, zero)}
-    fits = {kind: pyrodyn.fit(model, truth.data[0], progress=False) for kind, model in models.items()}
-    table = pyrodyn.compare(fits, truth.data[1])[["difference", "difference_se", "tied", "monte_carlo_error", "quadrupling_change"]]
+    fits = {
+        kind: pyrodyn.fit(model, truth.data[0], progress=False) for kind, model in models.items()
+    }
+    table = pyrodyn.compare(fits, truth.data[1])[
+        ["difference", "difference_se", "tied", "monte_carlo_error", "quadrupling_change"]
+    ]
     return f"{name}\n{np.round(table, 1).to_string()}"
 
 

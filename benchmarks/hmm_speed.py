@@ -30,15 +30,26 @@ def embedding():
     from pyrodyn._executor import Executor
     from pyrodyn.prepare.preparation import Groups, Preparation
 
-    x = simulate.oscillating_networks(75_000, 8, 38, sampling_frequency=250).data[0].values.astype(np.float32)
+    x = (
+        simulate.oscillating_networks(75_000, 8, 38, sampling_frequency=250)
+        .data[0]
+        .values.astype(np.float32)
+    )
     data = pyrodyn.read(x)
 
     def run():
-        steps = Preparation.learn([prepare.TimeDelayEmbed(15), prepare.PCA(80)], data, Groups(data, Executor()))
+        steps = Preparation.learn(
+            [prepare.TimeDelayEmbed(15), prepare.PCA(80)], data, Groups(data, Executor())
+        )
         return steps.run(data[0], x, np.float32)
 
     ours, theirs = best_time(run), peer("osl", "embed", x=x)["seconds"]
-    show("Embedding and PCA, 5 minutes of 38 channels", seconds=ours, osl_seconds=theirs, ratio=theirs / ours)
+    show(
+        "Embedding and PCA, 5 minutes of 38 channels",
+        seconds=ours,
+        osl_seconds=theirs,
+        ratio=theirs / ours,
+    )
 
 
 def main():
@@ -47,25 +58,47 @@ def main():
     peak = 2 * 3000**3 / best_time(lambda: square @ square) / 1e9
     osl = peer("osl", "hmm", x=train, n_epochs=4)
     dynamax = peer("dynamax", "step", x=train, covariances=covariances)["seconds"]
-    show("Peers, microseconds per sample", osl=osl["seconds"][1:].min() / SAMPLES * 1e6, dynamax=dynamax / SAMPLES * 1e6)
+    show(
+        "Peers, microseconds per sample",
+        osl=osl["seconds"][1:].min() / SAMPLES * 1e6,
+        dynamax=dynamax / SAMPLES * 1e6,
+    )
     alike = 0.03 * covariances + 0.97 * covariances.mean(axis=0)  # so that every weight is non-zero
-    for name, data, products in (("separate", train, 8 + 2), ("overlapping", simulated(alike)[0], 8 + 16)):
-        seconds = np.median(np.diff(pass_times(model(), list(data), n_epochs=9, tolerance=0)[1])[1:])
+    for name, data, products in (
+        ("separate", train, 8 + 2),
+        ("overlapping", simulated(alike)[0], 8 + 16),
+    ):
+        seconds = np.median(
+            np.diff(pass_times(model(), list(data), n_epochs=9, tolerance=0)[1])[1:]
+        )
         show(
             f"A pass, {name} states",
             microseconds_per_sample=seconds / SAMPLES * 1e6,
             times_osl=osl["seconds"][1:].min() / seconds,
             times_dynamax=dynamax / seconds,
-            share_of_peak=products * 80 * 81 * SAMPLES / seconds / 1e9 / peak,  # triangular products
+            share_of_peak=products
+            * 80
+            * 81
+            * SAMPLES
+            / seconds
+            / 1e9
+            / peak,  # triangular products
             peak_gflops=peak,
         )
 
     fit, seconds = timed(pyrodyn.fit, model(), list(train), progress=False)
     show("Whole fit", seconds=seconds, held_out=f"{fit.score(test).per_sample:.3f}")
-    for elapsed, covariance, transition in zip(np.cumsum(osl["seconds"]), osl["covariances"], osl["transitions"]):
+    for elapsed, covariance, transition in zip(
+        np.cumsum(osl["seconds"]), osl["covariances"], osl["transitions"]
+    ):
         rows = transition.astype(float)
-        fixed = {"covariance": covariance.astype(float), "transition": rows / rows.sum(1, keepdims=True)}
-        score = pyrodyn.fit(model(priors=fixed), test, init="random", n_epochs=1, progress=False).score()
+        fixed = {
+            "covariance": covariance.astype(float),
+            "transition": rows / rows.sum(1, keepdims=True),
+        }
+        score = pyrodyn.fit(
+            model(priors=fixed), test, init="random", n_epochs=1, progress=False
+        ).score()
         show("  osl-dynamics", seconds=elapsed, held_out=f"{score.per_sample:.3f}")
 
     with tempfile.TemporaryDirectory() as folder:
@@ -73,8 +106,14 @@ def main():
             np.save(f"{folder}/{i}.npy", x)
         show("Memory", peak_gb=alone(memory, folder), allowed_gb=1 + 2 * train.nbytes / 1e9)
 
-    lkj, slow = timed(pyrodyn.fit, model(priors={"covariance": pyrodyn.priors.LKJ()}), list(train), progress=False)
-    show("LKJ prior", times_conjugate=slow / seconds, held_out_gain=lkj.score(test).per_sample - fit.score(test).per_sample)
+    lkj, slow = timed(
+        pyrodyn.fit, model(priors={"covariance": pyrodyn.priors.LKJ()}), list(train), progress=False
+    )
+    show(
+        "LKJ prior",
+        times_conjugate=slow / seconds,
+        held_out_gain=lkj.score(test).per_sample - fit.score(test).per_sample,
+    )
     embedding()
 
 

@@ -15,7 +15,10 @@ def run(simulation, kind, seed):
     if simulation == "soft_mixing":
         actual = truth.time_courses[0][::37].dot(truth.covariances)
         found = fit.time_courses()[0][::37].dot(fit.covariances)
-        return {"riemannian_distance": float(analysis.riemannian_distance(actual, found).mean()), "seconds": seconds}
+        return {
+            "riemannian_distance": float(analysis.riemannian_distance(actual, found).mean()),
+            "seconds": seconds,
+        }
     lifetimes = analysis.visits(fit.sample(50_000, seed)["time_course"].argmax("state"))["lifetime"]
     return {
         "dice": analysis.dice(truth.state_paths, fit.state_paths()),

@@ -9,7 +9,10 @@ from pyrodyn import analysis, simulate
 
 OPTIONS = {
     "multitaper": (analysis.multitaper, {}),
-    "regression": (analysis.regression_spectra, {"window": 4, "step": 0.08, "n_sub_windows": 8, "level": "one_sd"}),
+    "regression": (
+        analysis.regression_spectra,
+        {"window": 4, "step": 0.08, "n_sub_windows": 8, "level": "one_sd"},
+    ),
 }
 
 
@@ -25,7 +28,9 @@ def ours(method, x, alpha):
 if __name__ == "__main__":
     truth = simulate.oscillating_networks(75_000, 8, 38, sampling_frequency=250)
     x = truth.data[0].values.astype(np.float32)
-    alpha = (0.992 * gaussian_filter1d(truth.time_courses[0].values, 5, axis=0) + 0.001).astype(np.float32)
+    alpha = (0.992 * gaussian_filter1d(truth.time_courses[0].values, 5, axis=0) + 0.001).astype(
+        np.float32
+    )
     osl = peer("osl", "spectra", x=x, alpha=alpha)
     for method, theirs in zip(OPTIONS, osl["seconds"]):
         found, seconds, memory = alone(ours, method, x, alpha)
@@ -33,6 +38,13 @@ if __name__ == "__main__":
         ratio = osl[f"{method} psd"] / found["psd"].values
         show(method, seconds=seconds, osl_seconds=theirs, ratio=theirs / seconds, peak_gb=memory)
         gap = np.abs(osl[f"{method} coherence"] - found["coherence"].values)
-        show("  agreement", psd_ratio_5_50_95=np.percentile(ratio, [5, 50, 95]), coherence_gap_50_95=np.percentile(gap, [50, 95]))
+        show(
+            "  agreement",
+            psd_ratio_5_50_95=np.percentile(ratio, [5, 50, 95]),
+            coherence_gap_50_95=np.percentile(gap, [50, 95]),
+        )
     summary = analysis.summarize(truth.state_paths[0].copy(data=alpha.argmax(1)))
-    show("Summaries, largest relative gap", **{name: np.abs(osl[name] / own.values[0] - 1).max() for name, own in summary.items()})
+    show(
+        "Summaries, largest relative gap",
+        **{name: np.abs(osl[name] / own.values[0] - 1).max() for name, own in summary.items()},
+    )

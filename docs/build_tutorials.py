@@ -25,7 +25,10 @@ def build(script, folder):
         if cell.cell_type == "markdown":
             parts.append(prose(cell.source))
             continue
-        with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+            warnings.catch_warnings(record=True) as caught,
+        ):
             exec(cell.source, namespace)
         notes = "".join(f"{warning.category.__name__}: {warning.message}\n" for warning in caught)
         parts.append(f"```python\n{cell.source}\n```")

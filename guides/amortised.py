@@ -33,7 +33,9 @@ class Encoder(nn.Module):
     whitening: Tensor
     window: Tensor
 
-    def __init__(self, data: Summary, n_states: int, n_outputs: int, hidden: int, custom: Any) -> None:
+    def __init__(
+        self, data: Summary, n_states: int, n_outputs: int, hidden: int, custom: Any
+    ) -> None:
         super().__init__()
         self.sees_evidence = custom is None
         inputs = data.n_channels + n_states * self.sees_evidence
@@ -61,7 +63,9 @@ class Encoder(nn.Module):
             log_likelihood = emission.log_prob(batch.observed)
             deficit = (log_likelihood.amax(1, keepdim=True) - log_likelihood).clamp(max=1e6).float()
             blocks = batch.observed.split(_BLOCK)
-            inputs = torch.cat([((x - self.mean) @ self.whitening).float() for x in blocks]).clamp(-10, 10)
+            inputs = torch.cat([((x - self.mean) @ self.whitening).float() for x in blocks]).clamp(
+                -10, 10
+            )
             inputs = inputs * min(1.0, (8 / inputs.shape[1]) ** 0.5)
             if self.sees_evidence:
                 inputs = torch.cat([inputs, squashed(deficit)], 1)
@@ -73,7 +77,9 @@ class Encoder(nn.Module):
         window = min(int(self.window), length)
         if length == window and count * length <= _BLOCK:
             return self.head(first(self.rnn(sequences)))
-        starts = np.unique(np.append(np.arange(0, length - window, max(1, window // 2)), length - window))
+        starts = np.unique(
+            np.append(np.arange(0, length - window, max(1, window // 2)), length - window)
+        )
         starts = torch.as_tensor((length * np.arange(count)[:, None] + starts).ravel())
         steps = torch.arange(window, device=sequences.device)
         fade = torch.sin(torch.pi * (steps + 0.5) / window)[:, None] ** 2
@@ -105,7 +111,9 @@ class GaussianLogits(Encoder):
         """The distribution of the `logits` site."""
         outputs, deficit = self.outputs(emission, batch)
         loc, raw_scale = outputs.chunk(2, 1)
-        return NormalMarginals(torch.cat([loc + self.gain * squashed(deficit), raw_scale - 1], 1), batch)
+        return NormalMarginals(
+            torch.cat([loc + self.gain * squashed(deficit), raw_scale - 1], 1), batch
+        )
 
     def forward(self, emission: Emission, batch: Batch) -> Tensor:
         return pyro.sample("logits", self.marginals(emission, batch), infer={"local": True})

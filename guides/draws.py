@@ -19,7 +19,11 @@ class Draws:
         """Posterior means; for a covariance matrix, the inverse of the mean precision."""
         means = {name: tensor.mean(0) for name, tensor in self._flat.items()}
         matrices = self._flat.get("covariance", torch.zeros(1, 2))
-        if matrices.dim() > 2 and matrices.shape[-1] == matrices.shape[-2] and torch.allclose(matrices, matrices.mT):
+        if (
+            matrices.dim() > 2
+            and matrices.shape[-1] == matrices.shape[-2]
+            and torch.allclose(matrices, matrices.mT)
+        ):
             means["covariance"] = inverse(inverse(matrices).mean(0))
         return means
 

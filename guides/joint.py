@@ -20,7 +20,9 @@ class Guide:
     `TraceEnum_ELBO`. Without, Pyro sums it out in the model, which gives a tighter bound.
     """
 
-    def __init__(self, model: Any, shared: Callable[[Batch], Any], assignments: bool = False) -> None:
+    def __init__(
+        self, model: Any, shared: Callable[[Batch], Any], assignments: bool = False
+    ) -> None:
         self.model, self.shared, self.assignments = model, shared, assignments
 
     def __call__(self, batch: Batch) -> Values:
@@ -52,4 +54,6 @@ class Guide:
             probabilities = torch.as_tensor(run.decode()[0]).to(batch.data.mean)
         site = run.of("enumerated")[0]
         with pyro.plate(site["cond_indep_stack"][0].name, len(probabilities)):
-            pyro.sample(site["name"], dist.Categorical(probabilities), infer={"enumerate": "parallel"})
+            pyro.sample(
+                site["name"], dist.Categorical(probabilities), infer={"enumerate": "parallel"}
+            )

@@ -18,7 +18,12 @@ class RelaxedStates(Encoder):
     """
 
     def __init__(
-        self, data: Summary, n_states: int, hidden: int, custom: Any, temperatures: tuple[float, float]
+        self,
+        data: Summary,
+        n_states: int,
+        hidden: int,
+        custom: Any,
+        temperatures: tuple[float, float],
     ) -> None:
         super().__init__(data, n_states, n_states, hidden, custom)
         self.temperatures = temperatures

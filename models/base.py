@@ -85,7 +85,9 @@ class Model(Part):
     def __str__(self) -> str:
         lines = [type(self).__name__ + "("]
         lines += [f"    {k}={v!r}," for k, v in self._settings().items() if k != "priors"]
-        lines.append(")\nPriors (a shape in brackets stands for values that may depend on the data):")
+        lines.append(
+            ")\nPriors (a shape in brackets stands for values that may depend on the data):"
+        )
         shown = {s["name"]: sites.describe(s["fn"]) for s in self._outline() or ()}
         if "covariance" in self.priors:
             shown.pop("precision", None)
@@ -107,7 +109,9 @@ class Model(Part):
         """Raise if a prior's name is not a site. Without `drawn` sites, only if that is certain."""
         if drawn is None:
             hyper = any(callable(p) and not hasattr(p, "log_prob") for p in self.priors.values())
-            drawn = self._outline() if self.priors and not (hyper and len(self.priors) > 1) else None
+            drawn = (
+                self._outline() if self.priors and not (hyper and len(self.priors) > 1) else None
+            )
         if drawn is not None:
             names = [site["name"] for site in drawn]
             names += ["covariance"] if "precision" in names and "covariance" not in names else []
@@ -172,7 +176,9 @@ class Model(Part):
     def _schedule(self, n_samples: int) -> Schedule:
         length = min(n_samples, 5000)
         size = min(4, -(-n_samples // length))
-        return Schedule(max(5, -(-500 * size * length // max(n_samples, size * length))), size, length, 0.02)
+        return Schedule(
+            max(5, -(-500 * size * length // max(n_samples, size * length))), size, length, 0.02
+        )
 
     def _why_not_a_bound(self) -> str | None:
         """Why this model's ELBO does not bound the evidence, whatever the guide."""

@@ -78,7 +78,9 @@ class DyNeMo(RecurrentModel):
         return (scaled - scaled.detach().amax(-1, keepdim=True)).clamp(min=-25).softmax(-1)
 
     def _resized(self, **settings: Any) -> Self:
-        return super()._resized(**{k.replace("n_states", "n_modes"): v for k, v in settings.items()})
+        return super()._resized(
+            **{k.replace("n_states", "n_modes"): v for k, v in settings.items()}
+        )
 
     def _build(self, data: Summary, prior: Any, encoder: Any) -> tuple[nn.Module, Encoder]:
         network = PriorNetwork(self.n_states, 2 * self.n_states, self.hidden_size, prior)
@@ -120,7 +122,9 @@ class DyNeMo(RecurrentModel):
         def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
             """Each particle has one child from the prior and one from the guide."""
             prior = normal_from(outputs[:, :, None])
-            guide = torch.distributions.Normal(q.loc[rows, None, None], q.scale[rows, None, None], False)
+            guide = torch.distributions.Normal(
+                q.loc[rows, None, None], q.scale[rows, None, None], False
+            )
             noise = torch.randn(2, *prior.loc.shape, device=outputs.device)
             logits = torch.cat([d.loc + d.scale * n for d, n in zip((prior, guide), noise)], 2)
             log_p, log_q = prior.log_prob(logits).sum(-1), guide.log_prob(logits).sum(-1)

@@ -54,7 +54,10 @@ class DyNeSte(RecurrentModel):
         super().__init__(n_states, observation, priors, hidden_size, prior_network, encoder)
         if np.shape(temperatures) != (2,):
             raise InputError(f"temperatures must be a (start, end) pair; got {temperatures!r}.")
-        self.temperatures = (positive("temperatures", temperatures[0]), positive("temperatures", temperatures[1]))
+        self.temperatures = (
+            positive("temperatures", temperatures[0]),
+            positive("temperatures", temperatures[1]),
+        )
         self._check_priors()
 
     def model(self, batch: Batch) -> None:
@@ -66,7 +69,9 @@ class DyNeSte(RecurrentModel):
 
     def _build(self, data: Summary, prior: Any, encoder: Any) -> tuple[nn.Module, Encoder]:
         network = PriorNetwork(self.n_states, self.n_states, self.hidden_size, prior)
-        return network, RelaxedStates(data, self.n_states, self.hidden_size, encoder, self.temperatures)
+        return network, RelaxedStates(
+            data, self.n_states, self.hidden_size, encoder, self.temperatures
+        )
 
     def _schedule(self, n_samples: int) -> Schedule:
         return self._scaled(n_samples, 640, 0.007)

@@ -48,7 +48,9 @@ class HMM(Model):
         super().__init__(n_states, observation, priors)
         self.dynamics = Markov() if dynamics is None else dynamics
         if not isinstance(self.dynamics, Dynamics):
-            raise InputError(f"dynamics must be an instance of dynamics.Dynamics; got {dynamics!r}.")
+            raise InputError(
+                f"dynamics must be an instance of dynamics.Dynamics; got {dynamics!r}."
+            )
         self._check_priors()
 
     def model(self, batch: Batch) -> None:

@@ -45,7 +45,13 @@ def filter_batch(prior: Any, children: Children, n_particles: int) -> np.ndarray
                 options, weights = children(rows, outputs.reshape(count, total, -1))
                 uniforms = torch.rand(count, 5, dtype=torch.float64).numpy()
                 found = resample(weights.cpu().numpy(), log_weights, edges, uniforms)
-                out[rows.cpu().numpy()], chosen = found[0], torch.from_numpy(found[1]).to(group.device)
-                values, state = options.flatten(0, 2)[chosen], _select(state, chosen // weights.shape[2])
+                out[rows.cpu().numpy()], chosen = (
+                    found[0],
+                    torch.from_numpy(found[1]).to(group.device),
+                )
+                values, state = (
+                    options.flatten(0, 2)[chosen],
+                    _select(state, chosen // weights.shape[2]),
+                )
                 bar.update(count)
     return out.T

@@ -68,7 +68,9 @@ class RecurrentModel(Model):
         super().__init__(n_states, observation, priors)
         if not isinstance(prior_network, nn.Module):
             one_of("prior_network (or give an nn.Module):", prior_network, ["lstm", "independent"])
-        if encoder is not None and not (isinstance(encoder, nn.Module) and getattr(encoder, "batch_first", True)):
+        if encoder is not None and not (
+            isinstance(encoder, nn.Module) and getattr(encoder, "batch_first", True)
+        ):
             raise InputError(f"encoder must be a batch_first torch.nn.Module; got {encoder!r}.")
         self.hidden_size = whole("hidden_size", hidden_size)
         self.prior_network, self.encoder = prior_network, encoder
@@ -79,7 +81,9 @@ class RecurrentModel(Model):
 
     def _bound(self, data: Summary) -> Self:
         network, encoder = self._build(data, *copy.deepcopy((self.prior_network, self.encoder)))
-        return self._with(network=network.to(data.mean.device), _encoder=encoder.to(data.mean.device))
+        return self._with(
+            network=network.to(data.mean.device), _encoder=encoder.to(data.mean.device)
+        )
 
     def _networks(self) -> nn.Module:
         return nn.ModuleDict({"prior": self.network, "encoder": self._encoder})

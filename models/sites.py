@@ -101,14 +101,20 @@ def describe(prior: Any) -> str:
     names.sort(key=lambda name: name != "df")
     if not names:
         return repr(prior)
-    return f"{type(prior).__name__}({', '.join(f'{n}={_number(getattr(prior, n))}' for n in names)})"
+    return (
+        f"{type(prior).__name__}({', '.join(f'{n}={_number(getattr(prior, n))}' for n in names)})"
+    )
 
 
 def _number(value: Any) -> str:
     array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if array.dtype.kind not in "biuf":
         return repr(value)
-    return f"{array.flat[0]:.4g}" if np.all(array == array.flat[0]) else f"<{' x '.join(map(str, array.shape))}>"
+    return (
+        f"{array.flat[0]:.4g}"
+        if np.all(array == array.flat[0])
+        else f"<{' x '.join(map(str, array.shape))}>"
+    )
 
 
 def axes(name: str, value: Tensor, n_states: int, n_channels: int) -> tuple[str, ...]:
@@ -124,6 +130,8 @@ def axes(name: str, value: Tensor, n_states: int, n_channels: int) -> tuple[str,
     for i, size in enumerate(value.shape):
         options = ["state"] if size == n_states and i == 0 and not shared else []
         options += ["channel", "channel_2"] if size == n_channels else []
-        options += [f"state_{n}" for n in (2, 3, 4)] if size == n_states and names[:1] == ["state"] else []
+        options += (
+            [f"state_{n}" for n in (2, 3, 4)] if size == n_states and names[:1] == ["state"] else []
+        )
         names.append(next((o for o in options if o not in names), f"{name}_dim_{i}"))
     return tuple(names)

@@ -20,7 +20,9 @@ def _whitening(covariance: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     keep = values > 1e-10 * values[-1]
-    return (vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T / scale[:, None])[:, :_MOST_FEATURES]
+    return (vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T / scale[:, None])[
+        :, :_MOST_FEATURES
+    ]
 
 
 def _shapes(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -32,7 +34,9 @@ def _shapes(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.column_stack([scatter[:, rows, columns] / power[:, None], level])
 
 
-def _cluster(features: np.ndarray, n_states: int, rng: np.random.Generator, tries: int) -> np.ndarray:
+def _cluster(
+    features: np.ndarray, n_states: int, rng: np.random.Generator, tries: int
+) -> np.ndarray:
     from sklearn.cluster import KMeans
     from sklearn.utils.extmath import randomized_svd
 
@@ -99,11 +103,15 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
     for length in lengths:
         windows = spans.cut(segments, length)
         if length == 1:
-            labels = _cluster((samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2)
+            labels = _cluster(
+                (samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2
+            )
         else:
             labels = _cluster(_features(white, windows), n_states, rng, 4)
         labels = np.repeat(labels, spans.lengths(windows))
-        when = np.bincount(labels, position, n_states) / np.maximum(np.bincount(labels, minlength=n_states), 1)
+        when = np.bincount(labels, position, n_states) / np.maximum(
+            np.bincount(labels, minlength=n_states), 1
+        )
         yield _weights(when.argsort().argsort()[labels], n_states, batch.observed)
         if n_states == 1:
             return
@@ -125,7 +133,9 @@ def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterat
     windows = spans.cut(spans.from_bounds(batch.bounds), length)
     features = _features(white, windows)
     features -= features.mean(axis=0)
-    basis = rng.normal(size=(features.shape[1], min(n_modes + 4, features.shape[1]))).astype(np.float32)
+    basis = rng.normal(size=(features.shape[1], min(n_modes + 4, features.shape[1]))).astype(
+        np.float32
+    )
     for _ in range(12):
         basis = np.linalg.qr(basis)[0]
         scores = features @ basis
@@ -134,7 +144,9 @@ def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterat
     scores = scores @ np.linalg.eigh(scores.T @ shared)[1][:, 1 - n_modes :]
     labels = _cluster(scores, 5 * n_modes, rng, 2)
     sizes = np.bincount(labels)
-    usable = np.flatnonzero(sizes >= max(1, min(np.sort(sizes)[-n_modes:][0], len(labels) // (20 * n_modes))))
+    usable = np.flatnonzero(
+        sizes >= max(1, min(np.sort(sizes)[-n_modes:][0], len(labels) // (20 * n_modes)))
+    )
     centres = np.array([scores[labels == c].mean(axis=0) for c in usable], float)
     residuals, chosen = centres.copy(), []
     for _ in range(n_modes):
@@ -142,22 +154,36 @@ def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterat
         lengths[chosen] = -1
         chosen.append(int(lengths.argmax()))
         corner = residuals[chosen[-1]].copy()
-        residuals -= corner if len(chosen) == 1 else np.outer(residuals @ corner, corner) / (corner @ corner + 1e-30)
+        residuals -= (
+            corner
+            if len(chosen) == 1
+            else np.outer(residuals @ corner, corner) / (corner @ corner + 1e-30)
+        )
     distances = np.linalg.norm(scores[:, None] - centres[chosen], axis=2)
-    enough = min(len(windows) // n_modes, max(len(windows) // (4 * n_modes), 10 * white.shape[1] // length))
+    enough = min(
+        len(windows) // n_modes, max(len(windows) // (4 * n_modes), 10 * white.shape[1] // length)
+    )
     near = distances <= np.sort(distances, axis=0)[max(enough, 1) - 1]
     weights = near / np.maximum(near.sum(axis=1, keepdims=True), 1)
-    yield torch.as_tensor(np.repeat(weights, spans.lengths(windows), axis=0), device=batch.observed.device)
+    yield torch.as_tensor(
+        np.repeat(weights, spans.lengths(windows), axis=0), device=batch.observed.device
+    )
 
 
 def _misfit(own: Moments) -> float:
     """Minus a Gaussian's log likelihood at its best, up to a constant; regularised if samples are few."""
     size = len(own.mean)
     weight = max(1e-3, 2 * size - own.count)
-    return own.count / 2 * np.linalg.slogdet((own.scatter + weight * np.eye(size)) / (own.count + weight))[1]
+    return (
+        own.count
+        / 2
+        * np.linalg.slogdet((own.scatter + weight * np.eye(size)) / (own.count + weight))[1]
+    )
 
 
-def regrouped(batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Generator) -> Tensor | None:
+def regrouped(
+    batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Generator
+) -> Tensor | None:
     """A guess that splits the most mixed state and merges the two most alike, if that may pay.
 
     It is the way out of the usual local optimum, where one state does the work of two.
@@ -175,12 +201,20 @@ def regrouped(batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Gene
             windows = spans.cut(runs[k], int(np.clip(white.shape[1] // 2, 10, 25)))
             local = (white - own.mean) @ _whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
             side = _cluster(_features(local, windows), 2, rng, 4) == 1
-            splits[k] = (_misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])), windows[side])
+            splits[k] = (
+                _misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])),
+                windows[side],
+            )
     costs = {
         (a, b): _misfit(states[a] + states[b]) - _misfit(states[a]) - _misfit(states[b])
         for a, b in itertools.combinations(range(n_states), 2)
     }
-    moves = [(gain - cost / 2, k, pair) for k, (gain, _) in splits.items() for pair, cost in costs.items() if k not in pair]
+    moves = [
+        (gain - cost / 2, k, pair)
+        for k, (gain, _) in splits.items()
+        for pair, cost in costs.items()
+        if k not in pair
+    ]
     if not moves or max(moves)[0] < 0:
         return None
     _, k, (kept, freed) = max(moves)

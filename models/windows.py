@@ -22,8 +22,14 @@ def taper(shape: Any, length: int) -> np.ndarray:
             return weights if weights[0] > 1e-9 else get_window(shape, length + 2, False)[1:-1]
         weights = np.array(shape, float)
     except (ValueError, TypeError) as error:
-        raise InputError(f"Unknown taper {shape!r}. Use a name such as 'hann', or weights.") from error
-    if weights.shape != (length,) or not np.all((weights >= 0) & np.isfinite(weights)) or not weights.any():
+        raise InputError(
+            f"Unknown taper {shape!r}. Use a name such as 'hann', or weights."
+        ) from error
+    if (
+        weights.shape != (length,)
+        or not np.all((weights >= 0) & np.isfinite(weights))
+        or not weights.any()
+    ):
         raise InputError(f"taper needs {length} weights, none negative and not all zero.")
     return np.maximum(weights, 1e-12 * weights.max())
 
@@ -33,10 +39,14 @@ def scatter(x: Tensor, windows: np.ndarray, weights: np.ndarray) -> tuple[Tensor
     matrices = x.new_empty(len(windows), x.shape[1], x.shape[1], dtype=torch.float64)
     for which, rows in spans.by_length(windows):
         root = torch.as_tensor(np.sqrt(weights[: rows.shape[1], None]), device=x.device)
-        for part in np.array_split(np.arange(len(which)), 1 + len(which) * x.shape[1] ** 2 // 2**21):
+        for part in np.array_split(
+            np.arange(len(which)), 1 + len(which) * x.shape[1] ** 2 // 2**21
+        ):
             samples = x[rows[part]] * root
             matrices[which[part]] = samples.mT @ samples
-    return matrices, torch.as_tensor(np.cumsum(weights)[spans.lengths(windows) - 1], device=x.device)
+    return matrices, torch.as_tensor(
+        np.cumsum(weights)[spans.lengths(windows) - 1], device=x.device
+    )
 
 
 def blend(windows: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -61,7 +61,9 @@ class WishartMixture(Model):
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(n_states, observation or Gaussian(learn_mean=False), priors)
-        if type(self.observation) is not Gaussian or vars(self.observation) != vars(Gaussian(False)):
+        if type(self.observation) is not Gaussian or vars(self.observation) != vars(
+            Gaussian(False)
+        ):
             raise InputError(
                 "WishartMixture sees only each window's scatter matrix, which is Wishart only for "
                 f"Gaussian(learn_mean=False), not {observation!r}. Use the HMM with this one."
@@ -131,7 +133,9 @@ class WishartMixture(Model):
         segments = spans.from_bounds(batch.bounds)
         pieces = self._independent_spans(segments) if scoring else self._pieces(segments)
         taper = np.ones(self.window) if scoring else self._weights
-        blocks = np.array_split(pieces, 1 + (len(pieces) - 1) // max(1, 2**23 // batch.data.n_channels**2))
+        blocks = np.array_split(
+            pieces, 1 + (len(pieces) - 1) // max(1, 2**23 // batch.data.n_channels**2)
+        )
         return pieces, np.concatenate([task(self._windowed(batch, b, taper)) for b in blocks])
 
     def _decode(self, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +144,9 @@ class WishartMixture(Model):
         return courses, courses.argmax(1)
 
     def _sample_paths(self, values: Values, batch: Batch, n_paths: int) -> np.ndarray:
-        pieces, states = self._over(batch, lambda b: Run(self, b, values).sample_paths(n_paths).T, False)
+        pieces, states = self._over(
+            batch, lambda b: Run(self, b, values).sample_paths(n_paths).T, False
+        )
         return states[windows.nearest(pieces)].T
 
     def _score_method(self) -> str:
@@ -155,7 +161,9 @@ class WishartMixture(Model):
 
     def _predictive(self, posterior: Any, batch: Batch) -> np.ndarray:
         q = posterior.factors["precision"].q
-        log_weights = Run(self, self._blank(batch.data), posterior.centre()).sites["states"]["fn"].natural[0]
+        log_weights = (
+            Run(self, self._blank(batch.data), posterior.centre()).sites["states"]["fn"].natural[0]
+        )
 
         def density(b: Batch) -> np.ndarray:
             each = scatter_predictive(q, b.observed, b.extras["dof"]) + log_weights

@@ -42,8 +42,14 @@ class Checked:
             self.errors.append(str(error))
 
     def __str__(self) -> str:
-        lines = [self.recordings.to_string(index=False, na_rep="none"), ""] if len(self.recordings) else []
-        lines += [f"Error: {text}" for text in self.errors] + [f"Warning: {text}" for text in self.warnings]
+        lines = (
+            [self.recordings.to_string(index=False, na_rep="none"), ""]
+            if len(self.recordings)
+            else []
+        )
+        lines += [f"Error: {text}" for text in self.errors] + [
+            f"Warning: {text}" for text in self.warnings
+        ]
         return "\n".join(lines + ["No problems found."] * (not self.errors + self.warnings))
 
 
@@ -85,7 +91,9 @@ def check(source: Any, **options: Any) -> Checked:
             amplitudes[recording.name] = np.sqrt(np.diag(own.covariance)).mean()
             moments += [own] * (recording.channels == first.channels)
     if moments:
-        report.warnings += checks.amplitude_advice(list(amplitudes), np.array(list(amplitudes.values())))
+        report.warnings += checks.amplitude_advice(
+            list(amplitudes), np.array(list(amplitudes.values()))
+        )
         with report._noting():
             checks.require_full_rank(reduce(operator.add, moments), recordings[0].channels)
     report.recordings, report.errors = pd.DataFrame(rows), list(dict.fromkeys(report.errors))

@@ -110,13 +110,25 @@ def fit(
         Recordings are prepared on its workers and stay there.
     """
     counts = {"n_restarts": n_restarts, "n_epochs": n_epochs, "batch_size": batch_size}
-    counts |= {"sequence_length": sequence_length, "n_starts": n_starts, "start_epochs": start_epochs}
-    rates = {"learning_rate": learning_rate, "learning_rate_decay": learning_rate_decay, "gradient_clip": gradient_clip}
-    given: dict[str, Any] = {name: whole(name, value) for name, value in counts.items() if value is not None}
+    counts |= {
+        "sequence_length": sequence_length,
+        "n_starts": n_starts,
+        "start_epochs": start_epochs,
+    }
+    rates = {
+        "learning_rate": learning_rate,
+        "learning_rate_decay": learning_rate_decay,
+        "gradient_clip": gradient_clip,
+    }
+    given: dict[str, Any] = {
+        name: whole(name, value) for name, value in counts.items() if value is not None
+    }
     given |= {name: positive(name, value) for name, value in rates.items() if value is not None}
     given["kl_annealing"] = None if kl_annealing is None else whole("kl_annealing", kl_annealing, 0)
     given["tolerance"] = 0.0 if tolerance == 0 else positive("tolerance", tolerance)
-    sampler = nuts.NUTS() if guide is nuts.NUTS or (isinstance(guide, str) and guide == "nuts") else guide
+    sampler = (
+        nuts.NUTS() if guide is nuts.NUTS or (isinstance(guide, str) and guide == "nuts") else guide
+    )
     sampler = sampler if isinstance(sampler, nuts.NUTS) else None
     settings = Settings("conjugate" if sampler else guide, whole("seed", seed, 0), **given)
     settings, steps = _starting_point(settings, init, prepare)
@@ -156,19 +168,31 @@ def _starting_point(settings: Settings, init: Any, steps: Any) -> tuple[Settings
     if isinstance(init, Fit):
         own = init._preparation
         if steps is not None and steps is not own and repr(tuple(steps)) != repr(own.steps):
-            raise InputError(f"init= was prepared with {list(own.steps)}. Leave prepare= out to reuse that.")
+            raise InputError(
+                f"init= was prepared with {list(own.steps)}. Leave prepare= out to reuse that."
+            )
         start = init._labeller.complete(init._posterior.centre())
         return replace(settings, start=start, networks=init.model._networks().state_dict()), own
     if isinstance(init, Mapping):
-        start = {name: torch.tensor(xr.DataArray(value).values, dtype=torch.float64) for name, value in init.items()}
+        start = {
+            name: torch.tensor(xr.DataArray(value).values, dtype=torch.float64)
+            for name, value in init.items()
+        }
         return replace(settings, init="values", start=start), steps
-    return replace(settings, init=one_of("init (or give a Fit):", init, ["auto", "random", "subset"])), steps
+    return replace(
+        settings, init=one_of("init (or give a Fit):", init, ["auto", "random", "subset"])
+    ), steps
 
 
 def _job_name(study: Study, settings: Settings) -> str:
     """A digest of everything that decides the outcome of training."""
     start = {name: float(value.sum()) for name, value in (settings.start or {}).items()}
-    parts = (repr(study.model), config.encode(study.model), study.preparation.steps, study.samples.fingerprint)
+    parts = (
+        repr(study.model),
+        config.encode(study.model),
+        study.preparation.steps,
+        study.samples.fingerprint,
+    )
     text = repr((*parts, replace(settings, start=None, networks=None), start))
     return hashlib.sha1(re.sub(r"0x[0-9a-f]+", "", text).encode()).hexdigest()
 
@@ -186,8 +210,13 @@ def _assemble(study: Study, trained: Trained, settings: Settings, show: bool) ->
     _warn(notes)
     labeller, extras = _labeller(study, model), dict(trained.extras)
     means, covariances = (t.cpu().numpy() for t in model._moments(centre, study.summary))
-    moments = {"mean": (("state", "channel"), means), "covariance": (("state", "channel", "channel_2"), covariances)}
-    history = pd.DataFrame(trained.history, pd.RangeIndex(1, len(trained.history) + 1, name="epoch"))
+    moments = {
+        "mean": (("state", "channel"), means),
+        "covariance": (("state", "channel", "channel_2"), covariances),
+    }
+    history = pd.DataFrame(
+        trained.history, pd.RangeIndex(1, len(trained.history) + 1, name="epoch")
+    )
     groups = {
         "parameters": labeller.sites([labeller.complete(centre)], {}),
         "moments": labeller.dataset(moments),
@@ -214,7 +243,9 @@ def _assemble(study: Study, trained: Trained, settings: Settings, show: bool) ->
             "converged": bool(trained.converged),
             "n_epochs": len(history),
             "n_samples": study.summary.n_samples,
-            "guide": guide if isinstance(guide, str) else getattr(guide, "__name__", type(guide).__name__),
+            "guide": guide
+            if isinstance(guide, str)
+            else getattr(guide, "__name__", type(guide).__name__),
             "updates": trained.updates,
             "restart_elbos": trained.restarts,
             "seed": settings.seed,
@@ -275,4 +306,6 @@ def prior_predictive(
         Structure.of(study.model, study.summary)
         labeller, lead = _labeller(study, study.model), {"draw": whole("n_draws", n_draws)}
         draws = [labeller.complete({}) for _ in range(n_draws)]
-        return labeller.simulate(draws, whole("n_samples", n_samples), lead).merge(labeller.sites(draws, lead))
+        return labeller.simulate(draws, whole("n_samples", n_samples), lead).merge(
+            labeller.sites(draws, lead)
+        )

@@ -20,19 +20,31 @@ class Study:
     """Training data that have passed every check for one model."""
 
     def __init__(
-        self, model: Model, data: Any, steps: Any, device: Any = "cpu", client: Any = None, show: bool = False
+        self,
+        model: Model,
+        data: Any,
+        steps: Any,
+        device: Any = "cpu",
+        client: Any = None,
+        show: bool = False,
     ) -> None:
         if not isinstance(model, Model):
-            raise InputError(f"The model comes first, such as pyrodyn.HMM(n_states=8); got {model!r:.60}.")
+            raise InputError(
+                f"The model comes first, such as pyrodyn.HMM(n_states=8); got {model!r:.60}."
+            )
         device, observation = device_for(device), model.observation
         self.data = steps.conform(data) if isinstance(steps, Preparation) else as_dataset(data)
         if self.data[0]._is_scatter and not model._reads_scatter:
-            raise InputError(f"{type(model).__name__} needs samples. Use WishartMixture for scatter matrices.")
+            raise InputError(
+                f"{type(model).__name__} needs samples. Use WishartMixture for scatter matrices."
+            )
         groups = Groups(self.data, executor_for(client))
         if not isinstance(steps, Preparation):
             steps = Preparation.learn(steps, self.data, groups, observation.continuous, show)
         self.preparation = steps
-        self.samples = Samples(groups, steps, observation.lags, [r._identity for r in self.data], show)
+        self.samples = Samples(
+            groups, steps, observation.lags, [r._identity for r in self.data], show
+        )
         self._check(model)
         self.summary = self.samples.summary(device)
         self.model = model._bound(self.summary)
@@ -44,7 +56,9 @@ class Study:
         if model.observation.continuous:
             checks.require_full_rank(samples.moments, samples.channels)
         if sizes.sum() < (n_states if samples.from_scatter else 2 * n_states):
-            raise InputError(f"Too few samples: {sizes.sum()} for {n_states} states. Add data or use fewer states.")
+            raise InputError(
+                f"Too few samples: {sizes.sum()} for {n_states} states. Add data or use fewer states."
+            )
         width = size * (1 + samples.lags)
         limits.require_memory(
             200.0 * n_states * width**2 + float(sizes.max()) * (80 * n_states + 12 * width),

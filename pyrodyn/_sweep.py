@@ -59,7 +59,9 @@ def _quiet_fit(model: Model, data: Any, options: dict[str, Any]) -> Any:
         return fit(model, data, **{**options, "progress": False})
 
 
-def _trial(options: dict[str, Any], parameters: str, job: tuple[Model, int], folds: list[Any]) -> Any:
+def _trial(
+    options: dict[str, Any], parameters: str, job: tuple[Model, int], folds: list[Any]
+) -> Any:
     train, test, preparation = folds[job[1]]
     result = _quiet_fit(job[0], train, {**options, "prepare": preparation})
     score = result.score(test, parameters, seed=options["seed"])
@@ -106,17 +108,30 @@ def sweep(
     """
     data = as_dataset(data)
     one_of("value of parameters", parameters, ["point", "posterior"])
-    grid = {"n_states": sorted({1, *np.ravel(model.n_states if n_states is None else n_states).tolist()})}
-    grid |= {name: np.unique(values).tolist() for name, values in (("window", window), ("eta", eta)) if values is not None}
+    grid = {
+        "n_states": sorted(
+            {1, *np.ravel(model.n_states if n_states is None else n_states).tolist()}
+        )
+    }
+    grid |= {
+        name: np.unique(values).tolist()
+        for name, values in (("window", window), ("eta", eta))
+        if values is not None
+    }
     index = pd.MultiIndex.from_product(list(grid.values()), names=list(grid))
-    models = [model._resized(**dict(zip(grid, values))) for values in itertools.product(*grid.values())]
+    models = [
+        model._resized(**dict(zip(grid, values))) for values in itertools.product(*grid.values())
+    ]
     splits = data.folds(n_folds, seed, by) if test is None else [(data, as_dataset(test))]
     executor = executor_for(client)
     folds = executor.put([(train, held, _learnt(prepare, train, model)) for train, held in splits])
     jobs = list(itertools.product(models, range(len(folds))))
     trials = executor.spread(partial(_trial, {**options, "seed": seed}, parameters), jobs, folds)
     trials = list(progress_bar(trials, "Sweeping", progress, total=len(jobs), unit="fit"))  # type: ignore[assignment]
-    groups = {key: list(zip(*trials[i * len(folds) : (i + 1) * len(folds)])) for i, key in enumerate(index)}  # type: ignore[index]
+    groups = {
+        key: list(zip(*trials[i * len(folds) : (i + 1) * len(folds)]))
+        for i, key in enumerate(index)
+    }  # type: ignore[index]
     units = {key: pd.concat(group[0]) for key, group in groups.items()}
     best = max(units, key=lambda key: units[key]["log_likelihood"].sum())
     rows = []
@@ -139,10 +154,20 @@ def sweep(
             }
         )
     table = pd.DataFrame(rows, index)
-    if len(unsure := table.index[(table["quadrupling_change"] > -table["difference"]) & (table["difference"] < 0)]):
-        message = f"For {listing(unsure)} the Monte Carlo bias may exceed the difference from the best."
+    if len(
+        unsure := table.index[
+            (table["quadrupling_change"] > -table["difference"]) & (table["difference"] < 0)
+        ]
+    ):
+        message = (
+            f"For {listing(unsure)} the Monte Carlo bias may exceed the difference from the best."
+        )
         warnings.warn(message, FitWarning, stacklevel=2)
-    tied = table[table["tied"]].reset_index().sort_values(["n_states", "log_likelihood"], ascending=[True, False])
+    tied = (
+        table[table["tied"]]
+        .reset_index()
+        .sort_values(["n_states", "log_likelihood"], ascending=[True, False])
+    )
     simplest = tied[list(grid)].to_dict("records")[0]
     return Sweep(table, dict(zip(grid, best)), simplest, _heuristic(table))  # type: ignore[arg-type]
 
@@ -185,23 +210,38 @@ def reproducibility(
         nearest other state, which is the level that the two must exceed to mean anything.
     """
     data, executor = as_dataset(data), executor_for(client)
-    halves = [half for i in range(whole("n_splits", n_splits)) for half in data.split(0.5, seed + i, by)]
-    jobs = [(0, seed + i) for i in range(whole("n_runs", n_runs, 2))] + [(1 + i, seed) for i in range(len(halves))]
+    halves = [
+        half for i in range(whole("n_splits", n_splits)) for half in data.split(0.5, seed + i, by)
+    ]
+    jobs = [(0, seed + i) for i in range(whole("n_runs", n_runs, 2))] + [
+        (1 + i, seed) for i in range(len(halves))
+    ]
     if "checkpoint" in options:
         raise InputError("checkpoint= is for a single fit. Leave it out.")
     task = partial(_run, model, {**options, "prepare": _learnt(prepare, data, model)})
-    results = list(progress_bar(executor.spread(task, jobs, executor.put([data, *halves])), "Fitting", progress, total=len(jobs)))
+    results = list(
+        progress_bar(
+            executor.spread(task, jobs, executor.put([data, *halves])),
+            "Fitting",
+            progress,
+            total=len(jobs),
+        )
+    )
     best, *others = (found[0] for found in sorted(results[:n_runs], key=lambda found: -found[1]))
 
     def matched(reference: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
         return analysis.relabel(other, analysis.match_states(reference, other))
 
     firsts = [matched(best, found[0]) for found in results[n_runs::2]]
-    pairs = [(first, matched(first, found[0])) for first, found in zip(firsts, results[n_runs + 1 :: 2])]
+    pairs = [
+        (first, matched(first, found[0])) for first, found in zip(firsts, results[n_runs + 1 :: 2])
+    ]
     among = analysis.rv_coefficient(best, best, pairwise=True)
     return xr.Dataset(
         {
-            "run_to_run": xr.concat([analysis.rv_coefficient(best, matched(best, other)) for other in others], "run"),
+            "run_to_run": xr.concat(
+                [analysis.rv_coefficient(best, matched(best, other)) for other in others], "run"
+            ),
             "split_half": xr.concat([analysis.rv_coefficient(*pair) for pair in pairs], "split"),
             "between_states": among.where(among["state"] != among["state_2"]).max("state_2"),
         }

@@ -26,7 +26,10 @@ def nitime_fmri() -> Dataset:
 
 
 def eegbci(
-    subjects: Sequence[int] = (1,), runs: Sequence[int] = (1, 2), folder: str | Path | None = None, download: bool = False
+    subjects: Sequence[int] = (1,),
+    runs: Sequence[int] = (1, 2),
+    folder: str | Path | None = None,
+    download: bool = False,
 ) -> Dataset:
     """64-channel EEG of Schalk et al. (2004), from PhysioNet (doi:10.13026/C28G6P, ODC-By).
 
@@ -40,14 +43,20 @@ def eegbci(
     for subject, run in wanted:
         found = sorted(root.rglob(name := f"S{subject:03}R{run:02}*.edf"))
         if not found and not download:
-            raise InputError(f"There is no {name} under {root}. Give its folder=, or pass download=True.")
+            raise InputError(
+                f"There is no {name} under {root}. Give its folder=, or pass download=True."
+            )
         if not found:
             source = optional("mne.datasets.eegbci", "Downloading EEG")
             root.mkdir(parents=True, exist_ok=True)
             try:
-                found = source.load_data(subject, [run], path=root, update_path=False, verbose="error")
+                found = source.load_data(
+                    subject, [run], path=root, update_path=False, verbose="error"
+                )
             except OSError as error:
-                raise InputError(f"Could not download {name}. Check the network, or give folder=.") from error
+                raise InputError(
+                    f"Could not download {name}. Check the network, or give folder=."
+                ) from error
         files.append(found[0])
     labels = {
         "subject": [f"{subject:03}" for subject, _ in wanted],

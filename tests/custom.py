@@ -48,7 +48,9 @@ class Mixture(pyrodyn.Model):
         weights = pyro.sample("weights", dist.Dirichlet(torch.ones(self.n_states)))
         emission = self.observation(self.n_states, batch)
         with pyro.plate("time", batch.n_samples):
-            states = pyro.sample("states", distributions.Choice(weights), infer={"enumerate": "parallel"})
+            states = pyro.sample(
+                "states", distributions.Choice(weights), infer={"enumerate": "parallel"}
+            )
             pyro.sample("x", distributions.Selected(emission, states), obs=batch.x)
 
 
@@ -57,7 +59,11 @@ class PlainMixture(pyrodyn.Model):
 
     def model(self, batch):
         weights = pyro.sample("weights", dist.Dirichlet(torch.ones(self.n_states)))
-        scale = pyro.sample("scale", dist.LogNormal(torch.zeros(self.n_states, batch.data.n_channels), 2.0))
+        scale = pyro.sample(
+            "scale", dist.LogNormal(torch.zeros(self.n_states, batch.data.n_channels), 2.0)
+        )
         with pyro.plate("time", batch.n_samples):
-            states = pyro.sample("states", dist.Categorical(weights), infer={"enumerate": "parallel"})
+            states = pyro.sample(
+                "states", dist.Categorical(weights), infer={"enumerate": "parallel"}
+            )
             pyro.sample("x", dist.Normal(0.0, scale[states]).to_event(1), obs=batch.x)

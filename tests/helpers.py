@@ -52,7 +52,9 @@ def every_path(log_likelihood, initial, transition):
     length, n = log_likelihood.shape
     paths = np.array(list(itertools.product(range(n), repeat=length)))
     with np.errstate(divide="ignore"):
-        joint = np.log(initial)[paths[:, 0]] + np.log(transition)[paths[:, :-1], paths[:, 1:]].sum(1)
+        joint = np.log(initial)[paths[:, 0]] + np.log(transition)[paths[:, :-1], paths[:, 1:]].sum(
+            1
+        )
     joint += log_likelihood[np.arange(length), paths].sum(1)
     weights, hot = np.exp(joint - logsumexp(joint)), np.eye(n)[paths]
     pairs = np.einsum("p,pti,ptj->ij", weights, hot[:, :-1], hot[:, 1:])

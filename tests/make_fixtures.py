@@ -15,7 +15,12 @@ if __name__ == "__main__":
     x = two_states(160, dwell=20)[0]
     x[70:75] = np.nan
     data, expected = pyrodyn.read(x, 100), {"x": x}
-    steps = [prepare.Bandpass(None, 45), prepare.Standardize(True), prepare.TimeDelayEmbed(3), prepare.PCA(2)]
+    steps = [
+        prepare.Bandpass(None, 45),
+        prepare.Standardize(True),
+        prepare.TimeDelayEmbed(3),
+        prepare.PCA(2),
+    ]
     chosen = {"HMM": {"transition": priors.Sticky(), "covariance": priors.LKJ()}}
     for kind in KINDS:
         fit = quick(small(kind, priors=chosen.get(kind)), data, prepare=steps)

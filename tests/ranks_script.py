@@ -14,7 +14,9 @@ def first_gradient(kind):
 
     def keep(optimizer, *_):
         if isinstance(optimizer, torch.optim.Adam):
-            seen.append(torch.cat([p.grad.flatten().double() for p in optimizer.param_groups[0]["params"]]))
+            seen.append(
+                torch.cat([p.grad.flatten().double() for p in optimizer.param_groups[0]["params"]])
+            )
 
     with register_optimizer_step_pre_hook(keep):
         quick(kind, two_states()[0], n_epochs=1, batch_size=5, guide="conjugate", gradient_clip=1e9)

@@ -34,13 +34,28 @@ def test_import_and_help_load_nothing_heavy():
 def test_the_demo_recovers_the_truth(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert float(re.search(r"true states: ([\d.]+)", capsys.readouterr().out)[1]) > 0.9
-    assert {"fit.nc", "summary.csv", "report.html", "figures"} <= {p.name for p in tmp_path.iterdir()}
+    assert {"fit.nc", "summary.csv", "report.html", "figures"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
 
 
 def test_the_command_separates_eyes_open_from_closed(real_data, tmp_path):
     flags = "--model hmm --states 2 --bandpass 1 45 --standardize pooled --lags 11 --pca 40"
-    assert main(["fit", str(real_data / "eegmmidb" / "*60s.edf"), *flags.split(), "--out", str(tmp_path)]) == 0
-    occupancy = pd.read_csv(tmp_path / "summary.csv").pivot(index="recording", columns="state", values="fractional_occupancy")
+    assert (
+        main(
+            [
+                "fit",
+                str(real_data / "eegmmidb" / "*60s.edf"),
+                *flags.split(),
+                "--out",
+                str(tmp_path),
+            ]
+        )
+        == 0
+    )
+    occupancy = pd.read_csv(tmp_path / "summary.csv").pivot(
+        index="recording", columns="state", values="fractional_occupancy"
+    )
     assert occupancy.max(axis=1).min() >= 0.8 and occupancy.idxmax(axis=1).nunique() == 2
 
 
@@ -67,17 +82,30 @@ def test_a_mistake_is_one_line_and_a_failure(arguments, message, files, tmp_path
 
 def test_check_lists_every_problem(tmp_path, capsys):
     x = TRUTH.data[0].values
-    for name, values in {"good": x, "flat": x * [1, 0, 1, 1], "narrow": x[:, :3], "loud": x * 1000}.items():
+    for name, values in {
+        "good": x,
+        "flat": x * [1, 0, 1, 1],
+        "narrow": x[:, :3],
+        "loud": x * 1000,
+    }.items():
         np.save(tmp_path / f"{name}.npy", values)
     (tmp_path / "broken.npy").write_text("?")
     assert main(["check", str(tmp_path)]) == 1
     printed = capsys.readouterr().out
-    assert all(part in printed for part in ("broken.npy", "channel 1 is flat", "narrow has 3", "1000 times", "1500"))
+    assert all(
+        part in printed
+        for part in ("broken.npy", "channel 1 is flat", "narrow has 3", "1000 times", "1500")
+    )
     assert main(["check", str(tmp_path / "good.npy")]) == 0
 
 
 def test_the_sweep_command(files, tmp_path):
-    assert main(f"sweep {files} --model wishart --states 2-3 --window 10,20 --folds 2 --out {tmp_path}".split()) == 0
+    assert (
+        main(
+            f"sweep {files} --model wishart --states 2-3 --window 10,20 --folds 2 --out {tmp_path}".split()
+        )
+        == 0
+    )
     assert len(pd.read_csv(tmp_path / "sweep.csv")) == 6 and (tmp_path / "sweep.png").exists()
 
 
@@ -106,7 +134,12 @@ def test_static_networks_in_the_brain(files, tmp_path):
     parcels[2:10, 2:10, 4:8] = np.kron([[1, 2], [3, 4]], np.ones((4, 4)))[..., None]
     affine = nibabel.affines.from_matvec(10 * np.eye(3), [-55, -70, -30])
     nibabel.Nifti1Image(parcels, affine).to_filename(tmp_path / "atlas.nii")
-    assert main(f"static-networks {files} --parcellation {tmp_path}/atlas.nii --out {tmp_path}/out".split()) == 0
+    assert (
+        main(
+            f"static-networks {files} --parcellation {tmp_path}/atlas.nii --out {tmp_path}/out".split()
+        )
+        == 0
+    )
     power = xr.load_dataarray(tmp_path / "out" / "power.nc").mean("recording").idxmax("channel")
     assert power.sel(band=["alpha", "beta"]).values.tolist() == ["0", "2"]
     assert (tmp_path / "out" / "figures" / "coherence_edges.png").exists()
@@ -119,12 +152,20 @@ def test_static_networks_in_the_brain(files, tmp_path):
 
 def test_users_names_stay_text(tmp_path):
     names = ["<script>alert(1)</script>", "$\\frac{$", "=1+1", "@x"]
-    recordings = [pyrodyn.Recording(r.values.copy(), channels=names, name=n, sampling_frequency=100) for r, n in zip(TRUTH.data, names[::2])]
+    recordings = [
+        pyrodyn.Recording(r.values.copy(), channels=names, name=n, sampling_frequency=100)
+        for r, n in zip(TRUTH.data, names[::2])
+    ]
     recordings[0].values[7, 0] = 1e4  # a spike, so that the names appear in a warning too
-    fit = pyrodyn.fit(pyrodyn.HMM(2), pyrodyn.read(recordings, labels={"=group": ["-2+3", "+a"]}), progress=False)
+    fit = pyrodyn.fit(
+        pyrodyn.HMM(2), pyrodyn.read(recordings, labels={"=group": ["-2+3", "+a"]}), progress=False
+    )
     pipelines.Results(None, fit, {"summary": analysis.summarize(fit.state_paths())}).save(tmp_path)
     table = pd.read_csv(tmp_path / "summary.csv")
-    assert table["'=group"].unique().tolist() == ["'-2+3", "'+a"] and table["recording"].iloc[-1] == "'=1+1"
+    assert (
+        table["'=group"].unique().tolist() == ["'-2+3", "'+a"]
+        and table["recording"].iloc[-1] == "'=1+1"
+    )
     assert main(["report", str(tmp_path / "fit.nc")]) == 0
     tags, parser, page = [], html.parser.HTMLParser(), (tmp_path / "fit.html").read_text()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))

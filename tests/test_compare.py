@@ -23,18 +23,30 @@ def fits():
 def test_the_table(fits):
     table = compare(fits, TEST)
     assert table["log_likelihood"].is_monotonic_decreasing and table["tied"].iloc[0]
-    assert table["elbo_is_bound"].to_dict() == {"HMM": True, "WishartMixture": True, "DyNeMo": False, "DyNeSte": False}
-    assert (table["monte_carlo_error"] > 0).to_dict() == {kind: kind.startswith("Dy") for kind in KINDS}
+    assert table["elbo_is_bound"].to_dict() == {
+        "HMM": True,
+        "WishartMixture": True,
+        "DyNeMo": False,
+        "DyNeSte": False,
+    }
+    assert (table["monte_carlo_error"] > 0).to_dict() == {
+        kind: kind.startswith("Dy") for kind in KINDS
+    }
     static = stats.multivariate_normal(np.zeros(3), np.cov(X.T)).logpdf(TEST).sum()
     np.testing.assert_allclose(table["log_likelihood"] - table["log_bayes_factor"], static, atol=3)
     gaps = fits["DyNeSte"].score(TEST).units - fits[table.index[0]].score(TEST).units
-    assert table.loc["DyNeSte", "difference_se"] == pytest.approx(20 * stats.sem(gaps["log_likelihood"]))
+    assert table.loc["DyNeSte", "difference_se"] == pytest.approx(
+        20 * stats.sem(gaps["log_likelihood"])
+    )
     assert len(pyrodyn.plot.comparison(table).axes) == 1
 
 
 def test_with_one_state_all_models_score_alike():
     zero = pyrodyn.observations.Gaussian(learn_mean=False)
-    totals = [quick(small(kind, 1, observation=zero), X, learning_rate=1e-3).score(TEST).total for kind in KINDS]
+    totals = [
+        quick(small(kind, 1, observation=zero), X, learning_rate=1e-3).score(TEST).total
+        for kind in KINDS
+    ]
     assert np.ptp(totals) < 0.01 * len(TEST)
 
 
@@ -57,22 +69,33 @@ def test_posterior_averaging_by_draws_agrees_with_the_closed_form():
         def model(self, batch):
             super().model(batch)
 
-    exact, sampled = (quick(cls(2, 10), X[:200]).score(TEST, "posterior") for cls in (WishartMixture, Same))
+    exact, sampled = (
+        quick(cls(2, 10), X[:200]).score(TEST, "posterior") for cls in (WishartMixture, Same)
+    )
     assert exact.monte_carlo_error == 0 < sampled.monte_carlo_error
     assert sampled.total == pytest.approx(exact.total, abs=4 * sampled.monte_carlo_error)
 
 
 def test_a_sweep_finds_the_states_and_the_window():
     data = simulate.windowed(3000, 3, 5, signal=0.75).data
-    found = pyrodyn.sweep(WishartMixture(2), data, n_states=[2, 3, 4], window=[2, 10, 30], n_folds=2, progress=False)
+    found = pyrodyn.sweep(
+        WishartMixture(2), data, n_states=[2, 3, 4], window=[2, 10, 30], n_folds=2, progress=False
+    )
     assert found.window == 10 and found.simplest == {"n_states": 3, "window": 10}
     assert (found.table.loc[1, "log_bayes_factor"] == 0).all()
     assert len(found.plot().legends[0].texts) == 3
 
 
 def test_reproducibility_falls_with_too_many_states(truth):
-    right, many = (pyrodyn.reproducibility(HMM(k), truth.data[[0, 1]], n_runs=2, n_splits=1, init=i, progress=False) for k, i in ((3, "auto"), (7, "random")))
-    assert right["run_to_run"].min() > 0.999 and (right["split_half"] > right["between_states"]).all()
+    right, many = (
+        pyrodyn.reproducibility(
+            HMM(k), truth.data[[0, 1]], n_runs=2, n_splits=1, init=i, progress=False
+        )
+        for k, i in ((3, "auto"), (7, "random"))
+    )
+    assert (
+        right["run_to_run"].min() > 0.999 and (right["split_half"] > right["between_states"]).all()
+    )
     assert many["split_half"].min() < right["split_half"].min()
 
 
@@ -109,8 +132,16 @@ def test_saved_fits_work_in_arviz_alone(fits, major, tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_export_is_honest(fits, kind):
     tree = fits[kind].to_inference_data()
-    assert tree.posterior.sizes["chain"] == 1 and tree.prior["precision"].dims[2:] == ("state", "channel", "channel_2")
-    assert ("precision" in tree.posterior) == (not kind.startswith("Dy")) != hasattr(tree, "point_estimate")
+    assert tree.posterior.sizes["chain"] == 1 and tree.prior["precision"].dims[2:] == (
+        "state",
+        "channel",
+        "channel_2",
+    )
+    assert (
+        ("precision" in tree.posterior)
+        == (not kind.startswith("Dy"))
+        != hasattr(tree, "point_estimate")
+    )
     if not kind.startswith("Dy"):
         total = tree.log_likelihood["x"].sum(tree.log_likelihood["x"].dims[2]).mean()
         assert -20 < total - fits[kind].score().total < 0

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from custom import Laplace
-from helpers import KINDS, trained, small
+from helpers import KINDS, small, trained
 
 import pyrodyn
 from pyrodyn import analysis
@@ -39,7 +39,9 @@ def data_for(observation):
     if not observation.continuous:
         return [rng.poisson(2 * contrast) for _ in range(3)], path
     noise = rng.standard_t(8, size=(3, 400, 3))
-    return list(noise + contrast if getattr(observation, "covariance", "") == "shared" else noise * contrast), path
+    return list(
+        noise + contrast if getattr(observation, "covariance", "") == "shared" else noise * contrast
+    ), path
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -66,7 +68,9 @@ def test_contract(name, kind, tmp_path):
     assert np.isfinite(exported.log_likelihood["x"]).all()
     assert exported.posterior_predictive["x"].shape[2:] == exported.observed_data["x"].shape
     fit.save(tmp_path / "fit.nc")
-    again = pyrodyn.load(tmp_path / "fit.nc", **({"observation": Laplace()} if name == "Your own" else {}))
+    again = pyrodyn.load(
+        tmp_path / "fit.nc", **({"observation": Laplace()} if name == "Your own" else {})
+    )
     assert again.score(test[:100], n_particles=16) == score
     assert again.parameters.identical(fit.parameters)
     assert again.time_courses()[1].identical(fit.time_courses()[1])

@@ -33,7 +33,9 @@ def test_conjugate_families_agree_with_scipy(ours, theirs):
     statistics = {k: v.clone().requires_grad_() for k, v in ours.expectations().items()}
     expected = ours.log_prob(carry(ours.centre().clone(), statistics))
     assert -expected.item() == pytest.approx(-ours.log_prob(draws).mean().item(), abs=0.03)
-    again = ours.from_gradient(dict(zip(statistics, torch.autograd.grad(expected, statistics.values()))))
+    again = ours.from_gradient(
+        dict(zip(statistics, torch.autograd.grad(expected, statistics.values())))
+    )
     for found, wanted in zip(again.parameters(), ours.parameters()):
         torch.testing.assert_close(found, wanted)
 
@@ -63,7 +65,9 @@ def test_transforms_invert_and_have_the_right_jacobian(support, size, free):
     assert support.check(transform(x))
     torch.testing.assert_close(transform.inv(transform(x)), x)
     jacobian = torch.autograd.functional.jacobian(lambda u: free(transform(u)), x)
-    torch.testing.assert_close(transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1])
+    torch.testing.assert_close(
+        transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1]
+    )
 
 
 @pytest.mark.parametrize("family", [ScaledLKJ, ShrunkCholesky])
@@ -73,4 +77,6 @@ def test_matrix_priors_are_normalised_densities_of_their_own_draws(family):
     prior = family(tensor([1.0, 2.0, 0.5]), 1.5 if family is ScaledLKJ else 0.3, 0.4)
     narrow = conjugate.Wishart(20.0, 20 * tensor([1.0, 0.25, 4.0]).diag())
     draws = prior.sample((200_000,))
-    assert (narrow.log_prob(draws) - prior.log_prob(draws)).exp().mean() == pytest.approx(1, abs=0.05)
+    assert (narrow.log_prob(draws) - prior.log_prob(draws)).exp().mean() == pytest.approx(
+        1, abs=0.05
+    )

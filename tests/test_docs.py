@@ -13,7 +13,11 @@ import pytest
 import pyrodyn
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python\n" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python\n" in page.read_text("utf-8")
+]
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
@@ -29,11 +33,21 @@ def test_a_pages_code_runs(page, monkeypatch, tmp_path):
     """Samples may read study/sub-*.npz. The recurrent models get two passes."""
     monkeypatch.chdir(tmp_path)
     os.mkdir("study")
-    for i, recording in enumerate(pyrodyn.simulate.oscillating_networks(600, 2, 6, n_recordings=6).data):
+    for i, recording in enumerate(
+        pyrodyn.simulate.oscillating_networks(600, 2, 6, n_recordings=6).data
+    ):
         np.savez(f"study/sub-{i + 1}.npz", data=recording.values, sfreq=100)
-    Path("participants.tsv").write_text("participant_id\tgroup\tage\n" + "".join(f"sub-{i}\t{'ab'[i % 2]}\t{20 + i * i}\n" for i in range(1, 7)))
+    Path("participants.tsv").write_text(
+        "participant_id\tgroup\tage\n"
+        + "".join(f"sub-{i}\t{'ab'[i % 2]}\t{20 + i * i}\n" for i in range(1, 7))
+    )
     real = pyrodyn.fit
-    monkeypatch.setattr(pyrodyn, "fit", lambda model, *a, **k: real(model, *a, **(k | {"n_epochs": 2})), raising=False)
+    monkeypatch.setattr(
+        pyrodyn,
+        "fit",
+        lambda model, *a, **k: real(model, *a, **(k | {"n_epochs": 2})),
+        raising=False,
+    )
     namespace = {"__name__": "sample"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(block, namespace)
@@ -56,8 +70,17 @@ LAYERS = [
 
 def test_imports_run_one_way():
     level = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
-    for path in {*ROOT.glob("pyrodyn/**/*.py"), *ROOT.glob("models/*.py"), *ROOT.glob("guides/*.py")} - {ROOT / "pyrodyn/__init__.py"}:
-        own = str(path.relative_to(ROOT).as_posix()).removeprefix("pyrodyn/").split("/")[0].removesuffix(".py")
+    for path in {
+        *ROOT.glob("pyrodyn/**/*.py"),
+        *ROOT.glob("models/*.py"),
+        *ROOT.glob("guides/*.py"),
+    } - {ROOT / "pyrodyn/__init__.py"}:
+        own = (
+            str(path.relative_to(ROOT).as_posix())
+            .removeprefix("pyrodyn/")
+            .split("/")[0]
+            .removesuffix(".py")
+        )
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("pyrodyn"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:

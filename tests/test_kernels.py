@@ -56,15 +56,29 @@ def test_the_chain_is_exact_at_a_million_samples(rarest):
     closed = np.vstack([block, [0, -1e4, -1e4]])
     total, marginals, best, _ = every_path(closed, np.array([1.0, 0, 0]), transition)
     likelihood = np.vstack([np.tile(block, (repeats, 1)), closed[-1]])
-    arguments = (likelihood, np.zeros((1, 3)), np.log(transition), np.arange(3), np.array([0, len(likelihood)]))
+    arguments = (
+        likelihood,
+        np.zeros((1, 3)),
+        np.log(transition),
+        np.arange(3),
+        np.array([0, len(likelihood)]),
+    )
     found = chain.forward_backward(*arguments, True, 2)
     assert found.pointwise.sum() == pytest.approx(repeats * total, rel=1e-12)
-    np.testing.assert_allclose(found.marginals[:-1], np.tile(marginals[:-1], (repeats, 1)), atol=1e-8)
+    np.testing.assert_allclose(
+        found.marginals[:-1], np.tile(marginals[:-1], (repeats, 1)), atol=1e-8
+    )
     np.testing.assert_array_equal(chain.viterbi(*arguments)[:-1], np.tile(best[:-1], repeats))
 
 
 @settings(max_examples=40)
-@given(seeds, st.integers(1, 37), st.integers(1, 300), st.sampled_from([1e-13, 1, 1e9]), st.sampled_from([torch.float32, torch.float64]))
+@given(
+    seeds,
+    st.integers(1, 37),
+    st.integers(1, 300),
+    st.sampled_from([1e-13, 1, 1e9]),
+    st.sampled_from([torch.float32, torch.float64]),
+)
 def test_state_densities_and_gradients_equal_torch(seed, size, length, scale, dtype):
     rng = np.random.default_rng(seed)
     x = torch.tensor(rng.normal(size=(length, size)) * scale, dtype=dtype)
@@ -72,10 +86,15 @@ def test_state_densities_and_gradients_equal_torch(seed, size, length, scale, dt
     precision = torch.tensor(matrices(rng, 3, size, 1e4) / scale**2, requires_grad=True)
     weights = torch.tensor(rng.normal(size=(length, 3)) * (rng.random((length, 3)) < 0.7))
     symmetric = (precision + precision.mT) / 2
-    plain = torch.distributions.MultivariateNormal(mean, precision_matrix=symmetric).log_prob(x.double()[:, None])
+    plain = torch.distributions.MultivariateNormal(mean, precision_matrix=symmetric).log_prob(
+        x.double()[:, None]
+    )
     fast = StateGaussian(mean, symmetric).log_prob(x[:, None])
     assert_close(fast, plain, 1e-5)
-    slopes = [torch.autograd.grad((v * weights).sum(), [mean, precision], retain_graph=True) for v in (fast, plain)]
+    slopes = [
+        torch.autograd.grad((v * weights).sum(), [mean, precision], retain_graph=True)
+        for v in (fast, plain)
+    ]
     for found, wanted, unit in zip(*slopes, (scale, scale**-2)):
         assert_close(found * unit, wanted * unit, 1e-4)
 
@@ -86,24 +105,37 @@ def check_mixed(seed, size, n_modes, length, condition, student):
     alpha = torch.tensor(rng.dirichlet(np.full(n_modes, 0.3), length), requires_grad=True)
     mixture = torch.einsum("tj,jab->tab", alpha, (covariances + covariances.mT) / 2)
     factor = torch.linalg.cholesky(mixture)
-    residual = (factor.detach() @ torch.tensor(rng.normal(size=(length, size, 1))))[..., 0].requires_grad_()
+    residual = (factor.detach() @ torch.tensor(rng.normal(size=(length, size, 1))))[
+        ..., 0
+    ].requires_grad_()
     df = torch.tensor(4.0, dtype=torch.float64, requires_grad=True) if student else None
     if student:
         from pyro.distributions import MultivariateStudentT
 
         plain = MultivariateStudentT(df, torch.zeros_like(residual), factor).log_prob(residual)
     else:
-        plain = torch.distributions.MultivariateNormal(0 * residual.detach(), scale_tril=factor).log_prob(residual)
+        plain = torch.distributions.MultivariateNormal(
+            0 * residual.detach(), scale_tril=factor
+        ).log_prob(residual)
     each, total = kernel_log_density(residual, alpha, covariances, df, True)
     tolerance = 2e-4 if condition <= 100 else 2e-2  # float32 loses digits with the conditioning
     assert_close(each, plain, tolerance / 10)
     inputs = [residual, alpha, covariances] + [df] * student
-    for found, wanted in zip(torch.autograd.grad(total, inputs), torch.autograd.grad(plain.sum(), inputs)):
+    for found, wanted in zip(
+        torch.autograd.grad(total, inputs), torch.autograd.grad(plain.sum(), inputs)
+    ):
         assert_close(found, wanted, tolerance)
 
 
 @settings(max_examples=80)
-@given(seeds, st.integers(1, 45), st.integers(1, 19), st.integers(1, 40), st.sampled_from([1, 100, 1e4, 1e9]), st.booleans())
+@given(
+    seeds,
+    st.integers(1, 45),
+    st.integers(1, 19),
+    st.integers(1, 40),
+    st.sampled_from([1, 100, 1e4, 1e9]),
+    st.booleans(),
+)
 def test_the_dynemo_kernel_equals_float64_autograd(seed, size, n_modes, length, condition, student):
     check_mixed(seed, size, n_modes, length, condition, student)
 
@@ -129,5 +161,9 @@ def test_both_vector_widths_on_a_generic_processor(features, tmp_path):
         "import test_kernels as t; t.check_mixed(0, 13, 18, 37, 100, True)\n"
         "t.test_state_densities_and_gradients_equal_torch.hypothesis.inner_test(0, 13, 200, 1, t.torch.float32)"
     )
-    environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
     subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)

@@ -19,7 +19,10 @@ def embedded(x, lags):
 
 @given(st.lists(st.integers(1, 30), min_size=1, max_size=5), st.integers(1, 7))
 def test_lagged_moments_equal_those_of_an_embedded_copy(sizes, lags):
-    x, edges = np.random.default_rng(0).normal(size=(sum(sizes) + 9, 2)) + 1e4, spans.bounds([*sizes, 9])
+    x, edges = (
+        np.random.default_rng(0).normal(size=(sum(sizes) + 9, 2)) + 1e4,
+        spans.bounds([*sizes, 9]),
+    )
     copy = np.vstack([embedded(x[a:b], lags) for a, b in spans.from_bounds(edges) if b - a >= lags])
     found = moments.moments(x, spans.from_bounds(edges), lags)
     np.testing.assert_allclose(found.mean, copy.mean(0))
@@ -28,11 +31,17 @@ def test_lagged_moments_equal_those_of_an_embedded_copy(sizes, lags):
 
 @pytest.mark.parametrize("whiten", [False, True])
 def test_embedding_and_pca_equal_scikit_learn(whiten):
-    recordings = [signal.lfilter([1], [1, -0.8], two_states(n, seed=n)[0], axis=0) + 3 for n in (300, 200)]
+    recordings = [
+        signal.lfilter([1], [1, -0.8], two_states(n, seed=n)[0], axis=0) + 3 for n in (300, 200)
+    ]
     copies = [embedded(x, 5) for x in recordings]
     copy = np.vstack([(c - c.mean(0)) / c.std(0) for c in copies])
-    wanted = PCA(4, whiten=whiten).fit_transform(copy) * np.sqrt(len(copy) / (len(copy) - 1)) ** whiten
-    found = prepare.apply([prepare.TimeDelayEmbed(5), prepare.Standardize(), prepare.PCA(4, whiten)], recordings)
+    wanted = (
+        PCA(4, whiten=whiten).fit_transform(copy) * np.sqrt(len(copy) / (len(copy) - 1)) ** whiten
+    )
+    found = prepare.apply(
+        [prepare.TimeDelayEmbed(5), prepare.Standardize(), prepare.PCA(4, whiten)], recordings
+    )
     found = np.vstack([array[2:-2] for array in found])
     np.testing.assert_allclose(found * np.sign(found[0] * wanted[0]), wanted, atol=1e-8)
 
@@ -49,8 +58,12 @@ def test_embedding_then_pca_holds_no_embedded_copy():
 def test_filters_keep_the_band_and_find_its_envelope():
     time = np.arange(4000) / 200
     slow = 2 + np.sin(2 * np.pi * 0.5 * time)
-    data = pyrodyn.read(slow * np.sin(2 * np.pi * 10 * time) + np.sin(2 * np.pi * 60 * time) + 5, 200)
-    found = prepare.apply([prepare.Bandpass(6, 15), prepare.Resample(80), prepare.AmplitudeEnvelope(3)], data)[0]
+    data = pyrodyn.read(
+        slow * np.sin(2 * np.pi * 10 * time) + np.sin(2 * np.pi * 60 * time) + 5, 200
+    )
+    found = prepare.apply(
+        [prepare.Bandpass(6, 15), prepare.Resample(80), prepare.AmplitudeEnvelope(3)], data
+    )[0]
     np.testing.assert_allclose(found[300:-300, 0], slow[300:-300], atol=0.04)
 
 
@@ -67,14 +80,20 @@ def test_a_split_by_blocks_standardises_from_the_training_blocks():
     held = ~np.isnan(test[0].values[:, 0])
     assert held.sum() == 400 and np.array_equal(held, np.isnan(train[0].values[:, 0]))
     fit = quick("HMM", train, prepare=[prepare.Standardize()])
-    np.testing.assert_allclose(fit.prepared(test)[0][held], (x[held] - x[~held].mean(0)) / x[~held].std(0))
+    np.testing.assert_allclose(
+        fit.prepared(test)[0][held], (x[held] - x[~held].mean(0)) / x[~held].std(0)
+    )
 
 
 def test_splits_and_folds_keep_subjects_together():
-    data = pyrodyn.read([two_states(50, seed=i)[0] for i in range(6)], labels={"subject": list("aabbcc")})
+    data = pyrodyn.read(
+        [two_states(50, seed=i)[0] for i in range(6)], labels={"subject": list("aabbcc")}
+    )
     folds = data.folds(3, by="subject")
     assert sorted(name for _, test in folds for name in test.names) == data.names
-    assert all(not set(train.labels["subject"]) & set(test.labels["subject"]) for train, test in folds)
+    assert all(
+        not set(train.labels["subject"]) & set(test.labels["subject"]) for train, test in folds
+    )
 
 
 def test_orthogonalize_finds_the_closest_uncorrelated_signals():
@@ -85,7 +104,9 @@ def test_orthogonalize_finds_the_closest_uncorrelated_signals():
     for _ in range(500):  # Colclough's iteration on the samples themselves
         left, _, right = np.linalg.svd(x * scales, full_matrices=False)
         scales = np.sum(x * (left @ right), 0)
-    np.testing.assert_allclose(prepare.apply([prepare.Orthogonalize()], x)[0], left @ right * scales, atol=1e-6)
+    np.testing.assert_allclose(
+        prepare.apply([prepare.Orthogonalize()], x)[0], left @ right * scales, atol=1e-6
+    )
 
 
 def test_covariances_map_back_to_channels_and_give_spectra():
@@ -97,4 +118,6 @@ def test_covariances_map_back_to_channels_and_give_spectra():
     lagged = fit.channel_covariances(lagged=True)
     assert lagged[0, :, 1, 0].idxmax("lag") == 3
     psd = pyrodyn.analysis.covariance_spectra(lagged)["psd"][0, 0]
-    assert abs(psd.idxmax("frequency") - 13.3) < 0.6 and psd.integrate("frequency") == pytest.approx(x[:, 0].var(), rel=0.02)
+    assert abs(psd.idxmax("frequency") - 13.3) < 0.6 and psd.integrate(
+        "frequency"
+    ) == pytest.approx(x[:, 0].var(), rel=0.02)

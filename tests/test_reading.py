@@ -23,7 +23,9 @@ def table(header="a,b,c", row=",".join, before="", between="\n"):
 
 def with_first(header, first):
     lines = table("").splitlines()
-    return "\n".join([header] * bool(header) + [f"{first(i)},{line}" for i, line in enumerate(lines)])
+    return "\n".join(
+        [header] * bool(header) + [f"{first(i)},{line}" for i, line in enumerate(lines)]
+    )
 
 
 TABLES = {
@@ -76,7 +78,13 @@ def test_an_ambiguous_table_names_the_option_that_settles_it(text, message, opti
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a;b\n1,234;5,678\n", "decimals or thousands"), ("1,5\n2,25\n", "two columns or one"), ("", "empty"), (table() + "1,2\n", "line 14"), (table() + "1,x,2\n", "line 14: 'x'")],
+    [
+        ("a;b\n1,234;5,678\n", "decimals or thousands"),
+        ("1,5\n2,25\n", "two columns or one"),
+        ("", "empty"),
+        (table() + "1,2\n", "line 14"),
+        (table() + "1,x,2\n", "line 14: 'x'"),
+    ],
 )
 def test_a_broken_table_is_refused(text, message, tmp_path):
     (path := tmp_path / "table.csv").write_text(text)
@@ -85,7 +93,11 @@ def test_a_broken_table_is_refused(text, message, tmp_path):
 
 
 def test_a_time_column_gives_the_rate_and_its_jumps_are_gaps(tmp_path):
-    (path := tmp_path / "table.csv").write_text(with_first("time_ms,a,b,c", lambda i: 4 * (i + 2 * (i > 5))).replace(f"{X[1, 1]:.4f}", "n/a"))
+    (path := tmp_path / "table.csv").write_text(
+        with_first("time_ms,a,b,c", lambda i: 4 * (i + 2 * (i > 5))).replace(
+            f"{X[1, 1]:.4f}", "n/a"
+        )
+    )
     recording = read(path)[0]
     assert recording.sampling_frequency == 250 and recording.channels == ["a", "b", "c"]
     assert recording.segments.tolist() == [[0, 1], [2, 6], [8, 14]]
@@ -100,10 +112,20 @@ def test_a_bids_folder(tmp_path):
         (folder / f"{stem}_timeseries.tsv").write_text(table().replace(",", "\t"))
         (folder / f"{stem}_timeseries.json").write_text(json.dumps({"RepetitionTime": 2}))
         (folder / f"{stem}_events.tsv").write_text("onset\tduration\ttrial_type\n4.5\tn/a\tcue\n")
-    (people := tmp_path / "participants.csv").write_bytes("Study\nparticipant_id;age;group\nsub-10;30,5;é\nsub-02;41;n/a\n".encode("utf-16"))
+    (people := tmp_path / "participants.csv").write_bytes(
+        "Study\nparticipant_id;age;group\nsub-10;30,5;é\nsub-02;41;n/a\n".encode("utf-16")
+    )
     data = read(tmp_path, labels=people)
-    assert data.labels.to_dict("list") == {"subject": ["2", "10"], "task": ["rest"] * 2, "run": ["1"] * 2, "age": [41, 30.5], "group": ["n/a", "é"]}
-    assert data.sampling_frequency == 0.5 and data[0].events[["onset", "label"]].values.tolist() == [[4.5, "cue"]]
+    assert data.labels.to_dict("list") == {
+        "subject": ["2", "10"],
+        "task": ["rest"] * 2,
+        "run": ["1"] * 2,
+        "age": [41, 30.5],
+        "group": ["n/a", "é"],
+    }
+    assert data.sampling_frequency == 0.5 and data[0].events[
+        ["onset", "label"]
+    ].values.tolist() == [[4.5, "cue"]]
 
 
 def test_arrays_in_files_and_objects(tmp_path):
@@ -114,7 +136,11 @@ def test_arrays_in_files_and_objects(tmp_path):
     labelled = xr.DataArray(X.T, {"channel": ["a", "b", "c"], "time": np.arange(12) / 50})
     for recording in read([tmp_path / "one.npz", frame, labelled]):
         np.testing.assert_array_equal(recording.values, X)
-        assert recording.channels == ["a", "b", "c"] and recording.sampling_frequency == pytest.approx(50)
+        assert recording.channels == [
+            "a",
+            "b",
+            "c",
+        ] and recording.sampling_frequency == pytest.approx(50)
     np.testing.assert_array_equal(read(tmp_path / "x.npy", transpose=True)[0].values, X)
     np.testing.assert_array_equal(read(tmp_path / "two.npz", key="task")[0].values, 2 * X)
     with pytest.raises(InputError, match=r"rest \(12, 3\), task \(12, 3\).*key="):
@@ -128,8 +154,19 @@ def test_matlab_layouts(tmp_path):
             array[i] = item
         return array
 
-    trials = {"trial": cell(X[:5].T, X[5:].T), "label": cell("a", "b", "c"), "time": cell(np.arange(5) / 10, np.arange(7) / 10)}
-    for i, variables in enumerate([{"X": X, "T": [5, 7]}, {"X": X.T, "T": [5, 7]}, {"data": trials}, {"X": cell(X, X[:6]), "T": cell([5, 7], 6)}]):
+    trials = {
+        "trial": cell(X[:5].T, X[5:].T),
+        "label": cell("a", "b", "c"),
+        "time": cell(np.arange(5) / 10, np.arange(7) / 10),
+    }
+    for i, variables in enumerate(
+        [
+            {"X": X, "T": [5, 7]},
+            {"X": X.T, "T": [5, 7]},
+            {"data": trials},
+            {"X": cell(X, X[:6]), "T": cell([5, 7], 6)},
+        ]
+    ):
         scipy.io.savemat(tmp_path / f"{i}.mat", variables)
         data = read(tmp_path / f"{i}.mat")
         np.testing.assert_array_equal(data[0].values, X)
@@ -153,21 +190,32 @@ def test_a_damaged_or_pickled_file_is_refused_by_name(suffix, tmp_path):
 @pytest.fixture
 def raw():
     info = mne.create_info(["Fz", "Cz", "Pz", "Oz", "EOG"], 100, ["eeg"] * 4 + ["eog"])
-    raw = mne.io.RawArray(np.random.default_rng(0).normal(size=(5, 1000)) * 1e-5, info, first_samp=300, verbose="error")
+    raw = mne.io.RawArray(
+        np.random.default_rng(0).normal(size=(5, 1000)) * 1e-5,
+        info,
+        first_samp=300,
+        verbose="error",
+    )
     return raw.set_annotations(mne.Annotations([2, 6], [1, 0], ["BAD_move", "cue"]))
 
 
 @pytest.mark.parametrize("name", ["a_raw.fif", "a.edf", "a.set"])
 def test_files_through_mne(raw, name, tmp_path):
     raw.pick("eeg")
-    raw.save(tmp_path / name, verbose="error") if name.endswith("fif") else raw.export(tmp_path / name, verbose="error")
+    raw.save(tmp_path / name, verbose="error") if name.endswith("fif") else raw.export(
+        tmp_path / name, verbose="error"
+    )
     recording = read(tmp_path / name)[0]
-    assert recording.segments.tolist() == [[0, 200], [300, 1000]] and recording.events["onset"].tolist() == [6]
+    assert recording.segments.tolist() == [[0, 200], [300, 1000]] and recording.events[
+        "onset"
+    ].tolist() == [6]
     np.testing.assert_allclose(recording.values[:200], raw.get_data().T[:200], atol=1e-8)
 
 
 def test_epochs_and_channel_types(raw, tmp_path):
-    epochs = mne.Epochs(raw, np.array([[700, 0, 1], [900, 0, 2]]), {"a": 1, "b": 2}, -0.1, 0.5, verbose="error")
+    epochs = mne.Epochs(
+        raw, np.array([[700, 0, 1], [900, 0, 2]]), {"a": 1, "b": 2}, -0.1, 0.5, verbose="error"
+    )
     epochs.save(tmp_path / "a-epo.fif", verbose="error")
     for recording in read([epochs, tmp_path / "a-epo.fif"]):
         assert recording.segments.tolist() == [[0, 61], [61, 122]] and len(recording.channels) == 4
@@ -181,7 +229,9 @@ def test_epochs_and_channel_types(raw, tmp_path):
 def test_results_go_back_to_mne(raw):
     fit = pyrodyn.fit(pyrodyn.HMM(2), raw, init="random", n_epochs=2, progress=False)
     joined = analysis.to_mne_raw(fit.time_courses()[0], raw)
-    np.testing.assert_array_equal(joined.get_data("state 1")[0, 300:], fit.time_courses()[0][300:, 1])
+    np.testing.assert_array_equal(
+        joined.get_data("state 1")[0, 300:], fit.time_courses()[0][300:, 1]
+    )
     assert read(joined, picks="misc")[0].segments.tolist() == [[0, 200], [300, 1000]]
     events = read(raw.set_annotations(analysis.to_mne_annotations(fit.state_paths()[0])))[0].events
     path = fit.state_paths()[0].values[np.round(events["onset"] * 100).astype(int)]
@@ -220,13 +270,24 @@ def test_the_sample_files(real_data):
         ("myconnectome_54.ptseries.nii", {}, (518, 54), 1 / 1.16),
     ]:
         recording, path = read(folder / name, **options)[0], next(folder.glob(name))
-        assert recording.values.shape == shape and recording.sampling_frequency == pytest.approx(rate, rel=1e-4)
+        assert recording.values.shape == shape and recording.sampling_frequency == pytest.approx(
+            rate, rel=1e-4
+        )
         wanted = {
             ".mat": lambda p=path: scipy.io.loadmat(p, simplify_cells=True)["data"]["trial"].T,
             ".nii": lambda p=path: nibabel.load(p).get_fdata(),
             ".txt": lambda p=path: np.loadtxt(p),
             ".tsv": lambda p=path: pd.read_csv(p, sep="\t").values,
-        }.get(path.suffix, lambda p=path, r=recording: mne.io.read_raw(p, verbose="error").get_data(r.channels, reject_by_annotation="NaN").T)
+        }.get(
+            path.suffix,
+            lambda p=path, r=recording: (
+                mne.io.read_raw(p, verbose="error")
+                .get_data(r.channels, reject_by_annotation="NaN")
+                .T
+            ),
+        )
         np.testing.assert_allclose(recording.values, wanted(), rtol=1e-12)
-    np.testing.assert_array_equal(*(read(folder / f"fieldtrip_bti_raw_{v}.mat")[0].values for v in ("v7", "v73")))
+    np.testing.assert_array_equal(
+        *(read(folder / f"fieldtrip_bti_raw_{v}.mat")[0].values for v in ("v7", "v73"))
+    )
     assert np.diff(read(folder / "eegmmidb_badsegments_raw.fif")[0].segments).sum() == 7920

@@ -47,7 +47,9 @@ def test_predictive_without_observations_is_fit_sample(long_range):
     with pyrodyn._torch.isolated(3):
         model = poutine.condition(fit.model, fit._posterior.centre())
         sites = Predictive(model, num_samples=30)(Batch.empty(fit._summary, 300, 0))
-    latent = sites["states" if "states" in sites else "logits"].reshape(30, 300, 3).argmax(-1).numpy()
+    latent = (
+        sites["states" if "states" in sites else "logits"].reshape(30, 300, 3).argmax(-1).numpy()
+    )
     switches = np.count_nonzero(np.diff(drawn["time_course"].values.argmax(1)))
     assert np.count_nonzero(np.diff(latent), axis=1).mean() == pytest.approx(switches, rel=0.35)
     assert sites["x"].std() == pytest.approx(float(drawn["x"].std()), rel=0.1)
@@ -64,8 +66,14 @@ def test_decoding_has_no_seams(long_range):
 def test_dynemo_recovers_soft_mixtures_better_than_an_hmm():
     truth = simulate.soft_mixing(6000, 3, 12)
     actual = truth.time_courses[0][::7].dot(truth.covariances)
-    fits = [quick(model, truth.data, n_epochs=30) for model in (small("DyNeMo", 3, hidden_size=16), pyrodyn.HMM(3))]
-    mixed, switched = (analysis.riemannian_distance(actual, f.time_courses()[0][::7].dot(f.covariances)).mean() for f in fits)
+    fits = [
+        quick(model, truth.data, n_epochs=30)
+        for model in (small("DyNeMo", 3, hidden_size=16), pyrodyn.HMM(3))
+    ]
+    mixed, switched = (
+        analysis.riemannian_distance(actual, f.time_courses()[0][::7].dot(f.covariances)).mean()
+        for f in fits
+    )
     assert mixed < 0.7 * switched
     raw, weighted = (fits[0].time_courses(weighted=w)[0].values for w in (False, True))
     shares = raw * np.trace(fits[0].covariances.values, axis1=1, axis2=2)
@@ -74,7 +82,9 @@ def test_dynemo_recovers_soft_mixtures_better_than_an_hmm():
 
 
 def test_dyneste_against_all_its_paths():
-    fit = quick(small("DyNeSte", observation=observations.Gaussian(False)), two_states()[0], n_epochs=10)
+    fit = quick(
+        small("DyNeSte", observation=observations.Gaussian(False)), two_states()[0], n_epochs=10
+    )
     x = np.random.default_rng(1).normal(size=(7, 3))
     paths = torch.eye(2)[torch.tensor(list(itertools.product(range(2), repeat=7)))]
     prior = traced(fit, x, paths[0])["states"]["fn"]
@@ -89,7 +99,9 @@ def test_dyneste_against_all_its_paths():
     wanted = np.exp(log_prior) @ paths[:, :, 1].numpy()
     np.testing.assert_allclose(codes.mean(0), wanted, atol=0.07)
     relaxed = torch.rand(7, 2).softmax(1)
-    assert prior.log_prob(relaxed).item() == pytest.approx((relaxed * prior.predictions(relaxed).log_softmax(1)).sum().item())
+    assert prior.log_prob(relaxed).item() == pytest.approx(
+        (relaxed * prior.predictions(relaxed).log_softmax(1)).sum().item()
+    )
 
 
 def test_dynemos_score_against_plain_monte_carlo():
@@ -97,10 +109,16 @@ def test_dynemos_score_against_plain_monte_carlo():
     batch = Batch.empty(fit._summary, 3, 0)
     many = type(batch)(**vars(batch) | {"bounds": np.arange(0, 300_001, 3)})
     pyro.set_rng_seed(0)
-    logits = type(traced(fit, x, torch.zeros(3, 2))["logits"]["fn"])(fit.model.network, 2, many).sample()
+    logits = type(traced(fit, x, torch.zeros(3, 2))["logits"]["fn"])(
+        fit.model.network, 2, many
+    ).sample()
     alpha = fit.model.mixing(logits).detach().double().reshape(-1, 3, 2)
-    means, covariances = (torch.tensordot(alpha, torch.tensor(v.values), 1) for v in (fit.means, fit.covariances))
-    each = torch.distributions.MultivariateNormal(means, covariances).log_prob(torch.tensor(x)).sum(1)
+    means, covariances = (
+        torch.tensordot(alpha, torch.tensor(v.values), 1) for v in (fit.means, fit.covariances)
+    )
+    each = (
+        torch.distributions.MultivariateNormal(means, covariances).log_prob(torch.tensor(x)).sum(1)
+    )
     score = fit.score(x, n_particles=4000)
     assert score.total == pytest.approx(logsumexp(each) - np.log(len(each)), abs=0.05)
     assert 0 < score.monte_carlo_error < 0.05
@@ -118,11 +136,22 @@ def test_the_reported_elbo_is_an_unannealed_bound(kind):
 def test_networks_can_be_replaced(kind, tmp_path):
     x, path = two_states()
     independent = quick(small(kind, prior_network="independent"), x)
-    assert analysis.summarize(independent.sample(2000)["time_course"].argmax("state"))["mean_lifetime"].max() < 4
-    parts = {"prior_network": torch.nn.GRU(2, 5, batch_first=True), "encoder": torch.nn.Linear(3, 4)}
+    assert (
+        analysis.summarize(independent.sample(2000)["time_course"].argmax("state"))[
+            "mean_lifetime"
+        ].max()
+        < 4
+    )
+    parts = {
+        "prior_network": torch.nn.GRU(2, 5, batch_first=True),
+        "encoder": torch.nn.Linear(3, 4),
+    }
     before = parts["encoder"].weight.clone()
     fit = quick(small(kind, **parts), x)
-    assert torch.equal(before, parts["encoder"].weight) and analysis.dice(path, fit.state_paths()) > 0.8
+    assert (
+        torch.equal(before, parts["encoder"].weight)
+        and analysis.dice(path, fit.state_paths()) > 0.8
+    )
     fit.save(tmp_path / "fit.nc")
     assert pyrodyn.load(tmp_path / "fit.nc", **parts).score(x[:50]) == fit.score(x[:50])
 
@@ -131,7 +160,9 @@ def test_ways_to_start():
     x, path = two_states()
     hmm = quick("HMM", x, prepare=[pyrodyn.prepare.Standardize()])
     still = {"n_epochs": 1, "learning_rate": 1e-9}
-    np.testing.assert_allclose(quick("DyNeMo", x, init=hmm, **still).covariances, hmm.covariances, atol=1e-5)
+    np.testing.assert_allclose(
+        quick("DyNeMo", x, init=hmm, **still).covariances, hmm.covariances, atol=1e-5
+    )
     for options in ({"init": "subset"}, {"n_starts": 2, "start_epochs": 1}, {"guide": "conjugate"}):
         first = quick("DyNeMo", x, **options)
         assert analysis.dice(path, first.state_paths()) > 0.8

@@ -31,7 +31,9 @@ def test_a_fit_saved_in_format_1_loads_whole(kind):
         np.testing.assert_array_equal(fit.time_courses()[0], expected[kind])
         np.testing.assert_allclose(fit.time_courses(data)[0], expected[kind], atol=1e-4)
         score = fit.score(data)
-        assert score.total == pytest.approx(expected[f"{kind} score"], abs=1e-6 + 6 * score.monte_carlo_error)
+        assert score.total == pytest.approx(
+            expected[f"{kind} score"], abs=1e-6 + 6 * score.monte_carlo_error
+        )
     assert fit.sample(5)["x"].shape == (5, 2) and "x" in fit.to_inference_data().log_likelihood
 
 
@@ -74,7 +76,14 @@ def test_a_full_disk_leaves_the_earlier_file_whole(hmm, tmp_path, monkeypatch):
     assert path.read_bytes() == before and os.listdir(tmp_path) == ["fit.nc"]
 
 
-@pytest.mark.parametrize(("kind", "options"), [*((kind, {}) for kind in KINDS), ("HMM", {"batch_size": 2, "sequence_length": 100}), ("HMM", {"guide": "point"})])
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((kind, {}) for kind in KINDS),
+        ("HMM", {"batch_size": 2, "sequence_length": 100}),
+        ("HMM", {"guide": "point"}),
+    ],
+)
 def test_ctrl_c_and_the_same_call_give_the_uninterrupted_fit(kind, options, tmp_path, monkeypatch):
     options = options | {"n_epochs": 5, "n_restarts": 2, "tolerance": 0, "init": "random"}
     whole, steps = quick(kind, X, **options), []
@@ -98,7 +107,10 @@ def test_ctrl_c_and_the_same_call_give_the_uninterrupted_fit(kind, options, tmp_
         quick(kind, X[1:], checkpoint=tmp_path / "c.npz", **options)
 
 
-@pytest.mark.parametrize("flags", ["--model hmm --states 4 --batch-size 1 --epochs 40", "--model dynemo --states 2 --epochs 12"])
+@pytest.mark.parametrize(
+    "flags",
+    ["--model hmm --states 4 --batch-size 1 --epochs 40", "--model dynemo --states 2 --epochs 12"],
+)
 def test_after_a_kill_the_same_command_ends_with_the_same_fit(flags, tmp_path):
     np.save(tmp_path / "x.npy", two_states(1500)[0])
     arguments = ["fit", str(tmp_path / "x.npy"), *flags.split(), "--quiet", "--out"]

@@ -30,7 +30,10 @@ def test_streaming_from_disk_gives_the_fit_in_memory(kind, monkeypatch, tmp_path
     np.testing.assert_allclose(streamed.history["elbo"], whole.history["elbo"], rtol=1e-5)
     streamed._exported = streamed._export(n_draws=3)
     streamed.save(tmp_path / "fit.nc")
-    xr.testing.assert_allclose(analysis.summarize(pyrodyn.load(tmp_path / "fit.nc").state_paths()), analysis.summarize(whole.state_paths()))
+    xr.testing.assert_allclose(
+        analysis.summarize(pyrodyn.load(tmp_path / "fit.nc").state_paths()),
+        analysis.summarize(whole.state_paths()),
+    )
 
 
 def test_dask_is_not_imported_without_a_client():
@@ -50,12 +53,20 @@ def client():
 class TestCluster:
     @pytest.mark.parametrize("kind", ["HMM", "WishartMixture", "DyNeSte"])
     def test_fits_equal_local_ones(self, client, kind):
-        local, remote = (quick(small(kind, 3), DATA, prepare=STEPS, n_restarts=2, client=c) for c in (None, client))
+        local, remote = (
+            quick(small(kind, 3), DATA, prepare=STEPS, n_restarts=2, client=c)
+            for c in (None, client)
+        )
         np.testing.assert_allclose(remote.history["elbo"], local.history["elbo"], rtol=1e-5)
-        assert analysis.dice(local.state_paths(), remote.state_paths(DATA[:], client=client)) > 0.999
+        assert (
+            analysis.dice(local.state_paths(), remote.state_paths(DATA[:], client=client)) > 0.999
+        )
 
     def test_sweeps_and_analyses_equal_local_ones(self, client):
-        sweeps = [pyrodyn.sweep(pyrodyn.WishartMixture(2), DATA, n_folds=2, client=c).table for c in (None, client)]
+        sweeps = [
+            pyrodyn.sweep(pyrodyn.WishartMixture(2), DATA, n_folds=2, client=c).table
+            for c in (None, client)
+        ]
         np.testing.assert_allclose(*(table["log_likelihood"] for table in sweeps))
         xr.testing.assert_allclose(*(analysis.multitaper(DATA, client=c) for c in (None, client)))
 
@@ -63,8 +74,15 @@ class TestCluster:
         import os
         import signal
 
-        kinds, options = ("HMM", "WishartMixture"), {"prepare": STEPS, "init": "random", "n_epochs": 5, "tolerance": 0}
-        local, real, killed = [quick(small(k, 3), DATA, **options) for k in kinds], natural.NaturalTrainer.step, []
+        kinds, options = (
+            ("HMM", "WishartMixture"),
+            {"prepare": STEPS, "init": "random", "n_epochs": 5, "tolerance": 0},
+        )
+        local, real, killed = (
+            [quick(small(k, 3), DATA, **options) for k in kinds],
+            natural.NaturalTrainer.step,
+            [],
+        )
 
         def step(self, epoch, rng):
             if epoch == 2:
@@ -75,17 +93,29 @@ class TestCluster:
 
         monkeypatch.setattr(natural.NaturalTrainer, "step", step)
         for kind, wanted in zip(kinds, local):
-            assert quick(small(kind, 3), DATA, client=client, **options).elbo == pytest.approx(wanted.elbo, rel=1e-5)
+            assert quick(small(kind, 3), DATA, client=client, **options).elbo == pytest.approx(
+                wanted.elbo, rel=1e-5
+            )
         assert len(killed) == 2
 
 
 def test_two_torchrun_ranks_give_the_gradient_of_one(tmp_path):
     import ranks_script
 
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+    ]
     loopback = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    subprocess.run([*launcher, *loopback, Path(ranks_script.__file__), tmp_path], check=True, timeout=300)
+    subprocess.run(
+        [*launcher, *loopback, Path(ranks_script.__file__), tmp_path], check=True, timeout=300
+    )
     for kind in ("DyNeMo", "DyNeSte"):
         wanted = ranks_script.first_gradient(kind)
         for rank in range(2):
-            np.testing.assert_allclose(np.load(tmp_path / f"{kind}-{rank}.npy"), wanted, atol=1e-5 * abs(wanted).max())
+            np.testing.assert_allclose(
+                np.load(tmp_path / f"{kind}-{rank}.npy"), wanted, atol=1e-5 * abs(wanted).max()
+            )

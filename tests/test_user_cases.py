@@ -22,7 +22,11 @@ ZERO_MEAN = pyrodyn.observations.Gaussian(learn_mean=False)
 
 
 def is_finite(fit):
-    arrays = [*fit.parameters.values(), fit.covariances, *(c[c["segment"] >= 0] for c in fit.time_courses())]
+    arrays = [
+        *fit.parameters.values(),
+        fit.covariances,
+        *(c[c["segment"] >= 0] for c in fit.time_courses()),
+    ]
     return np.isfinite(fit.elbo) and all(np.isfinite(array).all() for array in arrays)
 
 
@@ -35,7 +39,12 @@ def test_every_sample_of_unequal_and_odd_lengths_is_used(kind):
 def test_gaps_keep_their_place_and_so_does_an_impulse(kind):
     x = X.copy()
     x[100:120, 1], x[333] = np.nan, 40
-    steps = [prepare.Bandpass(None, 30), prepare.Resample(200), prepare.TimeDelayEmbed(5), prepare.PCA(3)]
+    steps = [
+        prepare.Bandpass(None, 30),
+        prepare.Resample(200),
+        prepare.TimeDelayEmbed(5),
+        prepare.PCA(3),
+    ]
     fit = quick(kind, read(x, 100), prepare=steps)
     assert np.flatnonzero(fit.state_paths()[0] < 0).tolist() == [0, *range(99, 121), 599]
     assert np.array_equal(fit.time_courses()[0].isnull().any("state"), fit.state_paths()[0] < 0)
@@ -46,13 +55,20 @@ def test_each_epoch_is_its_own_segment(kind):
     epochs = two_states(40 * 61)[0].reshape(40, 61, 3)
     fit = quick(kind, epochs, prepare=[prepare.TimeDelayEmbed(3)])
     courses = fit.time_courses()[0]
-    assert courses["segment"].max() == 39 and analysis.visits(fit.state_paths())["lifetime"].max() <= 59
-    np.testing.assert_allclose(fit.time_courses(epochs[7])[0], courses[courses["epoch"] == 7], atol=1e-5)
+    assert (
+        courses["segment"].max() == 39
+        and analysis.visits(fit.state_paths())["lifetime"].max() <= 59
+    )
+    np.testing.assert_allclose(
+        fit.time_courses(epochs[7])[0], courses[courses["epoch"] == 7], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("steps", [[], [prepare.Standardize()]])
 def test_tesla_gives_the_states_of_unit_scale(kind, steps):
-    unit, tesla = (quick(kind, (X * scale).astype(np.float32), prepare=steps) for scale in (1, 1e-13))
+    unit, tesla = (
+        quick(kind, (X * scale).astype(np.float32), prepare=steps) for scale in (1, 1e-13)
+    )
     assert analysis.dice(unit.state_paths(), tesla.state_paths()) > 0.99
     assert tesla.elbo == pytest.approx(unit.elbo - (0 if steps else X.size * np.log(1e-13)), abs=10)
 
@@ -84,10 +100,19 @@ def test_a_spike_is_located_and_survived(kind):
 def test_dead_states_are_listed_and_have_no_statistics(kind):
     data = read(X[:120], 100)
     assert is_finite(quick(small(kind, 20), data))
-    sizes = torch.eye(3).double() * torch.tensor([1, 1, 1e8])[:, None, None]  # no sample suits state 2
-    model = small(kind, 3, observation=ZERO_MEAN, priors={"precision": Wishart(5, 5 * sizes.inverse())})
+    sizes = (
+        torch.eye(3).double() * torch.tensor([1, 1, 1e8])[:, None, None]
+    )  # no sample suits state 2
+    model = small(
+        kind, 3, observation=ZERO_MEAN, priors={"precision": Wishart(5, 5 * sizes.inverse())}
+    )
     with pytest.warns(FitWarning, match="No sample is in state 2"):
-        fit = quick(model, data, init={"precision": sizes * torch.tensor([0.1, 0.3, 1])[:, None, None]}, learning_rate=1e-3)
+        fit = quick(
+            model,
+            data,
+            init={"precision": sizes * torch.tensor([0.1, 0.3, 1])[:, None, None]},
+            learning_rate=1e-3,
+        )
     assert fit.diagnostics["dead_states"] == [2] and is_finite(fit)
     np.testing.assert_allclose(1e8 * fit.covariances[2], np.eye(3), atol=0.05)
     assert analysis.summarize(fit.state_paths())["mean_lifetime"][0, 2].isnull()
@@ -127,7 +152,9 @@ def test_people_who_each_stay_in_one_state(kind):
 
 def test_many_regions_and_few_volumes(kind):
     data = list(np.random.default_rng(0).normal(size=(5, 60, 243)))
-    with pytest.warns(FitWarning, match=r"Each state has 29\d\d\d parameters against about 150 samples"):
+    with pytest.warns(
+        FitWarning, match=r"Each state has 29\d\d\d parameters against about 150 samples"
+    ):
         quick(kind, data, n_epochs=1, init="random")
 
 
@@ -137,7 +164,10 @@ def test_amplitudes_that_differ_between_people(kind):
 
 
 def test_channel_by_time(kind):
-    with pytest.warns(DataWarning, match="transpose=True"), pytest.raises(InputError, match="transpose=True"):
+    with (
+        pytest.warns(DataWarning, match="transpose=True"),
+        pytest.raises(InputError, match="transpose=True"),
+    ):
         quick(kind, X.T)
 
 
@@ -154,7 +184,12 @@ def test_channels_align_by_name_and_differences_are_named(kind):
 
 def test_the_same_seed_gives_the_same_fit_and_leaves_global_state_alone(kind):
     def state():
-        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), np.random.get_state()[2], random.getstate()
+        return (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            np.random.get_state()[2],
+            random.getstate(),
+        )
 
     before = state()
     first = quick(kind, X, seed=5, init="random", n_epochs=2)
@@ -178,7 +213,10 @@ def test_signs_that_differ_between_people_are_aligned(kind):
     data = [two_states(400, 4, seed)[0] @ mixing * rng.choice([-1, 1], 4) for seed in range(4)]
     fit = trained(kind, data, prepare=[prepare.AlignSigns()])
     assert analysis.dice([PATH[:400]] * 4, fit.state_paths()) > 0.85
-    np.testing.assert_allclose(fit.prepared(data[0] * [1, 1, 1, -1])[0].cumprod("channel")[:, -1], fit.prepared()[0].prod("channel"))
+    np.testing.assert_allclose(
+        fit.prepared(data[0] * [1, 1, 1, -1])[0].cumprod("channel")[:, -1],
+        fit.prepared()[0].prod("channel"),
+    )
 
 
 @settings(max_examples=25)
@@ -189,10 +227,17 @@ def test_signs_that_differ_between_people_are_aligned(kind):
     form=st.sampled_from(["normal", "cauchy", "binary", "offset", "uneven", "ramp"]),
     standardize=st.booleans(),
 )
-def test_any_finite_input_gives_finite_results_or_an_input_error(kind, seed, shape, exponent, form, standardize):
+def test_any_finite_input_gives_finite_results_or_an_input_error(
+    kind, seed, shape, exponent, form, standardize
+):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=shape)
-    forms = {"cauchy": x / rng.normal(size=shape) ** 3, "binary": x > 1, "offset": x + 1e7, "ramp": x.cumsum(0) ** 3}
+    forms = {
+        "cauchy": x / rng.normal(size=shape) ** 3,
+        "binary": x > 1,
+        "offset": x + 1e7,
+        "ramp": x.cumsum(0) ** 3,
+    }
     forms["uneven"] = x * 1e-8 ** np.arange(shape[1])
     with warnings.catch_warnings(action="ignore"):
         x = np.nan_to_num(forms.get(form, x) * 10.0**exponent)

@@ -16,21 +16,31 @@ def scatters(x, window):
 
 
 def posterior(fit):
-    return {name: [p.numpy() for p in factor.q.parameters()] for name, factor in fit._posterior.factors.items()}
+    return {
+        name: [p.numpy() for p in factor.q.parameters()]
+        for name, factor in fit._posterior.factors.items()
+    }
 
 
 def cavi_step(q, matrices, dof, eta, b0):
     """The paper's equations 3 to 6, derived afresh."""
     (a,), (v, rate), size = q["weights"], q["precision"], matrices.shape[1]
     scale = np.linalg.inv(rate)
-    log_det = digamma((v[:, None] - np.arange(size)) / 2).sum(1) + size * np.log(2) + np.linalg.slogdet(scale)[1]
+    log_det = (
+        digamma((v[:, None] - np.arange(size)) / 2).sum(1)
+        + size * np.log(2)
+        + np.linalg.slogdet(scale)[1]
+    )
     traces = np.einsum("k,kab,lab->lk", v, scale, matrices)
     r = softmax(np.outer(dof, log_det) / 2 - traces / 2 + digamma(a) - digamma(a.sum()), axis=1)
     reciprocal = 1 / eta if eta else q["eta"][0] / q["eta"][1]
     v, rate = size + dof @ r, reciprocal * np.eye(size) + np.einsum("lk,lab->kab", r, matrices)
     new = {"weights": [1 + r.sum(0)], "precision": [v, rate]}
     if not eta:
-        new["eta"] = [1 + size * size * len(v) / 2, b0 + np.einsum("k,kaa->", v, np.linalg.inv(rate)) / 2]
+        new["eta"] = [
+            1 + size * size * len(v) / 2,
+            b0 + np.einsum("k,kaa->", v, np.linalg.inv(rate)) / 2,
+        ]
     return new
 
 
@@ -38,7 +48,9 @@ def cavi_step(q, matrices, dof, eta, b0):
 @pytest.mark.parametrize("window", [1, 7])
 def test_each_pass_is_the_papers_coordinate_ascent(eta, window):
     x = simulate.windowed(500, 3, 4, signal=0.3).data[0].values
-    fits = [quick(WishartMixture(3, window, eta=eta), x, n_epochs=n, tolerance=0) for n in (1, 2, 3, 12)]
+    fits = [
+        quick(WishartMixture(3, window, eta=eta), x, n_epochs=n, tolerance=0) for n in (1, 2, 3, 12)
+    ]
     q = posterior(fits[0])
     for n in range(2, 13):
         q = cavi_step(q, *scatters(x, window), eta, 1 / x.var(0).sum())
@@ -58,7 +70,10 @@ def test_the_closed_form_elbo_is_pyros_with_assignments_enumerated_in_the_guide(
     pyro.set_rng_seed(0)
     elbo = TraceEnum_ELBO(max_plate_nesting=1)
     draws = [-elbo.loss(model, guide, batch) for _ in range(100)]
-    assert np.mean(draws) == pytest.approx(fit.elbo, abs=4 * stats.sem(draws)) and stats.sem(draws) < 0.1
+    assert (
+        np.mean(draws) == pytest.approx(fit.elbo, abs=4 * stats.sem(draws))
+        and stats.sem(draws) < 0.1
+    )
     assert np.mean([-elbo.loss(model, guide.shared, batch) for _ in range(100)]) > fit.elbo + 0.5
 
 
@@ -73,11 +88,19 @@ def test_scores_agree_with_scipy_and_with_monte_carlo():
     train, test = simulate.windowed(60, 2, 3, n_recordings=2, signal=0.5).data
     fit, x = quick(WishartMixture(2, 5, step=2, taper="hann"), train), test.values[:13]
     windows = np.add.reduceat(log_densities(fit, x), [0, 5, 10])
-    assert fit.score(x).total == pytest.approx(logsumexp(windows + np.log(fit.parameters["weights"].values), 1).sum())
+    assert fit.score(x).total == pytest.approx(
+        logsumexp(windows + np.log(fit.parameters["weights"].values), 1).sum()
+    )
     rng, q, (matrices, dof) = np.random.default_rng(0), posterior(fit), scatters(x, 5)
-    precisions = np.stack([stats.wishart(v, np.linalg.inv(r)).rvs(100_000, rng) for v, r in zip(*q["precision"])], 1)
-    each = dof[:, None, None] * (np.linalg.slogdet(precisions)[1] - 3 * np.log(2 * np.pi)) - np.einsum("skab,lab->lsk", precisions, matrices)
-    sampled = logsumexp(each / 2 + np.log(rng.dirichlet(q["weights"][0], 100_000)), (1, 2)) - np.log(100_000)
+    precisions = np.stack(
+        [stats.wishart(v, np.linalg.inv(r)).rvs(100_000, rng) for v, r in zip(*q["precision"])], 1
+    )
+    each = dof[:, None, None] * (
+        np.linalg.slogdet(precisions)[1] - 3 * np.log(2 * np.pi)
+    ) - np.einsum("skab,lab->lsk", precisions, matrices)
+    sampled = logsumexp(
+        each / 2 + np.log(rng.dirichlet(q["weights"][0], 100_000)), (1, 2)
+    ) - np.log(100_000)
     assert fit.score(x, "posterior").total == pytest.approx(sampled.sum(), abs=0.03)
     assert "not a bound" in fit.elbo_method
 

@@ -38,7 +38,9 @@ plot.time_courses(fit.time_courses(), duration=10, n_recordings=2)
 # truth before it counts agreement. New data go in unprepared.
 
 # %%
-print(f"Dice on the test recording: {analysis.dice(truth.state_paths[4], fit.state_paths(test)):.3f}")
+print(
+    f"Dice on the test recording: {analysis.dice(truth.state_paths[4], fit.state_paths(test)):.3f}"
+)
 print(f"Held-out log likelihood: {fit.score(test).per_sample:.3f} nats a sample")
 plot.summary(analysis.summarize(fit.sample_paths(n_paths=20)))
 

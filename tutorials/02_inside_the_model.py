@@ -34,7 +34,9 @@ model, guide, batch = pyrodyn.build(pyrodyn.HMM(2), data)
 textbook, _, _ = pyrodyn.build(pyrodyn.TextbookHMM(2), data)
 theta = guide(batch)
 for name, form in {"summed out": model, "enumerated": textbook}.items():
-    loss = TraceEnum_ELBO(max_plate_nesting=0).loss(poutine.condition(form, theta), lambda _: None, batch)
+    loss = TraceEnum_ELBO(max_plate_nesting=0).loss(
+        poutine.condition(form, theta), lambda _: None, batch
+    )
     print(f"{name}: log p(x, theta) = {-loss:.6f}")
 
 # %% [markdown]

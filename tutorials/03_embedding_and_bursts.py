@@ -21,7 +21,10 @@ zero_mean = observations.Gaussian(learn_mean=False)
 choices = {
     "as it is": (zero_mean, []),
     "embedded": (zero_mean, [prepare.TimeDelayEmbed(11)]),
-    "envelope, 7-13 Hz": (observations.Gaussian(), [prepare.Bandpass(7, 13), prepare.AmplitudeEnvelope()]),
+    "envelope, 7-13 Hz": (
+        observations.Gaussian(),
+        [prepare.Bandpass(7, 13), prepare.AmplitudeEnvelope()],
+    ),
 }
 fits = {}
 for name, (observation, steps) in choices.items():

@@ -35,7 +35,9 @@ for model in (pyrodyn.HMM(3), pyrodyn.DyNeSte(3)):
 figure, axes = plt.subplots(layout="constrained")
 for name, path in paths.items():
     lifetimes = analysis.visits(path)["lifetime"]
-    axes.hist(lifetimes, np.arange(0, 62, 2), density=True, histtype="step", linewidth=2, label=name)
+    axes.hist(
+        lifetimes, np.arange(0, 62, 2), density=True, histtype="step", linewidth=2, label=name
+    )
     print(f"{name}: Fano factor {analysis.fano_factor(path, [200]).mean():.2f}")
 axes.set(xlabel="Lifetime (samples)", ylabel="Density")
 axes.legend()

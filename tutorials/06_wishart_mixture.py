@@ -33,7 +33,9 @@ steps = [prepare.Standardize(), prepare.PCA(5)]
 model = WishartMixture(n_states=2, window=10)
 for name, options in {"CAVI": {}, "SVI": {"batch_size": 8}}.items():
     fit = pyrodyn.fit(model, data, prepare=steps, n_restarts=n_restarts, **options)
-    print(f"{name}: ELBO {fit.elbo:.1f} after {len(fit.history)} passes; last step {fit.history['step_size'].iloc[-1]:.2f}")
+    print(
+        f"{name}: ELBO {fit.elbo:.1f} after {len(fit.history)} passes; last step {fit.history['step_size'].iloc[-1]:.2f}"
+    )
 plot.time_courses(fit.time_courses())
 
 # %% [markdown]
@@ -42,10 +44,24 @@ plot.time_courses(fit.time_courses())
 
 # %%
 found = pyrodyn.sweep(
-    model, data, n_states=[2, 3, 4], window=[1, 10, 25], n_folds=3, prepare=steps, n_restarts=n_restarts, parameters="posterior"
+    model,
+    data,
+    n_states=[2, 3, 4],
+    window=[1, 10, 25],
+    n_folds=3,
+    prepare=steps,
+    n_restarts=n_restarts,
+    parameters="posterior",
 )
 found.plot()
-print("Best:", found.best, "\nSimplest tied with it:", found.simplest, "\nWindow, by the paper's heuristic:", found.window)
+print(
+    "Best:",
+    found.best,
+    "\nSimplest tied with it:",
+    found.simplest,
+    "\nWindow, by the paper's heuristic:",
+    found.window,
+)
 
 # %% [markdown]
 # A line above zero means that states predict unseen volumes better than one covariance does. Read

@@ -27,7 +27,12 @@ models = {
     "LKJ": pyrodyn.HMM(2, priors={"covariance": priors.LKJ(2)}),
 }
 draws = {name: pyrodyn.prior_predictive(models[name], data, 300, 1) for name in ("flat", "sticky")}
-plot.time_courses([d["time_course"][0].drop_vars("draw").assign_coords(recording=f"{name} prior") for name, d in draws.items()])
+plot.time_courses(
+    [
+        d["time_course"][0].drop_vars("draw").assign_coords(recording=f"{name} prior")
+        for name, d in draws.items()
+    ]
+)
 
 # %% [markdown]
 # Those are paths drawn from the priors alone. Only the sticky one looks like brain data. Now the

@@ -49,7 +49,9 @@ class Mixture(pyrodyn.Model):
         weights = pyro.sample("weights", dist.Dirichlet(torch.ones(self.n_states)))
         emission = self.observation(self.n_states, batch)
         with pyro.plate("time", batch.n_samples):
-            states = pyro.sample("states", distributions.Choice(weights), infer={"enumerate": "parallel"})
+            states = pyro.sample(
+                "states", distributions.Choice(weights), infer={"enumerate": "parallel"}
+            )
             pyro.sample("x", distributions.Selected(emission, states), obs=batch.x)
 
 

@@ -26,7 +26,11 @@ models = {
 }
 fits = {name: pyrodyn.fit(model, train, n_epochs=n_epochs) for name, model in models.items()}
 table = pyrodyn.compare(fits, test)
-print(table[["difference", "difference_se", "tied", "monte_carlo_error", "elbo", "elbo_is_bound"]].round(1).to_string())
+print(
+    table[["difference", "difference_se", "tied", "monte_carlo_error", "elbo", "elbo_is_bound"]]
+    .round(1)
+    .to_string()
+)
 plot.comparison(table)
 
 # %% [markdown]

@@ -21,7 +21,10 @@ try:
     data, real = pyrodyn.datasets.eegbci(subjects=range(1, 9), runs=[1, 2]), True
 except pyrodyn.InputError as error:
     print(f"{error}\nUsing SIMULATED data instead, with more alpha when the eyes are closed.")
-    truth, real = simulate.oscillating_networks(4000, 3, 9, frequencies=[10, 18, 26], n_recordings=16), False
+    truth, real = (
+        simulate.oscillating_networks(4000, 3, 9, frequencies=[10, 18, 26], n_recordings=16),
+        False,
+    )
     recordings = [recording.values.copy() for recording in truth.data]
     for closed, path in zip(recordings[1::2], truth.state_paths[1::2]):
         alpha = closed[path == 0]
@@ -35,9 +38,18 @@ print(pyrodyn.check(data[:4]))
 # states from sorting people by amplitude.
 
 # %%
-steps = [prepare.Bandpass(1, 45), prepare.Standardize(), prepare.TimeDelayEmbed(11), prepare.PCA(40 if real else 18)]
-fit = pyrodyn.fit(pyrodyn.HMM(6 if real else 3, observations.Gaussian(learn_mean=False)), data, prepare=steps)
-spectra = analysis.multitaper(data, fit.time_courses(), frequency_range=(2, 40), standardize=True, coherence=False)
+steps = [
+    prepare.Bandpass(1, 45),
+    prepare.Standardize(),
+    prepare.TimeDelayEmbed(11),
+    prepare.PCA(40 if real else 18),
+]
+fit = pyrodyn.fit(
+    pyrodyn.HMM(6 if real else 3, observations.Gaussian(learn_mean=False)), data, prepare=steps
+)
+spectra = analysis.multitaper(
+    data, fit.time_courses(), frequency_range=(2, 40), standardize=True, coherence=False
+)
 alpha_power = analysis.power_maps(spectra, (8, 12))
 plot.spectra(spectra)
 (plot.scalp_maps if real else plot.channel_maps)(alpha_power)

@@ -9,7 +9,9 @@ from dynamax.hidden_markov_model import GaussianHMM
 given = np.load("in.npz")
 x = jax.numpy.asarray(given["x"])
 model = GaussianHMM(8, x.shape[-1])
-parameters, _ = model.initialize(jax.random.PRNGKey(0), emission_covariances=jax.numpy.asarray(given["covariances"]))
+parameters, _ = model.initialize(
+    jax.random.PRNGKey(0), emission_covariances=jax.numpy.asarray(given["covariances"])
+)
 step = jax.jit(jax.vmap(lambda p, recording: model.e_step(p, recording, None), (None, 0)))
 seconds = []
 for _ in range(4):

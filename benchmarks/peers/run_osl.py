@@ -46,7 +46,9 @@ def hmm():
 
     count, fitted = int(given["n_epochs"]), []
     model = Model(Config(**shared(n_states=8, n_epochs=20)))
-    seconds = train(model, count, lambda: fitted.append((model.get_covariances(), model.get_trans_prob())))
+    seconds = train(
+        model, count, lambda: fitted.append((model.get_covariances(), model.get_trans_prob()))
+    )
     covariances, transitions = zip(*fitted)
     return {"seconds": seconds, "covariances": covariances, "transitions": transitions}
 
@@ -55,12 +57,21 @@ def recurrent():
     from osl_dynamics.models import dynemo, dyneste
 
     units, count = int(given["units"]), int(given["n_states"])
-    options = {f"{n}_{k}": v for n in ("inference", "model") for k, v in (("n_units", units), ("normalization", "layer"))}
+    options = {
+        f"{n}_{k}": v
+        for n in ("inference", "model")
+        for k, v in (("n_units", units), ("normalization", "layer"))
+    }
     if given["kind"] == "DyNeMo":
-        module, own = dynemo, {"n_modes": count, "learn_alpha_temperature": True, "initial_alpha_temperature": 1.0}
+        module, own = (
+            dynemo,
+            {"n_modes": count, "learn_alpha_temperature": True, "initial_alpha_temperature": 1.0},
+        )
     else:
         module, own = dyneste, {"n_states": count}
-    return {"seconds": train(module.Model(module.Config(**shared(n_epochs=3, **options, **own))), 3)}
+    return {
+        "seconds": train(module.Model(module.Config(**shared(n_epochs=3, **options, **own))), 3)
+    }
 
 
 def embed():
@@ -73,16 +84,30 @@ def embed():
 def spectra():
     from osl_dynamics.analysis import post_hoc, spectral
 
-    x, alpha, band = given["x"], given["alpha"], {"sampling_frequency": 250, "frequency_range": [1, 45]}
-    tapered, first = clocked(lambda: spectral.multitaper_spectra(x, alpha=alpha, window_length=500, step_size=500, **band))
+    x, alpha, band = (
+        given["x"],
+        given["alpha"],
+        {"sampling_frequency": 250, "frequency_range": [1, 45]},
+    )
+    tapered, first = clocked(
+        lambda: spectral.multitaper_spectra(
+            x, alpha=alpha, window_length=500, step_size=500, **band
+        )
+    )
     windows = {"window_length": 1000, "step_size": 20, "n_sub_windows": 8}
     regressed, second = clocked(lambda: spectral.regression_spectra(x, alpha, **windows, **band))
     hard = np.eye(alpha.shape[1])[alpha.argmax(1)]
-    results = {"seconds": [first, second], "fractional_occupancy": post_hoc.fractional_occupancies(hard)}
+    results = {
+        "seconds": [first, second],
+        "fractional_occupancy": post_hoc.fractional_occupancies(hard),
+    }
     for name in ("mean_lifetime", "mean_interval", "switching_rate"):
         results[name] = getattr(post_hoc, name + "s")(hard, 250)
     for method, found in (("multitaper", tapered), ("regression", regressed)):
-        results |= {f"{method} {name}": value for name, value in zip(("frequency", "psd", "coherence"), found)}
+        results |= {
+            f"{method} {name}": value
+            for name, value in zip(("frequency", "psd", "coherence"), found)
+        }
     return results
 
 

@@ -16,17 +16,27 @@ def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: An
     pairs = inputs.Pairs(data, time_courses)
     lags = np.arange(round(window[0] * pairs.rate), round(window[1] * pairs.rate) + 1)
     times = lags / pairs.rate
-    reference = None if baseline is None else (times >= baseline[0] - 1e-9) & (times <= baseline[1] + 1e-9)
+    reference = (
+        None if baseline is None else (times >= baseline[0] - 1e-9) & (times <= baseline[1] + 1e-9)
+    )
     if not len(lags) or (reference is not None and not reference.any()):
         raise InputError("window must be (start, stop) in seconds, with any baseline inside it.")
-    wanted = None if labels is None else [labels] if isinstance(labels, str) else [str(x) for x in labels]
+    wanted = (
+        None
+        if labels is None
+        else [labels]
+        if isinstance(labels, str)
+        else [str(x) for x in labels]
+    )
     seen, n_kept, n_dropped = set(), 0, 0
     for i in range(len(pairs)):
         recording, array = pairs.pair(i)
         assert array is not None
         events, alpha = recording.events, inputs.weights(array)
         seen |= set(events["label"])
-        events = events[np.isfinite(events["onset"]) & (wanted is None or events["label"].isin(wanted))]
+        events = events[
+            np.isfinite(events["onset"]) & (wanted is None or events["label"].isin(wanted))
+        ]
         rows = np.round(events["onset"].to_numpy(float) * pairs.rate).astype(int)[:, None] + lags
         own = inputs.segments(array, ~np.isnan(alpha[:, 0]))
         whole = ((rows[:, :1] >= own[:, 0]) & (rows[:, -1:] < own[:, 1])).any(axis=1)
@@ -36,12 +46,20 @@ def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: An
         n_kept, n_dropped = n_kept + whole.sum(), n_dropped + (~whole).sum()
         yield inputs.labels_of(recording) | inputs.labels_of(array), values, events[whole], times
     if unknown := [label for label in wanted or () if label not in seen]:
-        raise InputError(f"No event is labelled {listing(unknown)}. The labels are: {listing(sorted(seen), 12)}.")
+        raise InputError(
+            f"No event is labelled {listing(unknown)}. The labels are: {listing(sorted(seen), 12)}."
+        )
     if not n_kept:
-        cause = "Every trial reaches a gap or an edge. Shorten the window" if n_dropped else "The data have no events. Read them with events="
+        cause = (
+            "Every trial reaches a gap or an edge. Shorten the window"
+            if n_dropped
+            else "The data have no events. Read them with events="
+        )
         raise InputError(cause + ".")
     if n_dropped:
-        message = f"Left out {n_dropped} of {n_kept + n_dropped} trials, which reach a gap or an edge."
+        message = (
+            f"Left out {n_dropped} of {n_kept + n_dropped} trials, which reach a gap or an edge."
+        )
         warnings.warn(message, DataWarning, stacklevel=4)
 
 
@@ -62,8 +80,15 @@ def epoch(
     for own, values, events, times in _trials(time_courses, data, labels, window, baseline):
         states = own.pop("state")
         coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
-        coords |= {name: ("trial", np.array(events[name].tolist(), kind)) for name, kind in (("onset", float), ("label", str))}
-        parts.append(xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(time=times))
+        coords |= {
+            name: ("trial", np.array(events[name].tolist(), kind))
+            for name, kind in (("onset", float), ("label", str))
+        }
+        parts.append(
+            xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(
+                time=times
+            )
+        )
     trials = xr.concat(parts, "trial")
     return trials.assign_coords(trial=range(len(trials)), state=states)
 
@@ -77,5 +102,11 @@ def evoked(
     baseline: tuple[float, float] | None = None,
 ) -> xr.DataArray:
     """The mean of `epoch`'s trials for each recording that has any, as (recording, time, state)."""
-    found = [(own, {"evoked": x.mean(axis=0)}, times) for own, x, _, times in _trials(time_courses, data, labels, window, baseline) if len(x)]
-    return inputs.by_recording([part[:2] for part in found], {"evoked": ("time", "state")}, time=found[0][2])["evoked"]
+    found = [
+        (own, {"evoked": x.mean(axis=0)}, times)
+        for own, x, _, times in _trials(time_courses, data, labels, window, baseline)
+        if len(x)
+    ]
+    return inputs.by_recording(
+        [part[:2] for part in found], {"evoked": ("time", "state")}, time=found[0][2]
+    )["evoked"]

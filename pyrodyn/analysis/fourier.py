@@ -26,7 +26,9 @@ class Transform:
         low, high = band or (0, rate / 2)
         bins = bins[(bins * rate / length >= low - 1e-9) & (bins * rate / length <= high + 1e-9)]
         if not len(bins):
-            raise InputError(f"No frequency lies in {band} Hz. Widen the range or lengthen the window.")
+            raise InputError(
+                f"No frequency lies in {band} Hz. Widen the range or lengthen the window."
+            )
         self.frequencies = bins * rate / length
         one_sided = np.where((bins == 0) | (2 * bins == length), 1, 2)
         gain = np.sqrt(one_sided / rate / len(tapers))[:, None, None]
@@ -73,32 +75,51 @@ class Transform:
     def averaged(self, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Each window's mean of (time, state) weights, weighted as the tapers weigh power."""
         energy = np.mean(self.tapers**2, axis=0)
-        blocks = [np.tensordot(energy, weights[self.rows(starts[b])], 1) for b in self.blocks(len(starts), weights.shape[1])]
+        blocks = [
+            np.tensordot(energy, weights[self.rows(starts[b])], 1)
+            for b in self.blocks(len(starts), weights.shape[1])
+        ]
         return np.concatenate([np.zeros((0, weights.shape[1])), *blocks])
 
 
-def cross_products(real: np.ndarray, imaginary: np.ndarray, full: bool, weights: Any = None) -> np.ndarray:
+def cross_products(
+    real: np.ndarray, imaginary: np.ndarray, full: bool, weights: Any = None
+) -> np.ndarray:
     """The (weighted) sum over windows of X X*: (frequency, channel, channel), or only its diagonal."""
-    left = (real, imaginary) if weights is None else (real * weights[:, None], imaginary * weights[:, None])
+    left = (
+        (real, imaginary)
+        if weights is None
+        else (real * weights[:, None], imaginary * weights[:, None])
+    )
     if not full:
-        return np.einsum("fwc,fwc->fc", left[0], real) + np.einsum("fwc,fwc->fc", left[1], imaginary)
+        return np.einsum("fwc,fwc->fc", left[0], real) + np.einsum(
+            "fwc,fwc->fc", left[1], imaginary
+        )
     mixed = left[1].mT @ real
     return (left[0].mT @ real + left[1].mT @ imaginary) + 1j * (mixed - mixed.mT)
 
 
 def normalised(values: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Float32 samples of zero mean and unit variance, and each channel's variance."""
-    inside = values if spans.lengths(segments).sum() in (0, len(values)) else values[spans.indices(segments)]
+    inside = (
+        values
+        if spans.lengths(segments).sum() in (0, len(values))
+        else values[spans.indices(segments)]
+    )
     mean = inside.mean(axis=0, dtype=float)
     variance = np.einsum("tc,tc->c", inside - mean, inside - mean) / len(inside)
-    return ((values - mean) / np.sqrt(np.where(variance > 0, variance, 1))).astype(np.float32), variance
+    return ((values - mean) / np.sqrt(np.where(variance > 0, variance, 1))).astype(
+        np.float32
+    ), variance
 
 
 def samples_in(name: str, seconds: float, rate: float, least: int = 1) -> int:
     """A duration as a number of samples."""
     count = round(positive(name, seconds) * rate)
     if count < least:
-        raise InputError(f"{name}={seconds:g} s is under {least} samples at {rate:g} Hz. Lengthen it.")
+        raise InputError(
+            f"{name}={seconds:g} s is under {least} samples at {rate:g} Hz. Lengthen it."
+        )
     return count
 
 

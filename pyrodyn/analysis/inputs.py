@@ -21,7 +21,9 @@ def _labelled(item: Any, index: int, n_states: int) -> xr.DataArray:
     if not isinstance(item, xr.DataArray):
         values = np.asarray(item)
         if values.dtype.kind not in "biuf" or values.ndim not in (1, 2):
-            raise InputError("Expected paths (time,) or time courses (time, state), as a Fit gives them.")
+            raise InputError(
+                "Expected paths (time,) or time courses (time, state), as a Fit gives them."
+            )
         item = xr.DataArray(values, dims=("time", "state")[: values.ndim])
     if "time" not in item.dims:
         raise InputError(f"Expected a dimension named time; got {item.dims}.")
@@ -53,7 +55,9 @@ def weights(array: xr.DataArray) -> np.ndarray:
         return array.transpose("time", "state").values.astype(float)
     path = np.nan_to_num(array.values, nan=-1)
     if np.any(path % 1):
-        raise InputError("A path must hold whole state numbers. Give time courses as (time, state).")
+        raise InputError(
+            "A path must hold whole state numbers. Give time courses as (time, state)."
+        )
     return np.where(path[:, None] < 0, np.nan, path[:, None] == np.arange(array.attrs["n_states"]))
 
 
@@ -75,7 +79,11 @@ def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
 
 def rate_of(array: xr.DataArray) -> float | None:
     """The sampling rate of an array's time axis, if it is in seconds."""
-    if "time" in array.coords and array["time"].attrs.get("units") == "s" and array.sizes["time"] > 1:
+    if (
+        "time" in array.coords
+        and array["time"].attrs.get("units") == "s"
+        and array.sizes["time"] > 1
+    ):
         found = 1 / float(np.abs(np.diff(array["time"].values[:100])).min())
         stated = array.attrs.get("sampling_frequency", found)
         return stated if np.isclose(stated, found) else found
@@ -98,13 +106,19 @@ def by_recording(
     """Stack each recording's (labels, arrays). `dims` names each array's dimensions."""
     labels, arrays = zip(*results)
     coords |= {"state": own.pop("state") for own in labels if "state" in own}
-    dataset = xr.Dataset({n: (("recording", *dims[n]), np.stack([a[n] for a in arrays])) for n in arrays[0]})
+    dataset = xr.Dataset(
+        {n: (("recording", *dims[n]), np.stack([a[n] for a in arrays])) for n in arrays[0]}
+    )
     for key in dict.fromkeys(key for own in labels for key in own):
         values = [own.get(key) for own in labels]
         blank = "n/a" if any(isinstance(value, str) for value in values) else np.nan
         if key not in dataset:
             dataset.coords[key] = ("recording", [blank if v is None else v for v in values])
-    named = {d: coords.get(str(d).removesuffix("_2"), range(n)) for d, n in dataset.sizes.items() if d != "recording"}
+    named = {
+        d: coords.get(str(d).removesuffix("_2"), range(n))
+        for d, n in dataset.sizes.items()
+        if d != "recording"
+    }
     return dataset.assign_coords(named)
 
 
@@ -155,7 +169,9 @@ class Pairs:
         elif same_count:
             recording = self.data[i]
         else:
-            raise InputError(f"The data have no recording for the time courses of {name}. Give the data they came from.")
+            raise InputError(
+                f"The data have no recording for the time courses of {name}. Give the data they came from."
+            )
         if recording.n_samples != array.sizes["time"]:
             raise InputError(
                 f"{recording.name} has {recording.n_samples} samples but its time courses have "
@@ -163,12 +179,16 @@ class Pairs:
             )
         return recording, array
 
-    def map(self, task: Callable[..., dict[str, np.ndarray]], *args: Any, client: Any = None) -> Iterator[Any]:
+    def map(
+        self, task: Callable[..., dict[str, np.ndarray]], *args: Any, client: Any = None
+    ) -> Iterator[Any]:
         """(labels, task(aligned, *args)) for each recording, here or on a cluster."""
         executor = executor_for(client)
         for start in progress_bar(range(0, len(self), 64), "Analysing", len(self) > 64, 3):
             pairs = Lazy(len(self), self.pair)[start : start + 64]
-            results = executor.map(_on_pair, executor.put(pairs) if executor.remote else pairs, task, args)
+            results = executor.map(
+                _on_pair, executor.put(pairs) if executor.remote else pairs, task, args
+            )
             yield from progress_bar(results, "Analysing", len(self) <= 64, 3, total=len(pairs))
 
 
@@ -176,7 +196,10 @@ def _on_pair(pair: tuple[Recording, Any], task: Any, args: Any) -> Any:
     recording, array = pair
     values = recording.values
     own = recording._segments(values)
-    if array is not None and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all():
+    if (
+        array is not None
+        and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all()
+    ):
         own = recording.segments  # the fit took flat stretches for data, as it does for counts
     if array is None:
         aligned = Aligned(labels_of(recording), values, np.ones((len(values), 1)), own, own)

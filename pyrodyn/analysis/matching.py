@@ -16,11 +16,15 @@ def _together(a: Any, b: Any, hard: bool) -> Iterator[tuple[np.ndarray, np.ndarr
     """For each recording, both (time, state) arrays at the times that both cover."""
     first, second = inputs.per_recording(a), inputs.per_recording(b)
     if len(first) != len(second):
-        raise InputError(f"{len(first)} recordings cannot be compared with {len(second)}. Give the same ones.")
+        raise InputError(
+            f"{len(first)} recordings cannot be compared with {len(second)}. Give the same ones."
+        )
     for pair in zip(first, second):
         x, y = map(inputs.weights, pair)
         if len(x) != len(y):
-            raise InputError(f"Time courses of {len(x)} and {len(y)} samples. Give those of the same data.")
+            raise InputError(
+                f"Time courses of {len(x)} and {len(y)} samples. Give those of the same data."
+            )
         both = ~np.isnan(x[:, 0] + y[:, 0])
         x, y = (np.eye(v.shape[1])[v[both].argmax(axis=1)] if hard else v[both] for v in (x, y))
         yield x, y
@@ -79,14 +83,23 @@ def relabel(results: Any, order: Any) -> Any:
     dims = [d for d in ("state", "state_2") if d in results.dims]
     if not dims:
         return results.copy(data=np.append(np.argsort(order), -1)[results.values])
-    moved = results.isel(dict.fromkeys(dims, order)).assign_coords(dict.fromkeys(dims, range(len(order))))
+    moved = results.isel(dict.fromkeys(dims, order)).assign_coords(
+        dict.fromkeys(dims, range(len(order)))
+    )
     if moved.attrs.get("dead_states"):
-        moved = moved.assign_attrs(dead_states=np.argsort(order)[moved.attrs["dead_states"]].tolist())
+        moved = moved.assign_attrs(
+            dead_states=np.argsort(order)[moved.attrs["dead_states"]].tolist()
+        )
     return moved
 
 
 def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.DataArray:
-    a, b = (m if isinstance(m, xr.DataArray) else xr.DataArray(m, dims=["state", *_MATRIX][3 - np.ndim(m) :]) for m in (a, b))
+    a, b = (
+        m
+        if isinstance(m, xr.DataArray)
+        else xr.DataArray(m, dims=["state", *_MATRIX][3 - np.ndim(m) :])
+        for m in (a, b)
+    )
     names = [set(m["channel"].values) for m in (a, b) if "channel" in m.coords]
     if a.sizes["channel"] != b.sizes["channel"] or (len(names) == 2 and names[0] != names[1]):
         raise InputError(
@@ -94,7 +107,9 @@ def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.Dat
             "match them by position."
         )
     b = b.rename(state="state_2") if pairwise else b
-    return xr.apply_ufunc(function, a, b, input_core_dims=[_MATRIX] * 2, join="inner", keep_attrs=False).rename(name)
+    return xr.apply_ufunc(
+        function, a, b, input_core_dims=[_MATRIX] * 2, join="inner", keep_attrs=False
+    ).rename(name)
 
 
 def rv_coefficient(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:

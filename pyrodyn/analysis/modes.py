@@ -23,9 +23,15 @@ def summarize_modes(time_courses: Any) -> xr.Dataset:
             mean = alpha.sum(axis=0) / len(alpha)
             covariance = (alpha - mean).T @ (alpha - mean) / len(alpha)
             spread = np.sqrt(np.diag(covariance))
-            own = {"mean": mean, "standard_deviation": spread, "correlation": covariance / np.outer(spread, spread)}
+            own = {
+                "mean": mean,
+                "standard_deviation": spread,
+                "correlation": covariance / np.outer(spread, spread),
+            }
         results.append((inputs.labels_of(array), own))
-    return inputs.by_recording(results, dict.fromkeys(own, ("state",)) | {"correlation": ("state", "state_2")})
+    return inputs.by_recording(
+        results, dict.fromkeys(own, ("state",)) | {"correlation": ("state", "state_2")}
+    )
 
 
 def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
@@ -46,7 +52,9 @@ def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
 
     def one(i: int) -> xr.DataArray:
         values = logits(array := arrays[i].transpose("time", "state"))
-        return array.copy(data=np.where(np.isnan(values), np.nan, values >= cuts)).rename("activation")
+        return array.copy(data=np.where(np.isnan(values), np.nan, values >= cuts)).rename(
+            "activation"
+        )
 
     results = Lazy(len(arrays), one)
     return results if isinstance(arrays, Lazy) else list(results)

@@ -19,7 +19,9 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
     if isinstance(band, xr.DataArray):
         return band
     if isinstance(band, dict):
-        return xr.concat([_band_weights(frequency, b) for b in band.values()], "band").assign_coords(band=list(band))
+        return xr.concat(
+            [_band_weights(frequency, b) for b in band.values()], "band"
+        ).assign_coords(band=list(band))
     low, high = band or (0, np.inf)
     inside = (frequency >= low) & (frequency <= high)
     if not inside.any():
@@ -38,7 +40,12 @@ def coherence_networks(spectra: xr.Dataset, band: Any = None) -> xr.DataArray:
     """Coherence averaged over a band, which is as for `power_maps`."""
     if "coherence" not in spectra:
         raise InputError("These spectra have no coherence. Compute them with coherence=True.")
-    return spectra["coherence"].weighted(_band_weights(spectra["frequency"], band)).mean("frequency").rename("coherence")
+    return (
+        spectra["coherence"]
+        .weighted(_band_weights(spectra["frequency"], band))
+        .mean("frequency")
+        .rename("coherence")
+    )
 
 
 def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.DataArray:
@@ -50,7 +57,11 @@ def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.
 
     if "coherence" in spectra and spectra.sizes["channel"] > 1:
         rows, columns = np.triu_indices(spectra.sizes["channel"], 1)
-        values = spectra["coherence"].transpose(..., "channel", "channel_2", "frequency").values[..., rows, columns, :]
+        values = (
+            spectra["coherence"]
+            .transpose(..., "channel", "channel_2", "frequency")
+            .values[..., rows, columns, :]
+        )
     else:
         values = spectra["psd"].transpose(..., "frequency").values
     values = values.reshape(-1, values.shape[-1])
@@ -60,10 +71,16 @@ def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.
         raise InputError(f"There are too few spectra or frequencies for {n_bands} bands.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Maximum number of iterations")
-        bands = NMF(n_bands, init="nndsvda", max_iter=500, random_state=seed).fit(values / values.max()).components_
+        bands = (
+            NMF(n_bands, init="nndsvda", max_iter=500, random_state=seed)
+            .fit(values / values.max())
+            .components_
+        )
     bands = bands / np.maximum(bands.max(axis=1, keepdims=True), 1e-30)
     order = np.argsort(bands @ spectra["frequency"].values / np.maximum(bands.sum(axis=1), 1e-30))
-    return xr.DataArray(bands[order], {"band": range(n_bands), "frequency": spectra["frequency"]}, name="weight")
+    return xr.DataArray(
+        bands[order], {"band": range(n_bands), "frequency": spectra["frequency"]}, name="weight"
+    )
 
 
 def _envelopes(a: inputs.Aligned, band: Any, rate: float | None) -> np.ndarray:
@@ -92,11 +109,21 @@ def _moments(x: np.ndarray, a: inputs.Aligned, method: str) -> tuple[np.ndarray,
 
 
 def _dual(a: inputs.Aligned, method: str) -> dict[str, np.ndarray]:
-    return dict(zip(("mean", "covariance"), _moments(a.values[spans.indices(a.segments)].astype(float), a, method)))
+    return dict(
+        zip(
+            ("mean", "covariance"),
+            _moments(a.values[spans.indices(a.segments)].astype(float), a, method),
+        )
+    )
 
 
-def _amplitudes(a: inputs.Aligned, band: Any, rate: float | None, method: str) -> dict[str, np.ndarray]:
-    return {"amplitude": _averager(a, method) @ _envelopes(a, band, rate) + (0 if len(a.segments) else np.nan)}
+def _amplitudes(
+    a: inputs.Aligned, band: Any, rate: float | None, method: str
+) -> dict[str, np.ndarray]:
+    return {
+        "amplitude": _averager(a, method) @ _envelopes(a, band, rate)
+        + (0 if len(a.segments) else np.nan)
+    }
 
 
 def _correlations(a: inputs.Aligned, band: Any, rate: float | None) -> dict[str, np.ndarray]:
@@ -106,13 +133,20 @@ def _correlations(a: inputs.Aligned, band: Any, rate: float | None) -> dict[str,
 
 
 def _stacked(pairs: inputs.Pairs, results: Any) -> xr.Dataset:
-    dims = {"mean": _MATRIX[:2], "amplitude": _MATRIX[:2], "covariance": _MATRIX, "envelope_correlation": _MATRIX}
+    dims = {
+        "mean": _MATRIX[:2],
+        "amplitude": _MATRIX[:2],
+        "covariance": _MATRIX,
+        "envelope_correlation": _MATRIX,
+    }
     dataset = inputs.by_recording(results, dims, channel=pairs.channels)  # type: ignore[arg-type]
     return dataset if pairs.courses is not None else dataset.squeeze("state", drop=True)
 
 
 @known_options
-def dual_estimate(data: Any, time_courses: Any, method: str = "mean", client: Any = None) -> xr.Dataset:
+def dual_estimate(
+    data: Any, time_courses: Any, method: str = "mean", client: Any = None
+) -> xr.Dataset:
     """Each recording's own state ``mean`` and ``covariance``, given the group's time courses.
 
     Use ``method="regression"`` for modes; its matrices need not be positive definite. Pass
@@ -131,15 +165,21 @@ def amplitude_maps(
     Use ``method="regression"`` for modes.
     """
     pairs = inputs.Pairs(data, time_courses)
-    results = pairs.map(_amplitudes, band, band and pairs.rate, one_of("method", method, _METHODS), client=client)
+    results = pairs.map(
+        _amplitudes, band, band and pairs.rate, one_of("method", method, _METHODS), client=client
+    )
     return _stacked(pairs, results)["amplitude"]
 
 
 @known_options
-def envelope_correlation(data: Any, time_courses: Any = None, band: Any = None, client: Any = None) -> xr.DataArray:
+def envelope_correlation(
+    data: Any, time_courses: Any = None, band: Any = None, client: Any = None
+) -> xr.DataArray:
     """Amplitude envelope correlation networks: static, or within each state."""
     pairs = inputs.Pairs(data, time_courses)
-    return _stacked(pairs, pairs.map(_correlations, band, band and pairs.rate, client=client))["envelope_correlation"]
+    return _stacked(pairs, pairs.map(_correlations, band, band and pairs.rate, client=client))[
+        "envelope_correlation"
+    ]
 
 
 def upper_component(values: np.ndarray, seed: int) -> float:
@@ -150,11 +190,15 @@ def upper_component(values: np.ndarray, seed: int) -> float:
         return np.inf
     scores = ((values - values.mean()) / values.std())[:, None]
     mixture = GaussianMixture(2, n_init=3, random_state=seed).fit(scores)
-    above = (mixture.predict(scores) == mixture.means_.argmax()) & (scores[:, 0] > mixture.means_.min())
+    above = (mixture.predict(scores) == mixture.means_.argmax()) & (
+        scores[:, 0] > mixture.means_.min()
+    )
     return float(values[above].min()) if above.any() else np.inf
 
 
-def threshold(networks: xr.DataArray, percentile: float | None = None, seed: int = 0) -> xr.DataArray:
+def threshold(
+    networks: xr.DataArray, percentile: float | None = None, seed: int = 0
+) -> xr.DataArray:
     """Zero all but each network's strongest connections, and its diagonal.
 
     Those above `percentile` are kept. By default, those in the upper component of a two-component
@@ -167,9 +211,13 @@ def threshold(networks: xr.DataArray, percentile: float | None = None, seed: int
         edges = matrix[np.triu_indices(len(matrix), 1)]
         if not len(edges := edges[np.isfinite(edges)]):
             return matrix * np.nan
-        cut = upper_component(edges, seed) if percentile is None else np.percentile(edges, percentile)
+        cut = (
+            upper_component(edges, seed) if percentile is None else np.percentile(edges, percentile)
+        )
         kept = np.triu(matrix >= cut, 1)
         return np.where(kept | kept.T, matrix, 0)
 
     core = [list(_MATRIX[1:])]
-    return xr.apply_ufunc(one, networks, input_core_dims=core, output_core_dims=core, vectorize=True)
+    return xr.apply_ufunc(
+        one, networks, input_core_dims=core, output_core_dims=core, vectorize=True
+    )

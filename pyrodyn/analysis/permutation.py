@@ -22,12 +22,18 @@ def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
     names = [str(name) for name, c in values.coords.items() if c.dims == (dim,)]
     table = pd.DataFrame(index=range(count))
     for role, given in columns.items():
-        listed = isinstance(given, list | tuple) and all(isinstance(g, str) and g in names for g in given)
+        listed = isinstance(given, list | tuple) and all(
+            isinstance(g, str) and g in names for g in given
+        )
         if isinstance(given, str) or listed:
-            given = {n: values[one_of("label", n, names)].values for n in np.atleast_1d(given).tolist()}
+            given = {
+                n: values[one_of("label", n, names)].values for n in np.atleast_1d(given).tolist()
+            }
         frame = pd.DataFrame(given.values if isinstance(given, xr.DataArray) else given)
         if given is not None and len(frame.columns) and len(frame) != count:
-            raise InputError(f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or a label's name.")
+            raise InputError(
+                f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or a label's name."
+            )
         for i, (_, column) in enumerate(frame.items()):
             if column.isna().any() or (column == "n/a").any():
                 raise InputError(f"{role} has missing values. Leave those observations out.")
@@ -35,7 +41,9 @@ def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
     return table
 
 
-def _by_subject(values: xr.DataArray, table: pd.DataFrame, dim: str) -> tuple[xr.DataArray, pd.DataFrame]:
+def _by_subject(
+    values: xr.DataArray, table: pd.DataFrame, dim: str
+) -> tuple[xr.DataArray, pd.DataFrame]:
     """Recordings of one subject are not exchangeable with other subjects', so average them."""
     if dim != "recording" or "subject" not in values.coords or not values["subject"].ndim:
         return values, table
@@ -43,15 +51,25 @@ def _by_subject(values: xr.DataArray, table: pd.DataFrame, dim: str) -> tuple[xr
     if len(set(subjects)) == len(subjects):
         return values, table
     if (table.groupby(subjects).nunique() > 1).any(axis=None):
-        raise InputError("The design differs between recordings of one subject. Use paired_test, or one recording each.")
-    return values.groupby("subject").mean(skipna=False).rename(subject=dim), table.groupby(subjects).first()
+        raise InputError(
+            "The design differs between recordings of one subject. Use paired_test, or one recording each."
+        )
+    return values.groupby("subject").mean(skipna=False).rename(subject=dim), table.groupby(
+        subjects
+    ).first()
 
 
-def _test(values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_permutations: int, seed: int) -> xr.Dataset:
+def _test(
+    values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_permutations: int, seed: int
+) -> xr.Dataset:
     """Test the regressor `effect`, or with None the mean, by flipping signs."""
     values, rng = values.transpose(dim, ...), np.random.default_rng(seed)
     count, columns = len(values), table.filter(like="covariates")
-    nuisance = pd.get_dummies(columns, drop_first=True).to_numpy(float) if len(columns.columns) else np.zeros((count, 0))
+    nuisance = (
+        pd.get_dummies(columns, drop_first=True).to_numpy(float)
+        if len(columns.columns)
+        else np.zeros((count, 0))
+    )
     nuisance = nuisance - nuisance.mean(axis=0)
     regressor = np.ones(count) if effect is None else np.asarray(effect, float) - np.mean(effect)
     design = np.column_stack([nuisance, *([] if effect is None else [np.ones(count)]), regressor])
@@ -70,22 +88,34 @@ def _test(values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_pe
 
     def t_values(shuffled: np.ndarray) -> np.ndarray:
         fitted = shuffled.T @ residuals
-        error = np.maximum(power - np.sum(fitted**2, axis=0), 1e-14 * power) / (count - design.shape[1])
+        error = np.maximum(power - np.sum(fitted**2, axis=0), 1e-14 * power) / (
+            count - design.shape[1]
+        )
         return np.sign(triangle[-1, -1]) * fitted[-1] / np.sqrt(error)
 
     whole("n_permutations", n_permutations)
     if effect is not None:
         shuffles: Any = (rng.permutation(basis) for _ in range(n_permutations))
     elif count < 40 and 2**count <= n_permutations:
-        shuffles = (basis * np.array(s)[:, None] for s in list(itertools.product((1, -1), repeat=count))[1:])
+        shuffles = (
+            basis * np.array(s)[:, None] for s in list(itertools.product((1, -1), repeat=count))[1:]
+        )
     else:
         shuffles = (basis * rng.choice((1, -1), (count, 1)) for _ in range(n_permutations))
     null = np.sort([np.abs(t_values(b)).max(initial=0) for b in itertools.chain([basis], shuffles)])
     t = t_values(basis)
     p = 1 - np.searchsorted(null, np.abs(t) * (1 - 1e-6)) / len(null)
-    template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel({dim: 0})
-    result = xr.Dataset(coords=template.coords, attrs={"n_observations": count, "n_permutations": len(null)})
-    for name, found in (("effect", basis[:, -1] @ residuals / triangle[-1, -1]), ("t", t), ("p", p)):
+    template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel(
+        {dim: 0}
+    )
+    result = xr.Dataset(
+        coords=template.coords, attrs={"n_observations": count, "n_permutations": len(null)}
+    )
+    for name, found in (
+        ("effect", basis[:, -1] @ residuals / triangle[-1, -1]),
+        ("t", t),
+        ("p", p),
+    ):
         full = np.full(len(tested), np.nan)
         full[tested] = found
         result[name] = (template.dims, full.reshape(template.shape))
@@ -94,7 +124,12 @@ def _test(values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_pe
 
 @known_options
 def evoked_test(
-    values: xr.DataArray, *, covariates: Any = None, dim: str | None = None, n_permutations: int = 2000, seed: int = 0
+    values: xr.DataArray,
+    *,
+    covariates: Any = None,
+    dim: str | None = None,
+    n_permutations: int = 2000,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Is the mean different from zero? For baseline-corrected `evoked` responses or `epoch` trials.
 
@@ -118,19 +153,29 @@ def evoked_test(
 def _levels(column: pd.Series, role: str) -> list[Any]:
     levels = sorted(column.unique().tolist())
     if len(levels) != 2:
-        raise InputError(f"{role} must take exactly two values; got {listing(levels)}. Select two first.")
+        raise InputError(
+            f"{role} must take exactly two values; got {listing(levels)}. Select two first."
+        )
     return levels
 
 
 @known_options
 def group_test(
-    values: xr.DataArray, groups: Any, *, covariates: Any = None, dim: str = "recording", n_permutations: int = 2000, seed: int = 0
+    values: xr.DataArray,
+    groups: Any,
+    *,
+    covariates: Any = None,
+    dim: str = "recording",
+    n_permutations: int = 2000,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Do two groups differ? `groups` is a label's name or a value each; see `evoked_test`.
 
     The effect is the second group, in sorted order, less the first, as ``attrs["contrast"]`` says.
     """
-    values, table = _by_subject(values, _table(values, dim, groups=groups, covariates=covariates), dim)
+    values, table = _by_subject(
+        values, _table(values, dim, groups=groups, covariates=covariates), dim
+    )
     first, second = _levels(table["groups"], "groups")
     result = _test(values, dim, table["groups"] == second, table, n_permutations, seed)
     return result.assign_attrs(contrast=f"{second} - {first}")
@@ -138,10 +183,18 @@ def group_test(
 
 @known_options
 def trait_test(
-    values: xr.DataArray, trait: Any, *, covariates: Any = None, dim: str = "recording", n_permutations: int = 2000, seed: int = 0
+    values: xr.DataArray,
+    trait: Any,
+    *,
+    covariates: Any = None,
+    dim: str = "recording",
+    n_permutations: int = 2000,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Do the values follow a continuous `trait`? The effect is the slope; see `evoked_test`."""
-    values, table = _by_subject(values, _table(values, dim, trait=trait, covariates=covariates), dim)
+    values, table = _by_subject(
+        values, _table(values, dim, trait=trait, covariates=covariates), dim
+    )
     if table["trait"].dtype.kind not in "iuf":
         raise InputError("trait must be numbers. Use group_test for categories.")
     return _test(values, dim, table["trait"], table, n_permutations, seed)
@@ -167,11 +220,16 @@ def paired_test(
     first, second = _levels(table["conditions"], "conditions")
     values, grouped, differences = values.transpose(dim, ...), table.groupby("pairs"), []
     if (grouped.nunique().filter(like="covariates") > 1).any(axis=None):
-        raise InputError("Covariates of a paired test must be the same for both conditions of a pair.")
+        raise InputError(
+            "Covariates of a paired test must be the same for both conditions of a pair."
+        )
     for name, rows in grouped:
         if rows["conditions"].nunique() < 2:
             raise InputError(f"{name} has only one of the conditions. Leave it out.")
-        after, before = (values[rows.index[rows["conditions"] == c]].mean(dim, skipna=False) for c in (second, first))
+        after, before = (
+            values[rows.index[rows["conditions"] == c]].mean(dim, skipna=False)
+            for c in (second, first)
+        )
         differences.append(after - before)
     result = _test(xr.concat(differences, dim), dim, None, grouped.first(), n_permutations, seed)
     return result.assign_attrs(contrast=f"{second} - {first}")

@@ -28,7 +28,11 @@ def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> 
     if window is not None:
         return samples_in("window", window, pairs.rate, 4)
     recording, array = pairs.pair(0)
-    own = recording.segments if array is None else inputs.segments(array, ~np.isnan(inputs.weights(array)[:, 0]))
+    own = (
+        recording.segments
+        if array is None
+        else inputs.segments(array, ~np.isnan(inputs.weights(array)[:, 0]))
+    )
     sizes = np.sort(spans.lengths(own))
     typical = sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)] if len(sizes) else np.inf
     return int(max(4, min(max(round(default * pairs.rate), 32), typical)))
@@ -47,11 +51,15 @@ def _from_cross(cross: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray
 
 def _blank(transform: Transform, n_states: int, n_channels: int, full: bool) -> np.ndarray:
     shape = (n_states, len(transform.frequencies), *[n_channels] * (1 + full))
-    limits.require_memory(48.0 * np.prod(shape), "This coherence", "Pass coherence=False or narrow frequency_range.")
+    limits.require_memory(
+        48.0 * np.prod(shape), "This coherence", "Pass coherence=False or narrow frequency_range."
+    )
     return np.zeros(shape, complex if full else float)
 
 
-def _weighted(a: inputs.Aligned, transform: Transform, step: int, standardize: bool, full: bool) -> Any:
+def _weighted(
+    a: inputs.Aligned, transform: Transform, step: int, standardize: bool, full: bool
+) -> Any:
     x, variance = fourier.normalised(a.values, a.segments)
     starts, alpha = transform.starts(a.segments, step), np.nan_to_num(a.weights)
     alpha = np.where(alpha > 1e-6, alpha, 0).astype(np.float32)  # denormals are slow
@@ -64,12 +72,16 @@ def _weighted(a: inputs.Aligned, transform: Transform, step: int, standardize: b
             windows *= alpha[rows, k, None]
             cross[k] += fourier.cross_products(*transform(windows), full)
     total = energy.sum(axis=0)
-    cross /= np.where(total * transform.length >= 1, total, np.nan).reshape(-1, *[1] * (cross.ndim - 1))
+    cross /= np.where(total * transform.length >= 1, total, np.nan).reshape(
+        -1, *[1] * (cross.ndim - 1)
+    )
     weight = alpha[spans.indices(a.segments)].sum(axis=0, dtype=float) * bool(len(starts))
     return _from_cross(cross, 1 if standardize else variance) | {"weight": weight}
 
 
-def _collect(results: Iterator[Any], pairs: inputs.Pairs, transform: Transform, coherence: Any) -> xr.Dataset:
+def _collect(
+    results: Iterator[Any], pairs: inputs.Pairs, transform: Transform, coherence: Any
+) -> xr.Dataset:
     kept, sums = [], [0.0, 0.0]
     for labels, arrays in results:
         if not arrays["weight"].any():
@@ -80,7 +92,9 @@ def _collect(results: Iterator[Any], pairs: inputs.Pairs, transform: Transform, 
             weight = np.isfinite(own) * arrays["weight"][:, None, None, None]
             sums = [sums[0] + np.nan_to_num(own) * weight, sums[1] + weight]
         kept.append((labels, arrays))
-    spectra = inputs.by_recording(kept, _DIMS, channel=pairs.channels, frequency=transform.frequencies)
+    spectra = inputs.by_recording(
+        kept, _DIMS, channel=pairs.channels, frequency=transform.frequencies
+    )
     if coherence == "mean":
         spectra["coherence"] = (_DIMS["coherence"], sums[0] / np.where(sums[1], sums[1], np.nan))
         spectra = spectra.assign_coords(channel_2=pairs.channels)
@@ -89,9 +103,13 @@ def _collect(results: Iterator[Any], pairs: inputs.Pairs, transform: Transform, 
     return spectra if pairs.courses is not None else spectra.squeeze("state", drop=True)
 
 
-def _run(task: Any, pairs: inputs.Pairs, transform: Transform, settings: Any, coherence: Any, client: Any) -> xr.Dataset:
+def _run(
+    task: Any, pairs: inputs.Pairs, transform: Transform, settings: Any, coherence: Any, client: Any
+) -> xr.Dataset:
     full = bool(one_of("value of coherence", coherence, [True, False, "mean"]))
-    return _collect(pairs.map(task, transform, *settings, full, client=client), pairs, transform, coherence)
+    return _collect(
+        pairs.map(task, transform, *settings, full, client=client), pairs, transform, coherence
+    )
 
 
 @known_options
@@ -138,7 +156,9 @@ def multitaper(
     length = window_length(pairs, window, 2.0)
     count = whole("n_tapers", n_tapers or max(1, int(2 * time_bandwidth) - 1))
     if not 0 < 2 * time_bandwidth < length or count > length:
-        raise InputError(f"A window of {length} samples is too short for time_bandwidth={time_bandwidth}. Lower it.")
+        raise InputError(
+            f"A window of {length} samples is too short for time_bandwidth={time_bandwidth}. Lower it."
+        )
     transform = Transform(dpss(length, time_bandwidth, count), pairs.rate, frequency_range)
     hop = samples_in("step", step, pairs.rate) if step else length
     return _run(_weighted, pairs, transform, (hop, standardize), coherence, client)
@@ -165,23 +185,38 @@ def welch(
 
 
 def _regressed(
-    a: inputs.Aligned, transform: Transform, step: int, n_sub: int, pure: bool, standardize: bool, full: bool
+    a: inputs.Aligned,
+    transform: Transform,
+    step: int,
+    n_sub: int,
+    pure: bool,
+    standardize: bool,
+    full: bool,
 ) -> Any:
     x, variance = fourier.normalised(a.values, a.segments)
     cuts = spans.cut(a.segments, n_sub * transform.length, step)
     first = cuts[spans.lengths(cuts) == n_sub * transform.length, :1]
     starts, which = np.unique(first + transform.length * np.arange(n_sub), return_inverse=True)
-    design = transform.averaged(np.nan_to_num(a.weights), starts)[which.reshape(-1, n_sub)].mean(axis=1)
+    design = transform.averaged(np.nan_to_num(a.weights), starts)[which.reshape(-1, n_sub)].mean(
+        axis=1
+    )
     solve = inputs.regression_matrix(design)
-    present, cross = ~np.isnan(solve).any(axis=1) & bool(len(design)), _blank(transform, len(solve), x.shape[1], full)
-    shares = [np.bincount(which.ravel(), row.repeat(n_sub) / n_sub).astype(np.float32) for row in solve]
+    present, cross = (
+        ~np.isnan(solve).any(axis=1) & bool(len(design)),
+        _blank(transform, len(solve), x.shape[1], full),
+    )
+    shares = [
+        np.bincount(which.ravel(), row.repeat(n_sub) / n_sub).astype(np.float32) for row in solve
+    ]
     for block in transform.blocks(len(starts), x.shape[1]):
         parts = transform(x[transform.rows(starts[block])])
         for k in np.flatnonzero(present):
             cross[k] += fourier.cross_products(*parts, full, shares[k][block])
     # The paper regresses on standardised coefficients and a constant, which span the same space.
     centre = design.sum(axis=0) / len(design)
-    scores = np.nan_to_num((design - centre) / np.sqrt(((design - centre) ** 2).sum(axis=0) / len(design)))
+    scores = np.nan_to_num(
+        (design - centre) / np.sqrt(((design - centre) ** 2).sum(axis=0) / len(design))
+    )
     mean = np.tensordot(centre, cross, 1)[None]
     relative = np.tensordot(np.linalg.pinv(scores, rcond=1e-4) @ design, cross, 1)
     cross[~present] = relative[~present] = np.nan
@@ -220,13 +255,20 @@ def regression_spectra(
 
     The other arguments and results are as for `multitaper`.
     """
-    pairs, pure = inputs.Pairs(data, time_courses), one_of("level", level, ["pure", "one_sd"]) == "pure"
+    pairs, pure = (
+        inputs.Pairs(data, time_courses),
+        one_of("level", level, ["pure", "one_sd"]) == "pure",
+    )
     length = window_length(pairs, window, 1.0)
     if length < 4 * whole("n_sub_windows", n_sub_windows):
-        raise InputError(f"A window of {length} samples is too short for {n_sub_windows} sub-windows.")
+        raise InputError(
+            f"A window of {length} samples is too short for {n_sub_windows} sub-windows."
+        )
     hop = samples_in("step", step, pairs.rate) if step else max(1, length // 10)
     transform = Transform(fourier.hann(length // n_sub_windows), pairs.rate, frequency_range)
-    return _run(_regressed, pairs, transform, (hop, n_sub_windows, pure, standardize), coherence, client)
+    return _run(
+        _regressed, pairs, transform, (hop, n_sub_windows, pure, standardize), coherence, client
+    )
 
 
 def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.DataArray:
@@ -236,24 +278,48 @@ def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.Da
     """
     parts = []
     for array in inputs.per_recording(time_courses):
-        alpha, labels, rate = inputs.weights(array), inputs.labels_of(array), inputs.rate_of(array) or 1.0
+        alpha, labels, rate = (
+            inputs.weights(array),
+            inputs.labels_of(array),
+            inputs.rate_of(array) or 1.0,
+        )
         own = inputs.segments(array, ~np.isnan(alpha[:, 0]))
         if window is None:
             window = min(max(20 * rate, 256), spans.lengths(own).max(initial=4)) / rate
         transform = Transform(fourier.hann(samples_in("window", window, rate, 4)), rate, None)
         aligned = inputs.Aligned(labels, alpha, np.ones((len(alpha), 1)), own, own)
         with np.errstate(invalid="ignore"):
-            parts.append((labels, {"psd": _weighted(aligned, transform, transform.length // 2, False, False)["psd"][0]}))
-    return inputs.by_recording(parts, {"psd": ("state", "frequency")}, frequency=transform.frequencies)["psd"]
+            parts.append(
+                (
+                    labels,
+                    {
+                        "psd": _weighted(aligned, transform, transform.length // 2, False, False)[
+                            "psd"
+                        ][0]
+                    },
+                )
+            )
+    return inputs.by_recording(
+        parts, {"psd": ("state", "frequency")}, frequency=transform.frequencies
+    )["psd"]
 
 
 def covariance_spectra(lagged: xr.DataArray, n_frequencies: int = 129) -> xr.Dataset:
     """PSD and coherence from ``fit.channel_covariances(lagged=True)``, with a Bartlett lag window."""
     if lagged.sizes.get("lag", 1) < 3:
-        raise InputError("This needs fit.channel_covariances(lagged=True), from a fit with TimeDelayEmbed.")
+        raise InputError(
+            "This needs fit.channel_covariances(lagged=True), from a fit with TimeDelayEmbed."
+        )
     lags, rate = lagged["lag"].values, lagged.attrs.get("sampling_frequency", 1.0)
     frequencies = np.linspace(0, rate / 2, whole("n_frequencies", n_frequencies, 2))
-    kernel = (1 - np.abs(lags) / (lags.max() + 1)) * np.exp(-2j * np.pi * np.outer(frequencies / rate, lags))
+    kernel = (1 - np.abs(lags) / (lags.max() + 1)) * np.exp(
+        -2j * np.pi * np.outer(frequencies / rate, lags)
+    )
     cross = np.einsum("fl,klab->kfab", kernel, lagged.transpose("state", "lag", ...).values)
-    variables = {name: (_DIMS[name], values) for name, values in _from_cross(cross, np.array(2 / rate)).items()}
-    return xr.Dataset(variables, {d: lagged[d] for d in _DIMS["coherence"][:3]} | {"frequency": frequencies})
+    variables = {
+        name: (_DIMS[name], values)
+        for name, values in _from_cross(cross, np.array(2 / rate)).items()
+    }
+    return xr.Dataset(
+        variables, {d: lagged[d] for d in _DIMS["coherence"][:3]} | {"frequency": frequencies}
+    )

@@ -14,38 +14,59 @@ from pyrodyn.data import limits, spans
 _DIMS = ("time", "channel", "frequency")
 
 
-def _sliding(pairs: inputs.Pairs, window: float | None, step: float | None, band: Band) -> tuple[Any, int]:
+def _sliding(
+    pairs: inputs.Pairs, window: float | None, step: float | None, band: Band
+) -> tuple[Any, int]:
     length = window_length(pairs, window, 0.5)
     hop = fourier.samples_in("step", step, pairs.rate) if step else max(1, length // 4)
     return fourier.Transform(fourier.hann(length), pairs.rate, band), hop
 
 
 def _power(a: inputs.Aligned, transform: fourier.Transform, hop: int) -> dict[str, np.ndarray]:
-    (x, variance), starts = fourier.normalised(a.values, a.segments), transform.starts(a.segments, hop)
-    blocks = [transform.power(x[transform.rows(starts[b])]) for b in transform.blocks(len(starts), x.shape[1])]
+    (x, variance), starts = (
+        fourier.normalised(a.values, a.segments),
+        transform.starts(a.segments, hop),
+    )
+    blocks = [
+        transform.power(x[transform.rows(starts[b])])
+        for b in transform.blocks(len(starts), x.shape[1])
+    ]
     power = np.concatenate([np.zeros((0, x.shape[1], len(transform.frequencies))), *blocks])
     return {"starts": starts, "power": power * variance[:, None]}
 
 
 @known_options
 def spectrogram(
-    data: Any, *, window: float | None = None, step: float | None = None, frequency_range: Band = None
+    data: Any,
+    *,
+    window: float | None = None,
+    step: float | None = None,
+    frequency_range: Band = None,
 ) -> list[xr.DataArray]:
     """Per recording, the (time, channel, frequency) density in Hann windows of 0.5 s by default."""
     pairs = inputs.Pairs(data)
     transform, hop = _sliding(pairs, window, step, frequency_range)
     axes = {"channel": pairs.channels, "frequency": transform.frequencies}
     return [
-        xr.DataArray(own["power"], {"time": (own["starts"] + transform.length / 2) / pairs.rate, **axes, **labels}, _DIMS, "psd")
+        xr.DataArray(
+            own["power"],
+            {"time": (own["starts"] + transform.length / 2) / pairs.rate, **axes, **labels},
+            _DIMS,
+            "psd",
+        )
         for labels, own in pairs.map(_power, transform, hop)
     ]
 
 
-def _morlet(a: inputs.Aligned, frequencies: np.ndarray, n_cycles: float, rate: float) -> dict[str, np.ndarray]:
+def _morlet(
+    a: inputs.Aligned, frequencies: np.ndarray, n_cycles: float, rate: float
+) -> dict[str, np.ndarray]:
     from scipy.signal import fftconvolve
 
     shape = (*a.values.shape, len(frequencies))
-    limits.require_memory(16.0 * np.prod(shape), "This wavelet transform", "Use fewer channels or frequencies.")
+    limits.require_memory(
+        16.0 * np.prod(shape), "This wavelet transform", "Use fewer channels or frequencies."
+    )
     power = np.full(shape, np.nan)
     for f, frequency in enumerate(frequencies):
         sigma = n_cycles / (2 * np.pi * frequency)
@@ -65,7 +86,12 @@ def wavelet(data: Any, frequencies: Sequence[float], n_cycles: float = 5.0) -> l
         raise InputError(f"Wavelet frequencies must lie between 0 and {pairs.rate / 2:g} Hz.")
     axes = {"channel": pairs.channels, "frequency": hertz}
     return [
-        xr.DataArray(own["power"], {"time": np.arange(len(own["power"])) / pairs.rate, **axes, **labels}, _DIMS, "psd")
+        xr.DataArray(
+            own["power"],
+            {"time": np.arange(len(own["power"])) / pairs.rate, **axes, **labels},
+            _DIMS,
+            "psd",
+        )
         for labels, own in pairs.map(_morlet, hertz, positive("n_cycles", n_cycles), pairs.rate)
     ]
 
@@ -82,7 +108,9 @@ def reconstruct_spectrogram(spectra: xr.Dataset, time_courses: Any) -> list[xr.D
             own = array["recording"].item() in psd["recording"].values
             psd = psd.sel(recording=array["recording"].item()) if own else psd.mean("recording")
         psd = psd.reset_coords(drop=True).fillna(0)
-        limits.require_memory(8.0 * array.sizes["time"] * psd[0].size, "This spectrogram", "Select fewer channels.")
+        limits.require_memory(
+            8.0 * array.sizes["time"] * psd[0].size, "This spectrogram", "Select fewer channels."
+        )
         along_time = {n: c for n, c in array.coords.items() if "state" not in c.dims}
         alpha = xr.DataArray(inputs.weights(array), along_time, ("time", "state"))
         results.append(xr.dot(alpha, psd, dim="state").rename("psd"))
@@ -92,14 +120,21 @@ def reconstruct_spectrogram(spectra: xr.Dataset, time_courses: Any) -> list[xr.D
 def _explained(a: inputs.Aligned, transform: fourier.Transform, hop: int) -> dict[str, np.ndarray]:
     found = _power(a, transform, hop)
     design, power = transform.averaged(np.nan_to_num(a.weights), found["starts"]), found["power"]
-    fitted = np.tensordot(design, np.tensordot(np.nan_to_num(inputs.regression_matrix(design)), power, 1), 1)
+    fitted = np.tensordot(
+        design, np.tensordot(np.nan_to_num(inputs.regression_matrix(design)), power, 1), 1
+    )
     total = np.sum((power - power.sum(axis=0) / len(power)) ** 2, axis=(0, 2))
     return {"explained_power": 1 - np.sum((power - fitted) ** 2, axis=(0, 2)) / total}
 
 
 @known_options
 def explained_power(
-    data: Any, time_courses: Any, *, window: float | None = None, step: float | None = None, frequency_range: Band = None
+    data: Any,
+    time_courses: Any,
+    *,
+    window: float | None = None,
+    step: float | None = None,
+    frequency_range: Band = None,
 ) -> xr.DataArray:
     """The share of a spectrogram's variance over time that time courses explain: (recording, channel).
 
@@ -107,4 +142,6 @@ def explained_power(
     """
     pairs = inputs.Pairs(data, time_courses)
     results = pairs.map(_explained, *_sliding(pairs, window, step, frequency_range))
-    return inputs.by_recording(results, {"explained_power": ("channel",)}, channel=pairs.channels)["explained_power"]
+    return inputs.by_recording(results, {"explained_power": ("channel",)}, channel=pairs.channels)[
+        "explained_power"
+    ]

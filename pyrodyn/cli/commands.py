@@ -35,16 +35,33 @@ def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: An
 @options.resuming
 def fit(files: tuple[str, ...], **flags: Any) -> None:
     """Fit a model, and write the fit, statistics, figures and a report."""
-    model, steps, notes = options.model(flags, flags["states"], window=flags["window"]), options.steps(flags), list[str]()
-    with options.results_folder(flags) as checkpoint, options.client(flags) as client, recorded_warnings(notes):
+    model, steps, notes = (
+        options.model(flags, flags["states"], window=flags["window"]),
+        options.steps(flags),
+        list[str](),
+    )
+    with (
+        options.results_folder(flags) as checkpoint,
+        options.client(flags) as client,
+        recorded_warnings(notes),
+    ):
         data = pyrodyn.read(list(files), **options.read_options(flags))
-        result = pyrodyn.fit(model, data, prepare=steps, checkpoint=checkpoint, client=client, **options.fit_options(flags))
+        result = pyrodyn.fit(
+            model,
+            data,
+            prepare=steps,
+            checkpoint=checkpoint,
+            client=client,
+            **options.fit_options(flags),
+        )
         if options.is_first_rank():
             result.save(flags["out"] / "fit.nc")  # first, so that nothing later can lose it
             results = _results(result, data, notes, flags["bandpass"], client)
             results.save(flags["out"], overwrite=True)
             occupancy = results["summary"]["fractional_occupancy"].to_pandas()
-            click.echo(f"{result}\nFractional occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}")
+            click.echo(
+                f"{result}\nFractional occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}"
+            )
 
 
 @click.command()
@@ -59,17 +76,34 @@ def demo(**flags: Any) -> None:
     with options.results_folder(flags | {"overwrite": flags["overwrite"] or mark.exists()}):
         truth = pyrodyn.simulate.oscillating_networks(6000, n_recordings=4, seed=flags["seed"])
         click.echo("Simulated 4 recordings of 60 s, in which 4 networks take turns to oscillate.")
-        steps = [prepare.Standardize(), prepare.TimeDelayEmbed(7), prepare.PCA(24), prepare.Standardize()]
+        steps = [
+            prepare.Standardize(),
+            prepare.TimeDelayEmbed(7),
+            prepare.PCA(24),
+            prepare.Standardize(),
+        ]
         model = pyrodyn.HMM(4, pyrodyn.observations.Gaussian(learn_mean=False))
         result = pyrodyn.fit(model, truth.data, prepare=steps, seed=flags["seed"])
         results = _results(result, truth.data, [], (1, 45))
         results.save(flags["out"], overwrite=True)
         mark.touch()
-        click.echo(f"Dice coefficient against the true states: {analysis.dice(truth.state_paths, result.state_paths()):.3f}")
-        peaks = results["spectra"]["psd"].mean(["recording", "channel"]).rolling(frequency=7, center=True).mean().idxmax("frequency")
-        for true, state in enumerate(analysis.match_states(truth.state_paths, result.state_paths())):
+        click.echo(
+            f"Dice coefficient against the true states: {analysis.dice(truth.state_paths, result.state_paths()):.3f}"
+        )
+        peaks = (
+            results["spectra"]["psd"]
+            .mean(["recording", "channel"])
+            .rolling(frequency=7, center=True)
+            .mean()
+            .idxmax("frequency")
+        )
+        for true, state in enumerate(
+            analysis.match_states(truth.state_paths, result.state_paths())
+        ):
             hertz = float(truth.parameters["frequency"][true])
-            click.echo(f"  the {hertz:g} Hz network is state {state}, which peaks at {float(peaks[state]):g} Hz")
+            click.echo(
+                f"  the {hertz:g} Hz network is state {state}, which peaks at {float(peaks[state]):g} Hz"
+            )
     click.echo(f"Open {flags['out'] / 'report.html'}")
 
 
@@ -86,10 +120,14 @@ def check(files: tuple[str, ...], **flags: Any) -> int:
 @click.command()
 @click.argument("fit", type=click.Path(path_type=Path))
 @click.argument("files", nargs=-1)
-@click.option("--out", type=click.Path(path_type=Path), help="Default: FIT with the extension .html.")
+@click.option(
+    "--out", type=click.Path(path_type=Path), help="Default: FIT with the extension .html."
+)
 @click.option("--overwrite", is_flag=True, help="Replace an earlier report.")
 @options.reading
-def report(fit: Path, files: tuple[str, ...], out: Path | None, overwrite: bool, **flags: Any) -> None:
+def report(
+    fit: Path, files: tuple[str, ...], out: Path | None, overwrite: bool, **flags: Any
+) -> None:
     """Write a report on a saved fit; with its data FILES, spectra too."""
     from pyrodyn.results.record import Record
 
@@ -104,12 +142,23 @@ def report(fit: Path, files: tuple[str, ...], out: Path | None, overwrite: bool,
 
 @click.command()
 @_files
-@click.option("--states", "--modes", default="1-8", show_default=True, callback=options.numbers(int))
-@click.option("--window", "--windows", callback=options.numbers(int), help="Wishart windows, such as 10,25,50.")
-@click.option("--eta", callback=options.numbers(float), help="Fixed values of the Wishart mixture's eta.")
+@click.option(
+    "--states", "--modes", default="1-8", show_default=True, callback=options.numbers(int)
+)
+@click.option(
+    "--window",
+    "--windows",
+    callback=options.numbers(int),
+    help="Wishart windows, such as 10,25,50.",
+)
+@click.option(
+    "--eta", callback=options.numbers(float), help="Fixed values of the Wishart mixture's eta."
+)
 @click.option("--folds", type=int, default=5, show_default=True)
 @click.option("--by", help="Split by recording, block or a label such as subject.")
-@click.option("--parameters", type=click.Choice(["point", "posterior"]), default="point", show_default=True)
+@click.option(
+    "--parameters", type=click.Choice(["point", "posterior"]), default="point", show_default=True
+)
 @options.modelling
 @options.preparing
 @options.reading
@@ -130,7 +179,11 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
         )
         pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
         found.plot().savefig(flags["out"] / "sweep.png", dpi=110)
-        click.echo(found.table[["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]].round(3).to_string())
+        click.echo(
+            found.table[["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]]
+            .round(3)
+            .to_string()
+        )
         click.echo(f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
         if found.window:
             click.echo(f"Window by the heuristic: {found.window}")

@@ -50,11 +50,15 @@ reading = together(
     click.option("--sampling-frequency", type=float, help="In Hz, for files that do not state it."),
     click.option("--channels", callback=_names, help="Names to keep, with commas; or 'common'."),
     click.option("--exclude", callback=_names, help="Channels to leave out, with commas."),
-    click.option("--picks", callback=_names, help="Channel types in MNE files, such as eeg or mag."),
+    click.option(
+        "--picks", callback=_names, help="Channel types in MNE files, such as eeg or mag."
+    ),
     click.option("--key", help="The variable in a .npz or .mat file."),
     click.option("--transpose", is_flag=True, help="Rows are channels."),
     click.option("--labels", help="A participants table."),
-    click.option("--header/--no-header", default=None, help="Whether a table's first row is names."),
+    click.option(
+        "--header/--no-header", default=None, help="Whether a table's first row is names."
+    ),
     click.option("--delimiter", help="A table's delimiter."),
     click.option("--decimal", help="A table's decimal mark."),
     click.option("--encoding", help="A table's encoding."),
@@ -79,23 +83,33 @@ preparing = together(
 )
 modelling = together(
     click.option("--model", type=click.Choice(list(_MODELS)), default="hmm", show_default=True),
-    click.option("--observation", type=click.Choice(_OBSERVATIONS), default="gaussian", show_default=True),
-    click.option("--learn-mean/--zero-mean", default=None, help="Default: zero with --lags, else learnt."),
-    click.option("--guide", type=click.Choice(["conjugate", "point", "nuts"]), help="Default: the model's."),
+    click.option(
+        "--observation", type=click.Choice(_OBSERVATIONS), default="gaussian", show_default=True
+    ),
+    click.option(
+        "--learn-mean/--zero-mean", default=None, help="Default: zero with --lags, else learnt."
+    ),
+    click.option(
+        "--guide", type=click.Choice(["conjugate", "point", "nuts"]), help="Default: the model's."
+    ),
     click.option("--restarts", "n_restarts", type=int, help="Runs, of which the best is kept."),
     click.option("--epochs", "n_epochs", type=int, help="The most passes."),
     click.option("--batch-size", type=int, help="Sequences in a minibatch."),
     click.option("--device", help="A torch device."),
 )
 writing = together(
-    click.option("--out", required=True, type=click.Path(path_type=Path), help="The results folder."),
+    click.option(
+        "--out", required=True, type=click.Path(path_type=Path), help="The results folder."
+    ),
     click.option("--overwrite", is_flag=True, help="Replace earlier results there."),
     click.option("--seed", type=int, help="Default: 0."),
     click.option("--quiet", is_flag=True, help="No progress bars."),
     click.option("--workers", type=click.IntRange(1), help="Start this many local Dask workers."),
     click.option("--scheduler", help="The address of a running Dask scheduler."),
 )
-resuming = click.option("--checkpoint/--no-checkpoint", default=True, help="Resume after an interruption. Default: on.")
+resuming = click.option(
+    "--checkpoint/--no-checkpoint", default=True, help="Resume after an interruption. Default: on."
+)
 
 
 def _given(flags: Flags, names: str) -> Flags:
@@ -104,19 +118,28 @@ def _given(flags: Flags, names: str) -> Flags:
 
 def read_options(flags: Flags) -> Flags:
     """The arguments for `pyrodyn.read`."""
-    options = _given(flags, "sampling_frequency channels exclude picks key labels header delimiter decimal encoding blank_rows")
+    options = _given(
+        flags,
+        "sampling_frequency channels exclude picks key labels header delimiter decimal encoding blank_rows",
+    )
     return options | ({"transpose": True} if flags["transpose"] else {})
 
 
 def fit_options(flags: Flags) -> Flags:
     """The arguments for `pyrodyn.fit`."""
-    return _given(flags, "guide n_restarts n_epochs batch_size device seed") | {"progress": not flags["quiet"]}
+    return _given(flags, "guide n_restarts n_epochs batch_size device seed") | {
+        "progress": not flags["quiet"]
+    }
 
 
 def steps(flags: Flags) -> list[Any]:
     """The preparation, in the order of the flags' help."""
     p, how = pyrodyn.prepare, flags["standardize"]
-    scaling = [] if how == "none" or flags["observation"] == "poisson" else [p.Standardize(pooled=how == "pooled")]
+    scaling = (
+        []
+        if how == "none" or flags["observation"] == "poisson"
+        else [p.Standardize(pooled=how == "pooled")]
+    )
     if flags["whiten"] and flags["pca"] is None:
         raise InputError("--whiten needs --pca N.")
     return [
@@ -136,10 +159,14 @@ def model(flags: Flags, n_states: int, **settings: Any) -> Any:
     o, learn = pyrodyn.observations, flags["learn_mean"]
     if learn is None:
         learn = not flags["lags"] and flags["model"] != "wishart"
-    classes = dict(zip(_OBSERVATIONS, (o.Gaussian, o.StudentT, o.Autoregressive, None, o.HierarchicalGaussian)))
+    classes = dict(
+        zip(_OBSERVATIONS, (o.Gaussian, o.StudentT, o.Autoregressive, None, o.HierarchicalGaussian))
+    )
     cls = classes[flags["observation"]]
     given = {name: value for name, value in settings.items() if value is not None}
-    return getattr(pyrodyn, _MODELS[flags["model"]])(n_states, observation=cls(learn_mean=learn) if cls else o.Poisson(), **given)
+    return getattr(pyrodyn, _MODELS[flags["model"]])(
+        n_states, observation=cls(learn_mean=learn) if cls else o.Poisson(), **given
+    )
 
 
 @contextmanager
@@ -152,11 +179,19 @@ def client(flags: Flags) -> Iterator[Any]:
         yield None
         return
     dask = optional("distributed", "A cluster", "cluster")
-    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local = {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
     try:
         connected = dask.Client(address, timeout=20) if address else dask.Client(**local)
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). Check the address.") from error
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
+        ) from error
     with connected:
         yield connected
 

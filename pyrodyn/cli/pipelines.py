@@ -26,30 +26,49 @@ def _configuration(path: Path | None) -> dict[str, Any]:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig")) if path else {}
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the configuration {path} ({error}). Give a UTF-8 TOML file.") from error
+        raise InputError(
+            f"Cannot read the configuration {path} ({error}). Give a UTF-8 TOML file."
+        ) from error
 
 
 def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> None:
     valid = [n for n in inspect.signature(function).parameters if n not in ("data", "options")]
     if "options" in inspect.signature(function).parameters:
-        valid += [n for n in inspect.signature(pyrodyn.fit).parameters if n not in ("model", "data", "prepare")]
+        valid += [
+            n
+            for n in inspect.signature(pyrodyn.fit).parameters
+            if n not in ("model", "data", "prepare")
+        ]
     for name, value in settings.items():
         one_of(f"key in {where}:", name, [n for n in valid if n not in ("client", "checkpoint")])
-        pair = isinstance(value, list) and len(value) == 2 and all(isinstance(v, int | float) for v in value)
+        pair = (
+            isinstance(value, list)
+            and len(value) == 2
+            and all(isinstance(v, int | float) for v in value)
+        )
         if name in ("band", "frequency_range") and not pair:
-            raise InputError(f"{where}: {name} must be two numbers, such as [1, 45]; got {value!r}.")
+            raise InputError(
+                f"{where}: {name} must be two numbers, such as [1, 45]; got {value!r}."
+            )
 
 
 def _command(name: str, summary: str) -> click.Command:
     trains = name != "static-networks"
 
-    def run(files: tuple[str, ...], config: Path | None, parcellation: str | None, **flags: Any) -> None:
-        function, settings = getattr(pyrodyn.pipelines, name.replace("-", "_")), _configuration(config)
+    def run(
+        files: tuple[str, ...], config: Path | None, parcellation: str | None, **flags: Any
+    ) -> None:
+        function, settings = (
+            getattr(pyrodyn.pipelines, name.replace("-", "_")),
+            _configuration(config),
+        )
         reading = settings.pop("read", {}) | options.read_options(flags)
         _validate(function, settings, config)
         if flags.get("states") is not None:
             settings["n_modes" if name.endswith("dynemo") else "n_states"] = flags["states"]
-        if name == "bursts" and not (flags["overwrite"] or any(flags["out"].glob("checkpoint*.npz"))):
+        if name == "bursts" and not (
+            flags["overwrite"] or any(flags["out"].glob("checkpoint*.npz"))
+        ):
             for earlier in flags["out"].glob("*/report.html"):
                 pyrodyn.pipelines.results.claim(earlier.parent, False)
         with options.results_folder(flags) as checkpoint, options.client(flags) as client:
@@ -62,7 +81,11 @@ def _command(name: str, summary: str) -> click.Command:
     decorators = [
         click.argument("files", nargs=-1, required=True),
         click.option("--config", type=click.Path(path_type=Path), help=_HELP),
-        click.option("--parcellation", type=click.Path(exists=True), help="A NIfTI file, to draw maps in the brain."),
+        click.option(
+            "--parcellation",
+            type=click.Path(exists=True),
+            help="A NIfTI file, to draw maps in the brain.",
+        ),
         *([click.option("--states", "--modes", type=int), options.resuming] if trains else []),
         options.reading,
         options.writing,

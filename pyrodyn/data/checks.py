@@ -73,7 +73,7 @@ def require_full_rank(pooled: moments.Moments, channels: list[str]) -> None:
             "with transpose=True."
         )
     scale = np.sqrt(np.abs(np.diag(pooled.covariance)))
-    odd = ~((1 / _SCALE_LIMIT < scale) & (scale + np.abs(pooled.mean) < _SCALE_LIMIT))
+    odd = ~((scale > 1 / _SCALE_LIMIT) & (scale + np.abs(pooled.mean) < _SCALE_LIMIT))
     if odd.any():
         raise InputError(
             f"Channel {channels[odd.argmax()]} has a standard deviation of {scale[odd][0]:.0e} "

@@ -13,7 +13,18 @@ from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 
 _KEYS = ("recording", "participant_id", "subject")
-_RESERVED = ("time", "state", "state_2", "segment", "epoch", "epoch_time", "channel", "frequency", "band", "draw")
+_RESERVED = (
+    "time",
+    "state",
+    "state_2",
+    "segment",
+    "epoch",
+    "epoch_time",
+    "channel",
+    "frequency",
+    "band",
+    "draw",
+)
 
 
 def _table(source: Any, options: Options) -> pd.DataFrame:
@@ -22,7 +33,9 @@ def _table(source: Any, options: Options) -> pd.DataFrame:
     try:
         return pd.DataFrame(dict(source) if isinstance(source, Mapping) else source)
     except (ValueError, TypeError) as error:
-        raise InputError(f"Expected a table, its path, or lists of one length ({error}).") from error
+        raise InputError(
+            f"Expected a table, its path, or lists of one length ({error})."
+        ) from error
 
 
 def _subject(value: Any) -> str:
@@ -78,7 +91,8 @@ def event_table(source: Any, options: Options) -> pd.DataFrame:
         )
     name = next((c for c in ("label", "trial_type", "description", "value") if c in table), None)
     table = table.assign(
-        duration=table.get("duration", 0.0), label=_plain(table[name].astype(object)) if name else ""
+        duration=table.get("duration", 0.0),
+        label=_plain(table[name].astype(object)) if name else "",
     )
     first = ["onset", "duration", "label"]
     return table[first + [column for column in table if column not in first]]

@@ -78,7 +78,9 @@ class Recording:
                 "Give one name per channel, or pass transpose=True if the rows are channels."
             )
         if repeated := [name for name, n in Counter(self.channels).items() if n > 1]:
-            raise InputError(f"{self.name}: channel names repeat: {listing(repeated)}. Rename them.")
+            raise InputError(
+                f"{self.name}: channel names repeat: {listing(repeated)}. Rename them."
+            )
         if self._epochs is not None and self._epochs[-1] != len(values):
             raise InputError(
                 f"{self.name}: the epoch lengths sum to {self._epochs[-1]} but there are "

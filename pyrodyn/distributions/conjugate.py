@@ -49,7 +49,10 @@ class Conjugate(TorchDistribution):
         """A copy with full-size parameters, outside the autograd graph."""
         pairs = zip(map(e.expect, self.parameters()), self.fields.values())
         return type(self)(
-            *(p.detach().expand(self.batch_shape + p.shape[p.dim() - n :]).clone() for p, n in pairs)
+            *(
+                p.detach().expand(self.batch_shape + p.shape[p.dim() - n :]).clone()
+                for p, n in pairs
+            )
         )
 
     def centre(self) -> Tensor:
@@ -230,7 +233,10 @@ class Wishart(Conjugate):
     def expectations(self) -> dict[str, Tensor]:
         factor = torch.linalg.cholesky(self.rate)
         log_det = self._halves().digamma().sum(-1) + self._size * math.log(2) - e.log_det(factor)
-        return {"value": self.df[..., None, None] * torch.cholesky_inverse(factor), "log_det": log_det}
+        return {
+            "value": self.df[..., None, None] * torch.cholesky_inverse(factor),
+            "log_det": log_det,
+        }
 
     def from_gradient(self, gradient: dict[str, Tensor]) -> Self:
         slope = gradient["value"]
@@ -266,7 +272,9 @@ class Normal(Conjugate):
     def root(self) -> Tensor:
         """A triangular R with R R' the covariance."""
         upper = torch.linalg.cholesky(self.precision).mT
-        return torch.linalg.solve_triangular(upper, torch.eye(upper.shape[-1]).to(upper), upper=True)
+        return torch.linalg.solve_triangular(
+            upper, torch.eye(upper.shape[-1]).to(upper), upper=True
+        )
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = self.loc.new_empty(self.shape(torch.Size(sample_shape))).normal_()
@@ -288,7 +296,9 @@ class Normal(Conjugate):
     def from_gradient(self, gradient: dict[str, Tensor]) -> Self:
         precision = -(gradient["outer"] + gradient["outer"].mT)
         factor = torch.linalg.cholesky(precision)
-        return type(self)(torch.cholesky_solve(gradient["value"][..., None], factor)[..., 0], precision)
+        return type(self)(
+            torch.cholesky_solve(gradient["value"][..., None], factor)[..., 0], precision
+        )
 
     def around(self, value: Tensor, count: float) -> Self:
         return type(self)(value, self.precision * (1 + count))

@@ -88,10 +88,15 @@ class Emission:
             past = batch.history[s : s + 1].double()
             for block in own.split(1 if lags else _BLOCK):
                 part = replace(
-                    batch, bounds=np.array([0, len(block)]), recording=batch.recording[s : s + 1], history=past
+                    batch,
+                    bounds=np.array([0, len(block)]),
+                    recording=batch.recording[s : s + 1],
+                    history=past,
                 )
                 distribution = self._given(part, None)
-                every = distribution.sample(torch.Size([len(block)] * (len(distribution.batch_shape) == 1)))
+                every = distribution.sample(
+                    torch.Size([len(block)] * (len(distribution.batch_shape) == 1))
+                )
                 draws.append(every[torch.arange(len(block)), block].double())
                 past = torch.cat([past[:, 1:], draws[-1][None]], 1) if lags else past
         return torch.cat(draws)

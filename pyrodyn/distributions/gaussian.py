@@ -25,7 +25,9 @@ class _Quadratic(torch.autograd.Function):
     """Gives x'P x - 2 h'x, already computed, its gradient: weighted moments of the samples."""
 
     @staticmethod
-    def forward(ctx: Any, p: Tensor, h: Tensor, values: Tensor, moments: Callable[..., Any]) -> Tensor:
+    def forward(
+        ctx: Any, p: Tensor, h: Tensor, values: Tensor, moments: Callable[..., Any]
+    ) -> Tensor:
         ctx.moments = moments
         return values
 
@@ -96,7 +98,10 @@ class StateGaussian(TorchDistribution):
         """P, h, the rest of the Mahalanobis distance, the log normaliser and any df."""
         n_states, size = self.loc.shape
         p = e.expect(self.precision).expand(n_states, size, size)
-        h, rest = (p @ e.expect(self.loc)[..., None])[..., 0], (p * e.expect_outer(self.loc)).sum((1, 2))
+        h, rest = (
+            (p @ e.expect(self.loc)[..., None])[..., 0],
+            (p * e.expect_outer(self.loc)).sum((1, 2)),
+        )
         constant = (e.expect_log_det(self.precision) - size * math.log(2 * math.pi)) / 2
         if self.df is None:
             return e.natural_parameters(*self._lift(p, h), rest, constant)
@@ -109,7 +114,9 @@ class StateGaussian(TorchDistribution):
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
         if x.dtype == torch.float32 and has_kernel(x):
             x = x.contiguous()
-            values = kernel.distances(x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads())
+            values = kernel.distances(
+                x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads()
+            )
             return torch.from_numpy(values), partial(_kernel_moments, x, means, factors)
         targets = (means[:, None] @ factors)[:, 0]
         return _plain_distances(x, factors, targets), partial(_plain_moments, x)
@@ -190,7 +197,9 @@ class GaussianByRecording(StateGaussian):
             return torch.cat([read(own), read(group)[None]]).flatten(0, 1)
 
         statistics = {"value": stacked(e.expect), "log_det": stacked(e.expect_log_det)}
-        repeated = {k: v.repeat(len(own) + 1, *[1] * (v.dim() - 1)) for k, v in e.carried(mean).items()}
+        repeated = {
+            k: v.repeat(len(own) + 1, *[1] * (v.dim() - 1)) for k, v in e.carried(mean).items()
+        }
         means = e.carry(mean.repeat(len(own) + 1, 1), repeated)
         super().__init__(means, e.carry(stacked(torch.detach), statistics))
         self._recording = recording

@@ -91,7 +91,9 @@ class Modes:
         self.covariances = self._whiten @ covariances @ self._whiten.T
         self._white_means = self.means @ self._whiten.T
 
-    def log_density(self, x: Tensor, alpha: Tensor, gradient: bool = False) -> tuple[Tensor, Tensor]:
+    def log_density(
+        self, x: Tensor, alpha: Tensor, gradient: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """As `kernel_log_density`. One sample may be scored under many rows of `alpha`."""
         alpha = alpha.double()
         white = x.double() @ self._whiten.T

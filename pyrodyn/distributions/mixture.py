@@ -124,7 +124,9 @@ class Scatter(_Fast):
     def log_prob(self, value: Tensor) -> Tensor:
         precision, log_det = self.natural
         constant = torch.outer(log_det - value.shape[-1] * math.log(2 * math.pi), self.dof)
-        table = torch.addmm(constant, precision.flatten(1), value.flatten(1).T, beta=0.5, alpha=-0.5)
+        table = torch.addmm(
+            constant, precision.flatten(1), value.flatten(1).T, beta=0.5, alpha=-0.5
+        )
         return _pick(table.T, self.states)
 
     def draw_samples(self) -> Tensor:

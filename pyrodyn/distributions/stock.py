@@ -24,7 +24,9 @@ def cast(item: Any, device: Any) -> Any:
         return item
     other = copy.copy(item)
     for name, part in vars(item).items():
-        vars(other)[name] = None if name == "_inv" and not hasattr(part, "inv") else cast(part, device)
+        vars(other)[name] = (
+            None if name == "_inv" and not hasattr(part, "inv") else cast(part, device)
+        )
     return other
 
 

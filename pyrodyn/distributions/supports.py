@@ -124,7 +124,11 @@ class _SparseSoftmax(Transform):
         self.free = self.allowed & (self.allowed.cumsum(-1) > 1)
 
     def _call(self, x: Tensor) -> Tensor:
-        logits = torch.where(self.allowed, 0.0, LOG_ZERO).to(x).repeat(*x.shape[:-1], *[1] * self.free.dim())
+        logits = (
+            torch.where(self.allowed, 0.0, LOG_ZERO)
+            .to(x)
+            .repeat(*x.shape[:-1], *[1] * self.free.dim())
+        )
         logits[..., self.free] = x
         return logits.softmax(-1)
 

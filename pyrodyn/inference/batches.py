@@ -72,13 +72,18 @@ class Batches:
             return self.take(pieces), True
         pieces = self.pieces(500)
         order = rng.permutation(len(pieces))[:most]
-        order = order[np.cumsum(spans.lengths(pieces[order])) <= max(wanted, spans.lengths(pieces).max())]
+        order = order[
+            np.cumsum(spans.lengths(pieces[order])) <= max(wanted, spans.lengths(pieces).max())
+        ]
         return self.take(pieces[np.sort(order)]), False
 
     def one_recording(self, rng: np.random.Generator) -> "Batches":
         """Minibatches of a random recording, or of the first quarter of the only one."""
         part, lags = copy.copy(self), self.samples.lags
-        owner = np.repeat(np.arange(self.summary.n_recordings), [np.sum(t.sizes > lags) for t in self.samples.timelines])
+        owner = np.repeat(
+            np.arange(self.summary.n_recordings),
+            [np.sum(t.sizes > lags) for t in self.samples.timelines],
+        )
         part.segments = self.segments[owner == rng.choice(np.unique(owner))]
         if owner[0] == owner[-1]:
             part.segments[:, 2] = part.segments[:, 1] - (-spans.lengths(part.segments) // 4)
@@ -99,7 +104,9 @@ class Batches:
         owner = np.repeat(np.arange(len(sizes)), -(-sizes // length))
         low, high = self.segments[owner, 1], self.segments[owner, 2]
         inner = (pieces[:, 1] > low) & (pieces[:, 2] < high)
-        start = pieces[:, 1] + inner * rng.integers(-(length // 2), length // 2 + 1, len(sizes))[owner]
+        start = (
+            pieces[:, 1] + inner * rng.integers(-(length // 2), length // 2 + 1, len(sizes))[owner]
+        )
         start = np.maximum(low, np.minimum(start, high - length))
         full = np.column_stack([pieces[:, 0], start, np.minimum(start + length, high)])
         # A short last piece has been lengthened, so it is kept only in proportion to its size.

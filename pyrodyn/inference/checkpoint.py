@@ -41,9 +41,13 @@ class Checkpoint:
         try:
             with np.load(path, allow_pickle=False) as archive:
                 notes = json.loads(str(archive["notes"]))
-                self._arrays = {k: torch.tensor(archive[k], device=device) for k in archive if k != "notes"}
+                self._arrays = {
+                    k: torch.tensor(archive[k], device=device) for k in archive if k != "notes"
+                }
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is not a pyrodyn checkpoint. Delete it or use another path.") from error
+            raise InputError(
+                f"{path} is not a pyrodyn checkpoint. Delete it or use another path."
+            ) from error
         if notes["job"] != self._job:
             raise InputError(
                 f"{path} is the checkpoint of a fit with other data or settings. "
@@ -71,5 +75,7 @@ class Checkpoint:
         began = time.monotonic()
         arrays: Any = {key: tensor.cpu().numpy() for key, tensor in self._arrays.items()}
         with replacing(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, notes=json.dumps({"job": self._job, "progress": self._progress}), **arrays)
+            np.savez(
+                file, notes=json.dumps({"job": self._job, "progress": self._progress}), **arrays
+            )
         self._due = time.monotonic() + max(_INTERVAL, 20 * (time.monotonic() - began))

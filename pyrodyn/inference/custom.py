@@ -32,7 +32,9 @@ class _GlobalSites(Messenger):
             self.model(self.blank)
 
 
-def custom_guide(make: Any, model: Model, structure: Structure, start: Values, data: Summary) -> Any:
+def custom_guide(
+    make: Any, model: Model, structure: Structure, start: Values, data: Summary
+) -> Any:
     """A guide function of the batch. Autoguides begin at `start`."""
     charts = {name: factor.chart() for name, factor in structure.guide(True, start).factors.items()}
     shared = _GlobalSites(model, data, charts).run

@@ -70,7 +70,11 @@ class FreeSites:
             seen.append((value, step.detach().clone()))
             return min(seen[0][0] - value, 1e30)
 
-        options: Any = {"max_iter": n_steps, "tolerance_change": 1e-4, "line_search_fn": "strong_wolfe"}
+        options: Any = {
+            "max_iter": n_steps,
+            "tolerance_change": 1e-4,
+            "line_search_fn": "strong_wolfe",
+        }
         torch.optim.LBFGS([step], **options).step(loss)
         for _, factor, part in self._split(origin + self.scale * max(seen, key=lambda s: s[0])[1]):
             factor.loc.detach().copy_(part)
@@ -111,7 +115,10 @@ class FreeSites:
             origin, draws = self.vector(), []
             for noise in torch.randn(n_pairs // 2, len(scale)).to(scale):
                 log_q = -(scale.log() + (noise**2 + math.log(2 * math.pi)) / 2).sum()
-                draws += [float(self.log_density(objective, origin + s * scale * noise) - log_q) for s in (-1, 1)]
+                draws += [
+                    float(self.log_density(objective, origin + s * scale * noise) - log_q)
+                    for s in (-1, 1)
+                ]
         return float(np.mean(draws))
 
     def state(self) -> dict[str, Tensor]:

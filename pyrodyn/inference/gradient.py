@@ -42,7 +42,9 @@ class Terms:
 
 def terms(batch: Batch, guide: Guide) -> Terms:
     """Draw from the guide and score the draw."""
-    sites = [s for s in poutine.trace(guide).get_trace(batch).nodes.values() if s["type"] == "sample"]
+    sites = [
+        s for s in poutine.trace(guide).get_trace(batch).nodes.values() if s["type"] == "sample"
+    ]
     drawn = {s["name"]: s["value"].double() for s in sites if kind(s) == "global"}
     drawn |= {s["name"]: s["value"] for s in sites if kind(s) == "local"}
     run = Run(guide.model._summed_out, batch, drawn, _missing)
@@ -80,22 +82,35 @@ class GradientTrainer:
 
     monotone = False
 
-    def __init__(self, guide: Guide, structure: Structure, batches: Batches, schedule: Schedule) -> None:
-        self.guide, self.structure, self.batches, self.schedule = guide, structure, batches, schedule
+    def __init__(
+        self, guide: Guide, structure: Structure, batches: Batches, schedule: Schedule
+    ) -> None:
+        self.guide, self.structure, self.batches, self.schedule = (
+            guide,
+            structure,
+            batches,
+            schedule,
+        )
         self.model, self.shared = guide.model, guide.shared
         self.posterior: Any = self.shared
         self.networks, self._caution = self.model._networks(), 1.0
         self._own = isinstance(self.shared, MeanField)
         blank = self.model._blank(batches.summary)
         trace = poutine.trace(self.shared).get_trace(blank)
-        named = {n: s["value"].unconstrained() for n, s in trace.nodes.items() if s["type"] == "param"}
+        named = {
+            n: s["value"].unconstrained() for n, s in trace.nodes.items() if s["type"] == "param"
+        }
         self._shared = list(dict.fromkeys(named.values()))
-        drawn = {n: s for n, s in trace.nodes.items() if s["type"] == "sample" and kind(s) == "global"}
+        drawn = {
+            n: s for n, s in trace.nodes.items() if s["type"] == "sample" and kind(s) == "global"
+        }
         if rigid := [name for name, site in drawn.items() if not site["fn"].has_rsample]:
             raise InputError(f"The guide must draw {listing(rigid)} with a reparametrised sample.")
         for name, site in structure.sites.items():
             if name in drawn and drawn[name]["value"].shape != site["value"].shape:
-                raise InputError(f"The guide must draw {name!r} with shape {tuple(site['value'].shape)}.")
+                raise InputError(
+                    f"The guide must draw {name!r} with shape {tuple(site['value'].shape)}."
+                )
         self.parameters = self._shared + list(self.networks.parameters())
         self.optimizer = torch.optim.Adam([{"params": self.parameters}], betas=(0.9, 0.99))
         if self.model._encoder is not None:
@@ -114,7 +129,9 @@ class GradientTrainer:
             t = terms(batch, self.guide)
             shared = (t.log_prior - t.log_guide) / ranks.size()
             objective = shared + t.likelihood - weight * t.divergence
-            elbo = t.likelihood - t.divergence + (0 if self._own and self.shared.is_point else shared)
+            elbo = (
+                t.likelihood - t.divergence + (0 if self._own and self.shared.is_point else shared)
+            )
         self.optimizer.zero_grad()
         (-objective / self.batches.n_rows).backward()
         return ranks.add_up(self.parameters, float(elbo.detach()))
@@ -127,7 +144,9 @@ class GradientTrainer:
         for i, pieces in enumerate(groups):
             now = epoch + i / len(groups)
             progress, weight = now / s.n_epochs, kl_weight(now, s.kl_annealing)
-            rate = self._caution * s.learning_rate * s.learning_rate_decay ** max(0, 2 * progress - 1)
+            rate = (
+                self._caution * s.learning_rate * s.learning_rate_decay ** max(0, 2 * progress - 1)
+            )
             self.optimizer.param_groups[0]["lr"] = rate
             if self.model._encoder is not None:
                 self.model._encoder.anneal(min(1.0, 2 * progress))
@@ -161,8 +180,13 @@ class GradientTrainer:
         blank = self.model._blank(self.batches.summary)
         if not self._own:
             size = sum(site["value"].numel() for site in self.structure.sites.values())
-            draws = [self._draw(blank)[0] for _ in range(int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000)))]
-            self.posterior = Draws({n: torch.stack([d[n] for d in draws])[None] for n in self.structure.sites})
+            draws = [
+                self._draw(blank)[0]
+                for _ in range(int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000)))
+            ]
+            self.posterior = Draws(
+                {n: torch.stack([d[n] for d in draws])[None] for n in self.structure.sites}
+            )
         estimates = []
         for _ in range(int(np.clip(400_000 // self.batches.n_rows, 1, 16))):
             values, log_guide = self._draw(blank)
@@ -173,14 +197,21 @@ class GradientTrainer:
 
     def _draw(self, blank: Batch) -> tuple[Values, Any]:
         nodes = poutine.trace(self.shared).get_trace(blank).nodes
-        sites = [site for site in nodes.values() if site["type"] == "sample" and kind(site) == "global"]
+        sites = [
+            site for site in nodes.values() if site["type"] == "sample" and kind(site) == "global"
+        ]
         values = {name: nodes[name]["value"].double() for name in self.structure.sites}
         return values, sum(site_log_prob(site).sum() for site in sites)
 
     def state(self) -> dict[str, Tensor]:
         """Everything needed to go on from here."""
-        state = prefixed("networks/", self.networks.state_dict()) | {"caution": torch.tensor(self._caution)}
-        state |= prefixed("guide/", self.shared.state() if self._own else {str(i): p for i, p in enumerate(self._shared)})
+        state = prefixed("networks/", self.networks.state_dict()) | {
+            "caution": torch.tensor(self._caution)
+        }
+        state |= prefixed(
+            "guide/",
+            self.shared.state() if self._own else {str(i): p for i, p in enumerate(self._shared)},
+        )
         for index, moments in self.optimizer.state_dict()["state"].items():
             state |= prefixed(f"adam/{index}/", moments)
         return {key: tensor.detach().clone() for key, tensor in state.items()}

@@ -38,7 +38,12 @@ class _Trial:
     def __init__(self, model: Model, structure: Structure, subset: Batch, weights: Tensor) -> None:
         self.guide, self.source = structure.guide(), OneBatch(subset)
         self.ascent = Ascent(model, structure, self.guide, subset.data)
-        self.elbo, self.level, self.settled, self.failed = -np.inf, 1e-4 * subset.n_samples, False, True
+        self.elbo, self.level, self.settled, self.failed = (
+            -np.inf,
+            1e-4 * subset.n_samples,
+            False,
+            True,
+        )
         with suppress(torch.linalg.LinAlgError):
             given = self.ascent.likelihood(self.source, weights)
             for _ in range(1 + bool(self.ascent.free.factors) + (len(structure.blocks) > 1)):
@@ -70,7 +75,12 @@ class _Trial:
 
 
 def initial_guide(
-    model: Model, structure: Structure, batches: Batches, rng: np.random.Generator, how: str, settle: bool = False
+    model: Model,
+    structure: Structure,
+    batches: Batches,
+    rng: np.random.Generator,
+    how: str,
+    settle: bool = False,
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
@@ -89,8 +99,14 @@ def initial_guide(
     lone = len(guesses) == 1 and whole and easy is model and not settle
     rounds = (0, 0) if lone or how in ("rough", "random") else (_TRIAL_PASSES, _SUBSET_PASSES)
     trials = sorted(_Trial(easy, structure, subset, weights).run(rounds[0]) for weights in guesses)
-    distinct = [t for t, above in zip(trials, [*trials[1:], None]) if not above or above.elbo - t.elbo > t.level]
-    best = max(trial.run(rounds[1]) for trial in distinct[-3:] if not trial.is_far_below(trials[-1]))
+    distinct = [
+        t
+        for t, above in zip(trials, [*trials[1:], None])
+        if not above or above.elbo - t.elbo > t.level
+    ]
+    best = max(
+        trial.run(rounds[1]) for trial in distinct[-3:] if not trial.is_far_below(trials[-1])
+    )
     for _ in range(model.n_states if rounds[1] and best.elbo > -np.inf else 0):
         with torch.no_grad():
             weights = easy._regrouped(best.guide.centre(), subset, rng)
@@ -102,5 +118,7 @@ def initial_guide(
         best = trial
     if best.failed:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
-    values = Run(easy, easy._blank(batches.summary), best.guide.centre()).values("global", "derived")
+    values = Run(easy, easy._blank(batches.summary), best.guide.centre()).values(
+        "global", "derived"
+    )
     return best.guide, values, easy is model

@@ -29,7 +29,9 @@ class Tangent:
         return sum(((s * t).sum() for s, t in zip(self.slopes, inputs, strict=True)), self.constant)
 
     def __add__(self, other: "Tangent") -> "Tangent":
-        return Tangent(self.constant + other.constant, [a + b for a, b in zip(self.slopes, other.slopes)])
+        return Tangent(
+            self.constant + other.constant, [a + b for a, b in zip(self.slopes, other.slopes)]
+        )
 
     def __mul__(self, factor: float) -> "Tangent":
         return Tangent(factor * self.constant, [factor * slope for slope in self.slopes])
@@ -37,7 +39,9 @@ class Tangent:
 
 def portable(values: Values) -> dict[str, Any]:
     """Values and their statistics in a form that can be sent to another process."""
-    return {n: (v.detach(), {k: s.detach() for k, s in carried(v).items()}) for n, v in values.items()}
+    return {
+        n: (v.detach(), {k: s.detach() for k, s in carried(v).items()}) for n, v in values.items()
+    }
 
 
 def tangent(batch: Batch, model: Any, sent: dict[str, Any], linear: bool, weights: Any) -> Tangent:
@@ -45,7 +49,10 @@ def tangent(batch: Batch, model: Any, sent: dict[str, Any], linear: bool, weight
     with torch.enable_grad():
         leaves = as_leaves({name: carry(*pair) for name, pair in sent.items()})
         run = Run(model, batch, leaves)
-        value, inputs = run.log_likelihood(weights), (run.natural() or []) if linear else flatten(leaves)
+        value, inputs = (
+            run.log_likelihood(weights),
+            (run.natural() or []) if linear else flatten(leaves),
+        )
         live = [tensor for tensor in inputs if tensor.requires_grad]
         found = iter(torch.autograd.grad(value, live, materialize_grads=True) if live else ())
     slopes = [next(found) if tensor.requires_grad else tensor.new_zeros(()) for tensor in inputs]

@@ -57,8 +57,12 @@ class Ascent:
         values = as_leaves(self.guide.expected(), block)
         prior, fit = self.log_joint(likelihood, values)
         leaves = [leaf for name in block for leaf in carried(values[name]).values()]
-        found = iter(torch.autograd.grad(prior + fit, leaves, materialize_grads=True) if block else ())
-        return (prior + fit).detach(), {n: {k: next(found) for k in carried(values[n])} for n in block}
+        found = iter(
+            torch.autograd.grad(prior + fit, leaves, materialize_grads=True) if block else ()
+        )
+        return (prior + fit).detach(), {
+            n: {k: next(found) for k in carried(values[n])} for n in block
+        }
 
     def _objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
         fixed = {name: factor.expected() for name, factor in self.closed.items()}
@@ -105,7 +109,9 @@ def through(statistics: Tangent) -> Likelihood:
 class NaturalTrainer:
     """Passes of natural-gradient SVI, on the full batch or on minibatches."""
 
-    def __init__(self, ascent: Ascent, batches: Any, tolerance: float, minibatch: Any = None) -> None:
+    def __init__(
+        self, ascent: Ascent, batches: Any, tolerance: float, minibatch: Any = None
+    ) -> None:
         self.ascent, self.batches, self.minibatch = ascent, batches, minibatch
         self.model, self.posterior = ascent.model, ascent.guide
         self.tolerance = tolerance
@@ -126,8 +132,13 @@ class NaturalTrainer:
             groups = self.batches.epoch(*self.minibatch, rng)
             for i, pieces in enumerate(groups):
                 batch = self.batches.take(pieces, self.batches.weight(pieces))
-                new, rate = self.ascent.measure(OneBatch(batch)), (epoch * len(groups) + i + 1) ** -0.6
-                self._average = new if self._average is None else self._average * (1 - rate) + new * rate
+                new, rate = (
+                    self.ascent.measure(OneBatch(batch)),
+                    (epoch * len(groups) + i + 1) ** -0.6,
+                )
+                self._average = (
+                    new if self._average is None else self._average * (1 - rate) + new * rate
+                )
                 self.ascent.update(through(self._average), measure_curvature=epoch + i == 0)
         self._likelihood = None
         return {"elbo": self.ascent.elbo(self._current()), "step_size": rate}
@@ -148,9 +159,14 @@ class NaturalTrainer:
 
     def state(self) -> dict[str, Tensor]:
         """Everything needed to go on from here."""
-        state = prefixed("guide/", self.posterior.state()) | prefixed("free/", self.ascent.free.state())
+        state = prefixed("guide/", self.posterior.state()) | prefixed(
+            "free/", self.ascent.free.state()
+        )
         if self._average is not None:
-            state |= {f"average/{i}": t for i, t in enumerate([self._average.constant, *self._average.slopes])}
+            state |= {
+                f"average/{i}": t
+                for i, t in enumerate([self._average.constant, *self._average.slopes])
+            }
         return state
 
     def restore(self, state: dict[str, Tensor]) -> None:
@@ -158,4 +174,7 @@ class NaturalTrainer:
         self.posterior.restore(under("guide/", state))
         self.ascent.free.restore(under("free/", state))
         average = [state[f"average/{i}"] for i in range(len(under("average/", state)))]
-        self._average, self._likelihood = Tangent(average[0], average[1:]) if average else None, None
+        self._average, self._likelihood = (
+            Tangent(average[0], average[1:]) if average else None,
+            None,
+        )

@@ -63,12 +63,17 @@ def sample(job: Job, options: NUTS, show: bool) -> Trained:
         reference = starts[0].posterior.centre()
         chains.append([_rotated(job, _aligned(job, draw, reference), reference) for draw in draws])
         diverging.append(bad)
-    stacked = {n: torch.stack([torch.stack([d[n] for d in c]) for c in chains]) for n in job.structure.sites}
+    stacked = {
+        n: torch.stack([torch.stack([d[n] for d in c]) for c in chains])
+        for n in job.structure.sites
+    }
     moving = torch.cat([t.flatten(2) if t.dim() > 2 else t[..., None] for t in stacked.values()], 2)
     moving = moving[..., moving.std((0, 1)) > 0]
     moving = moving / moving.std((0, 1))
     r_hat, n_bad = float(split_gelman_rubin(moving).max()), int(np.sum(diverging))
-    notes = [f"NUTS has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains."] * (r_hat > 1.05)
+    notes = [f"NUTS has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains."] * (
+        r_hat > 1.05
+    )
     notes += [f"NUTS had {n_bad} divergent transitions. Raise target_accept."] * (n_bad > 0)
     least = float(effective_sample_size(moving).abs().min())
     return replace(
@@ -88,13 +93,17 @@ def _log_likelihood(batch: Any, model: Any, values: Values) -> Tensor:
     return Run(model, batch, values).log_likelihood()
 
 
-def _chain(job: Job, start: MeanField, options: NUTS, label: str | None) -> tuple[list[Values], list[bool]]:
+def _chain(
+    job: Job, start: MeanField, options: NUTS, label: str | None
+) -> tuple[list[Values], list[bool]]:
     model, blank = job.model, job.model._blank(job.batches.summary)
     centre = start.centre()
     free = FreeSites({n: NormalFactor(site, centre[n]) for n, site in job.structure.sites.items()})
 
     def log_joint(values: Values) -> Tensor:
-        return Run(model, blank, values).log_prior() + job.batches.total(_log_likelihood, model, values)
+        return Run(model, blank, values).log_prior() + job.batches.total(
+            _log_likelihood, model, values
+        )
 
     free.precondition(log_joint)
     origin = free.vector()
@@ -105,20 +114,30 @@ def _chain(job: Job, start: MeanField, options: NUTS, label: str | None) -> tupl
         except torch.linalg.LinAlgError:
             return point["z"].sum() * math.nan  # which NUTS takes for a divergence
 
-    kernel = mcmc.NUTS(potential_fn=potential, target_accept_prob=options.target_accept, max_tree_depth=8)
-    with progress_bar(None, label or "", label is not None, total=options.n_warmup + options.n_draws) as bar:
+    kernel = mcmc.NUTS(
+        potential_fn=potential, target_accept_prob=options.target_accept, max_tree_depth=8
+    )
+    with progress_bar(
+        None, label or "", label is not None, total=options.n_warmup + options.n_draws
+    ) as bar:
         first, tick = {"z": torch.randn_like(origin)}, lambda *_: bar.update()
-        sampler = mcmc.MCMC(kernel, options.n_draws, options.n_warmup, first, hook_fn=tick, disable_progbar=True)
+        sampler = mcmc.MCMC(
+            kernel, options.n_draws, options.n_warmup, first, hook_fn=tick, disable_progbar=True
+        )
         sampler.run()
     bad = np.isin(np.arange(options.n_draws), sampler._diagnostics[0]["divergences"])
-    return [free.values(origin + free.scale * z)[0] for z in sampler.get_samples()["z"]], bad.tolist()
+    return [
+        free.values(origin + free.scale * z)[0] for z in sampler.get_samples()["z"]
+    ], bad.tolist()
 
 
 @torch.no_grad()
 def _aligned(job: Job, draw: Values, reference: Values) -> Values:
     """The draw with its states in the reference's order, if that leaves its density unchanged."""
     model, data = job.model, job.batches.summary
-    (mean, covariance), (mean_0, covariance_0) = (model._moments(v, data) for v in (draw, reference))
+    (mean, covariance), (mean_0, covariance_0) = (
+        model._moments(v, data) for v in (draw, reference)
+    )
     gap = (mean[None] - mean_0[:, None])[..., None]
     spread = torch.linalg.solve(covariance_0[:, None], covariance[None] + gap @ gap.mT)
     order = linear_sum_assignment(spread.diagonal(dim1=-2, dim2=-1).sum(-1).cpu())[1]
@@ -128,7 +147,9 @@ def _aligned(job: Job, draw: Values, reference: Values) -> Values:
     for name, value in draw.items():
         for dim, axis in enumerate(axes(name, value, model.n_states, data.n_channels)):
             if axis.startswith("state"):
-                moved[name] = moved[name].index_select(dim, torch.as_tensor(order, device=value.device))
+                moved[name] = moved[name].index_select(
+                    dim, torch.as_tensor(order, device=value.device)
+                )
     return _if_equivalent(job, draw, moved)
 
 
@@ -142,6 +163,8 @@ def _rotated(job: Job, draw: Values, reference: Values) -> Values:
 
 @torch.no_grad()
 def _if_equivalent(job: Job, draw: Values, moved: Values) -> Values:
-    runs = (Run(job.model, job.model._blank(job.batches.summary), values) for values in (draw, moved))
+    runs = (
+        Run(job.model, job.model._blank(job.batches.summary), values) for values in (draw, moved)
+    )
     before, after = (run.log_prior() + run.log_likelihood() for run in runs)
     return moved if torch.isclose(before, after, rtol=1e-8, atol=1e-6) else draw

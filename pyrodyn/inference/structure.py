@@ -88,7 +88,14 @@ class Structure:
         }
         enumerated = run.of("enumerated")
         summed = not run.of("local") and all(len(s["cond_indep_stack"]) == 1 for s in enumerated)
-        found = cls(sites, run.values("derived"), [], False, summed and len(enumerated) < 2, bool(enumerated))
+        found = cls(
+            sites,
+            run.values("derived"),
+            [],
+            False,
+            summed and len(enumerated) < 2,
+            bool(enumerated),
+        )
         if not found.summed:
             found.blocks = [[name] for name, value in values.items() if carried(value)]
             return found
@@ -101,7 +108,12 @@ class Structure:
             plain = [i == 0 for value in leaves.values() for i in range(1 + len(carried(value)))]
             hits = [_reached(term, flatten(leaves)) for term in terms] if leaves else []
         together = [{name for name, hit in zip(owners, row) if hit} for row in hits]
-        raw = {name for row in hits for name, hit, is_plain in zip(owners, row, plain) if hit and is_plain}
+        raw = {
+            name
+            for row in hits
+            for name, hit, is_plain in zip(owners, row, plain)
+            if hit and is_plain
+        }
         for name in reversed([name for name in sites if carried(values[name]) and name not in raw]):
             related = set().union(*(names for names in together if name in names))
             block = next((block for block in found.blocks if related.isdisjoint(block)), None)
@@ -129,7 +141,9 @@ class Structure:
                 prior = core(site["fn"]).detached()
                 if spread is not None and isinstance(prior, Normal):
                     prior = Normal(prior.loc, spread)
-                factors[name] = ConjugateFactor(prior.around(value, count) if name in (start or {}) else prior)
+                factors[name] = ConjugateFactor(
+                    prior.around(value, count) if name in (start or {}) else prior
+                )
         return MeanField(factors)
 
     def matching(self, values: Values) -> Values:
@@ -152,7 +166,10 @@ def _check(model: Model, run: Run, blank: Batch) -> None:
     if not run.of("data"):
         raise InputError(f'{type(model).__name__}.model must observe batch.x at a site named "x".')
     derived = [site for site in run.of("derived") if site["name"] in ("precision", *model.priors)]
-    model._check_priors(run.of("global") + [s for s in derived if "default" in s["infer"] or s["name"] == "precision"])
+    model._check_priors(
+        run.of("global")
+        + [s for s in derived if "default" in s["infer"] or s["name"] == "precision"]
+    )
     for site in run.of("global", "derived"):
         default, value = site["infer"].get("default"), site["value"].detach()
         if default is None:

@@ -53,7 +53,9 @@ class Settings:
         """The model's schedule with the user's changes."""
         given = {f.name: v for f in fields(default) if (v := getattr(self, f.name)) is not None}
         share = default.kl_annealing / default.n_epochs
-        return replace(default, **{"kl_annealing": int(share * (self.n_epochs or default.n_epochs))} | given)
+        return replace(
+            default, **{"kl_annealing": int(share * (self.n_epochs or default.n_epochs))} | given
+        )
 
 
 @dataclass
@@ -80,13 +82,19 @@ class Job:
         self.model, self.batches, self.settings = model, batches, settings
         self.guide = model._default_guide if settings.guide is None else settings.guide
         if isinstance(self.guide, str) or not callable(self.guide):
-            one_of("guide (or give an autoguide, a function or NUTS):", self.guide, ["conjugate", "point"])
+            one_of(
+                "guide (or give an autoguide, a function or NUTS):",
+                self.guide,
+                ["conjugate", "point"],
+            )
         self.structure = Structure.of(model, batches.summary)
         minibatch = settings.batch_size is not None
         self.natural = isinstance(self.guide, str) and self.structure.summed
         self.natural &= self.structure.linear or not minibatch
         self.schedule = settings.schedule(model._schedule(batches.n_rows))
-        self.n_epochs = (settings.n_epochs or _MOST_PASSES) if self.natural else self.schedule.n_epochs
+        self.n_epochs = (
+            (settings.n_epochs or _MOST_PASSES) if self.natural else self.schedule.n_epochs
+        )
 
     def trainer(self, rng: np.random.Generator) -> Any:
         """A trainer at a fresh initialisation."""
@@ -94,7 +102,9 @@ class Job:
         model, point = self.model._bound(data), self.guide == "point"
         guide, values, own = None, s.start or {}, False
         if s.start is None:
-            guide, values, own = initial_guide(model, structure, self.batches, rng, s.init, point or not self.natural)
+            guide, values, own = initial_guide(
+                model, structure, self.batches, rng, s.init, point or not self.natural
+            )
         start, count = structure.matching(values), self.batches.n_rows // model.n_states
         if s.start is not None:
             _require_start(start, s, structure)
@@ -109,7 +119,11 @@ class Job:
             schedule = replace(schedule, kl_annealing=0)
         if s.init == "subset":
             guide = structure.guide(point, self._on_subset(guide, rng), count)
-        shared = guide if isinstance(self.guide, str) else custom_guide(self.guide, model, structure, guide.centre(), data)
+        shared = (
+            guide
+            if isinstance(self.guide, str)
+            else custom_guide(self.guide, model, structure, guide.centre(), data)
+        )
         return GradientTrainer(Guide(model, shared), structure, self.batches, schedule)
 
     def _on_subset(self, guide: MeanField, rng: np.random.Generator) -> Values:
@@ -118,8 +132,17 @@ class Job:
         schedule = self.model._schedule(part.n_rows)
         n_epochs = max(1, min(schedule.n_epochs, self.schedule.n_epochs) // 2)
         schedule = replace(schedule, n_epochs=n_epochs, kl_annealing=n_epochs // 2)
-        trainer = GradientTrainer(Guide(self.model._bound(data), guide), self.structure, part, schedule)
-        loop.run(trainer, loop.Progress(), n_epochs, (int(rng.integers(2**31)), 0), Checkpoint(None, "", None), None)
+        trainer = GradientTrainer(
+            Guide(self.model._bound(data), guide), self.structure, part, schedule
+        )
+        loop.run(
+            trainer,
+            loop.Progress(),
+            n_epochs,
+            (int(rng.integers(2**31)), 0),
+            Checkpoint(None, "", None),
+            None,
+        )
         return guide.centre()
 
     def restart(self, restart: int, checkpoint: Checkpoint, label: str | None) -> Trained | str:
@@ -127,7 +150,14 @@ class Job:
         try:
             with pyro.get_param_store().scope():
                 trainer, progress = self._begin(restart, checkpoint, label)
-                loop.run(trainer, progress, self.n_epochs, (self.settings.seed, restart), checkpoint, label)
+                loop.run(
+                    trainer,
+                    progress,
+                    self.n_epochs,
+                    (self.settings.seed, restart),
+                    checkpoint,
+                    label,
+                )
                 reseed(self.settings.seed, restart, 2**31)
                 elbo = trainer.finish()
             if not math.isfinite(elbo):
@@ -136,7 +166,9 @@ class Job:
             return f"Restart {restart + 1} diverged and was dropped ({str(error).splitlines()[0][:80]})."
         return self._outcome(trainer, progress, elbo)
 
-    def _begin(self, restart: int, checkpoint: Checkpoint, label: str | None) -> tuple[Any, loop.Progress]:
+    def _begin(
+        self, restart: int, checkpoint: Checkpoint, label: str | None
+    ) -> tuple[Any, loop.Progress]:
         """Resume a run, or take the best of several short starts."""
         s, saved, tried = self.settings, checkpoint.resume(restart), []
         if saved:
@@ -144,14 +176,24 @@ class Job:
             trainer.restore(saved[0])
             return trainer, loop.Progress(**saved[1])
         if s.n_starts > 1 and not isinstance(self.guide, str):
-            raise InputError("n_starts works with the shipped guides. Use n_restarts with this one.")
+            raise InputError(
+                "n_starts works with the shipped guides. Use n_restarts with this one."
+            )
         for start in range(s.n_starts):
             trainer, progress = self.trainer(reseed(s.seed, restart, start)), loop.Progress(start)
             if s.n_starts == 1:
                 return trainer, progress
             n_epochs = min(s.start_epochs or max(1, self.n_epochs // 10), self.n_epochs)
             stage = label and f"{label}, start {start + 1} of {s.n_starts}"
-            loop.run(trainer, progress, n_epochs, (s.seed, restart), Checkpoint(None, "", None), stage, False)
+            loop.run(
+                trainer,
+                progress,
+                n_epochs,
+                (s.seed, restart),
+                Checkpoint(None, "", None),
+                stage,
+                False,
+            )
             tried.append((trainer, progress))
         return max(tried, key=lambda pair: pair[1].history[-1]["elbo"])
 
@@ -183,7 +225,9 @@ class Job:
             local.batches.samples.executor, local.batches.samples.shards = Executor(), []
             outcomes = samples.executor.spread(local._on_worker, range(count), samples.shards)
         else:
-            outcomes = (self.restart(i, checkpoint, labels[i] if show else None) for i in range(count))
+            outcomes = (
+                self.restart(i, checkpoint, labels[i] if show else None) for i in range(count)
+            )
         best, elbos, dropped = None, [], []
         for outcome in outcomes:
             elbos.append(math.nan if isinstance(outcome, str) else outcome.elbo)
@@ -218,6 +262,10 @@ def _require_start(start: Values, settings: Settings, structure: Structure) -> N
     unused = [name for name in settings.start or () if name not in start and name != "covariance"]
     if settings.init == "values" and unused:
         shapes = listing(f"{n} {tuple(site['value'].shape)}" for n, site in structure.sites.items())
-        raise InputError(f"init gives an unknown site or an invalid value for {listing(unused)}. The sites are {shapes}.")
+        raise InputError(
+            f"init gives an unknown site or an invalid value for {listing(unused)}. The sites are {shapes}."
+        )
     if not start.keys() - {"initial", "transition", "weights", "eta", "df"}:
-        raise InputError("init has no state parameters that suit this model. Match its states and channels.")
+        raise InputError(
+            "init has no state parameters that suit this model. Match its states and channels."
+        )

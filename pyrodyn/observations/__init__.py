@@ -6,4 +6,11 @@ from pyrodyn.observations.gaussian import Gaussian, StudentT
 from pyrodyn.observations.hierarchical import HierarchicalGaussian
 from pyrodyn.observations.poisson import Poisson
 
-__all__ = ["Autoregressive", "Gaussian", "HierarchicalGaussian", "Observation", "Poisson", "StudentT"]
+__all__ = [
+    "Autoregressive",
+    "Gaussian",
+    "HierarchicalGaussian",
+    "Observation",
+    "Poisson",
+    "StudentT",
+]

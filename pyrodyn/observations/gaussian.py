@@ -46,7 +46,9 @@ class Gaussian(Observation):
 
     def __init__(self, learn_mean: bool = True, covariance: str = "full", rank: int = 2) -> None:
         self.learn_mean, self.rank = bool(learn_mean), whole("rank", rank)
-        self.covariance = one_of("covariance", covariance, ["full", "diagonal", "low_rank", "shared"])
+        self.covariance = one_of(
+            "covariance", covariance, ["full", "diagonal", "low_rank", "shared"]
+        )
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         precision = self._precision(n_states, second_moment(data, self.learn_mean))
@@ -76,7 +78,11 @@ class StudentT(Gaussian):
     """
 
     def __init__(
-        self, learn_mean: bool = True, covariance: str = "full", rank: int = 2, df: float | None = None
+        self,
+        learn_mean: bool = True,
+        covariance: str = "full",
+        rank: int = 2,
+        df: float | None = None,
     ) -> None:
         super().__init__(learn_mean, covariance, rank)
         self.df = None if df is None else positive("df", df)

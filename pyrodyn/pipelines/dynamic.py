@@ -22,7 +22,9 @@ _DISCRETE: dict[str, Any] = {"hmm": HMM, "dyneste": DyNeSte}
 def timed(data: Any) -> Dataset:
     """The data, which must have a sampling rate."""
     if (data := as_dataset(data)).sampling_frequency is None:
-        raise InputError("The pipelines need a sampling rate. Read the data with sampling_frequency=.")
+        raise InputError(
+            "The pipelines need a sampling rate. Read the data with sampling_frequency=."
+        )
     return data
 
 
@@ -36,19 +38,40 @@ def _first(band: Band | None, orthogonalize: bool, options: dict[str, Any]) -> l
     return ([prepare.Bandpass(*band)] if band else []) + [prepare.Orthogonalize()] * orthogonalize
 
 
-def _embedded(title: str, model: Any, data: Any, steps: list[Any], n_lags: int, n_components: int | None, frequency_range: Band, options: dict[str, Any]) -> Results:
+def _embedded(
+    title: str,
+    model: Any,
+    data: Any,
+    steps: list[Any],
+    n_lags: int,
+    n_components: int | None,
+    frequency_range: Band,
+    options: dict[str, Any],
+) -> Results:
     data, notes = timed(data), list[str]()
     size = n_components or min(2 * len(data.channels), 80, n_lags * len(data.channels))
-    steps = [*steps, prepare.Standardize(), prepare.TimeDelayEmbed(n_lags), prepare.PCA(size), prepare.Standardize()]
+    steps = [
+        *steps,
+        prepare.Standardize(),
+        prepare.TimeDelayEmbed(n_lags),
+        prepare.PCA(size),
+        prepare.Standardize(),
+    ]
     result = fit(model, data, prepare=steps, **options)
     with recorded_warnings(notes):
-        found = findings.of_states(result) | findings.of_spectra(result, data, frequency_range, options.get("client"))
+        found = findings.of_states(result) | findings.of_spectra(
+            result, data, frequency_range, options.get("client")
+        )
         found["bands"] = bands = analysis.frequency_bands(found["spectra"])
         found["power"] = analysis.power_maps(found["spectra"], bands)
         if "coherence" in found:
             found["coherence"] = networks = analysis.coherence_networks(found["spectra"], bands)
-            found["coherence_edges"] = analysis.threshold(networks.isel(band=0) - networks.isel(band=0).mean("state")).rename("coherence")
-    return Results(title, result, found, {"spectra": "{:g} to {:g} Hz".format(*frequency_range)}, notes)
+            found["coherence_edges"] = analysis.threshold(
+                networks.isel(band=0) - networks.isel(band=0).mean("state")
+            ).rename("coherence")
+    return Results(
+        title, result, found, {"spectra": "{:g} to {:g} Hz".format(*frequency_range)}, notes
+    )
 
 
 def tde_hmm(
@@ -77,7 +100,16 @@ def tde_hmm(
     """
     steps = _first(band, orthogonalize, options) + [prepare.AlignSigns()] * align_signs
     chosen = _discrete(model, n_states, False)
-    return _embedded(f"TDE-{type(chosen).__name__}", chosen, data, steps, n_lags, n_components, frequency_range, options)
+    return _embedded(
+        f"TDE-{type(chosen).__name__}",
+        chosen,
+        data,
+        steps,
+        n_lags,
+        n_components,
+        frequency_range,
+        options,
+    )
 
 
 def tde_dynemo(
@@ -94,19 +126,45 @@ def tde_dynemo(
 ) -> Results:
     """As `tde_hmm`, with DyNeMo and regression spectra. ``modes`` replaces ``transitions``."""
     steps = _first(band, orthogonalize, options) + [prepare.AlignSigns()] * align_signs
-    return _embedded("TDE-DyNeMo", DyNeMo(n_modes, Gaussian(False)), data, steps, n_lags, n_components, frequency_range, options)
+    return _embedded(
+        "TDE-DyNeMo",
+        DyNeMo(n_modes, Gaussian(False)),
+        data,
+        steps,
+        n_lags,
+        n_components,
+        frequency_range,
+        options,
+    )
 
 
-def _enveloped(model: Any, data: Any, band: Band | None, orthogonalize: bool, smooth: int, options: dict[str, Any]) -> Results:
+def _enveloped(
+    model: Any,
+    data: Any,
+    band: Band | None,
+    orthogonalize: bool,
+    smooth: int,
+    options: dict[str, Any],
+) -> Results:
     data, notes, client = timed(data), list[str](), options.get("client")
-    steps = [*_first(band, orthogonalize, options), prepare.AmplitudeEnvelope(smooth), prepare.Standardize()]
+    steps = [
+        *_first(band, orthogonalize, options),
+        prepare.AmplitudeEnvelope(smooth),
+        prepare.Standardize(),
+    ]
     result = fit(model, data, prepare=steps, **options)
     with recorded_warnings(notes):
         courses, method = result.time_courses(), "regression" if model._mixes else "mean"
-        found = findings.of_states(result) | {"amplitude": analysis.amplitude_maps(data, courses, band, method, client)}
-        found["envelope_correlation"] = networks = analysis.envelope_correlation(data, courses, band, client)
+        found = findings.of_states(result) | {
+            "amplitude": analysis.amplitude_maps(data, courses, band, method, client)
+        }
+        found["envelope_correlation"] = networks = analysis.envelope_correlation(
+            data, courses, band, client
+        )
         found["envelope_correlation_edges"] = analysis.threshold(networks.mean("recording"))
-    return Results(f"AE-{type(model).__name__}", result, found, {"amplitude maps": f"by {method}"}, notes)
+    return Results(
+        f"AE-{type(model).__name__}", result, found, {"amplitude maps": f"by {method}"}, notes
+    )
 
 
 def ae_hmm(
@@ -130,7 +188,13 @@ def ae_hmm(
 
 
 def ae_dynemo(
-    data: Any, n_modes: int = 6, *, band: Band | None = (7, 13), orthogonalize: bool = False, smooth: int = 5, **options: Any
+    data: Any,
+    n_modes: int = 6,
+    *,
+    band: Band | None = (7, 13),
+    orthogonalize: bool = False,
+    smooth: int = 5,
+    **options: Any,
 ) -> Results:
     """As `ae_hmm`, with DyNeMo, and amplitude maps by regression."""
     return _enveloped(DyNeMo(n_modes), data, band, orthogonalize, smooth, options)
@@ -166,14 +230,20 @@ def bursts(
     """
     data, results, checkpoint = timed(data), _ByChannel(), options.pop("checkpoint", None)
     steps = [*_first(band, False, options), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
-    names = data.channels if channels is None else [channels] if isinstance(channels, str) else channels
+    names = (
+        data.channels if channels is None else [channels] if isinstance(channels, str) else channels
+    )
     for i, name in enumerate(progress_bar(names, "Channels", options.get("progress", True))):
         own, notes = Dataset(recording._select([name]) for recording in data), list[str]()
         saved = checkpoint and Path(checkpoint).with_suffix(f".{i}.npz")
-        result = fit(_discrete(model, n_states, False), own, prepare=steps, checkpoint=saved, **options)
+        result = fit(
+            _discrete(model, n_states, False), own, prepare=steps, checkpoint=saved, **options
+        )
         with recorded_warnings(notes):
             summary = analysis.summarize(result.state_paths(), own).squeeze("channel")
             summary = summary.rename(switching_rate="burst_count")
             found = {"summary": summary} | findings.of_spectra(result, own, frequency_range)
-        results[name] = Results(f"Bursts in channel {name}", result, found, {"channel": name}, notes)
+        results[name] = Results(
+            f"Bursts in channel {name}", result, found, {"channel": name}, notes
+        )
     return results

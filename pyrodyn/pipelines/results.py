@@ -19,7 +19,9 @@ def claim(folder: Path, overwrite: bool) -> None:
     require_writable(folder)
     earlier = [name for name in _OUTPUTS if (folder / name).exists()]
     if earlier and not overwrite:
-        raise InputError(f"{folder} already holds results ({earlier[0]}). Choose another folder, or allow overwrite (--overwrite).")
+        raise InputError(
+            f"{folder} already holds results ({earlier[0]}). Choose another folder, or allow overwrite (--overwrite)."
+        )
 
 
 def folder_name(index: int, channel: str) -> str:
@@ -62,9 +64,20 @@ class Results:
         for name, result in self.analyses.items():
             with replacing(folder / f"{name}.nc") as draft:
                 dataset = result if isinstance(result, xr.Dataset) else result.to_dataset()
-                legal = {n: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(n)) or "_" for n in dataset.coords}
-                dataset.rename({n: new for n, new in legal.items() if n != new}).to_netcdf(draft, engine="netcdf4")
+                legal = {
+                    n: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(n)) or "_" for n in dataset.coords
+                }
+                dataset.rename({n: new for n, new in legal.items() if n != new}).to_netcdf(
+                    draft, engine="netcdf4"
+                )
         if "summary" in self.analyses:
             write_csv(folder / "summary.csv", self["summary"])
         options = {"title": self.title, "settings": self.settings, "parcellation": parcellation}
-        page.render(folder / "report.html", self.fit, self.analyses, self.warnings, figure_folder=folder / "figures", **options)  # type: ignore[arg-type]
+        page.render(
+            folder / "report.html",
+            self.fit,
+            self.analyses,
+            self.warnings,
+            figure_folder=folder / "figures",
+            **options,
+        )  # type: ignore[arg-type]

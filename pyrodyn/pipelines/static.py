@@ -29,12 +29,20 @@ def static_networks(
     """
     data, notes = timed(data), list[str]()
     if bands is None:
-        bands = {name: band for name, band in _BANDS.items() if 2 * band[1] < (data.sampling_frequency or 0)}
+        bands = {
+            name: band
+            for name, band in _BANDS.items()
+            if 2 * band[1] < (data.sampling_frequency or 0)
+        }
     if not bands:
-        raise InputError("No band lies below half the sampling rate. Give bands= and frequency_range=.")
+        raise InputError(
+            "No band lies below half the sampling rate. Give bands= and frequency_range=."
+        )
     with recorded_warnings(notes):
         spectra = analysis.welch(data, frequency_range=frequency_range, client=client)
-        envelopes = [analysis.envelope_correlation(data, band=band, client=client) for band in bands.values()]
+        envelopes = [
+            analysis.envelope_correlation(data, band=band, client=client) for band in bands.values()
+        ]
     found = {
         "spectra": spectra,
         "power": analysis.power_maps(spectra, dict(bands)),
@@ -44,4 +52,10 @@ def static_networks(
     for name in ("coherence", "envelope_correlation"):
         found[f"{name}_edges"] = analysis.threshold(found[name].mean("recording"), percentile)  # type: ignore[arg-type]
     named = ", ".join(f"{name} {low:g} to {high:g} Hz" for name, (low, high) in bands.items())
-    return Results("Static networks", None, found, {"data": f"{len(data)} recordings of {len(data.channels)} channels", "bands": named}, notes)
+    return Results(
+        "Static networks",
+        None,
+        found,
+        {"data": f"{len(data)} recordings of {len(data.channels)} channels", "bands": named},
+        notes,
+    )

@@ -15,7 +15,9 @@ from pyrodyn.plot.networks import relative_maps
 
 def _colorbar(figure: Any, panels: Any, scale: dict[str, Any], label: str) -> None:
     mappable = ScalarMappable(Normalize(scale["vmin"], scale["vmax"]), scale["cmap"])
-    figure.colorbar(mappable, ax=panels, shrink=0.7).set_label(label.replace(", ", ",\n"), fontsize=9)
+    figure.colorbar(mappable, ax=panels, shrink=0.7).set_label(
+        label.replace(", ", ",\n"), fontsize=9
+    )
 
 
 def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) -> Any:
@@ -33,14 +35,23 @@ def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) ->
             montage = mne.channels.make_standard_montage("standard_1005")
     known = [name.lower() for name in montage.ch_names] if info is None else info["ch_names"]
     if (missing := [name for name in names if name not in known]) or len(names) < 4:
-        raise InputError(f"No position is known for {listing(missing) or 'enough channels'}. Pass info=raw.info, with a montage set.")
+        raise InputError(
+            f"No position is known for {listing(missing) or 'enough channels'}. Pass info=raw.info, with a montage set."
+        )
     if info is None:
         info = mne.create_info(names, 1.0, "eeg").set_montage(montage, match_case=False)
     info = mne.pick_info(info, [info["ch_names"].index(name) for name in names])
     figure, panels = style.panels(len(maps), size=(2.3, 2.3))
     scale = style.scale(maps.values)
     for own, title, axes in zip(np.nan_to_num(maps.values), style.titles(maps), panels):
-        mne.viz.plot_topomap(own, info, axes=axes, cmap=scale["cmap"], vlim=(scale["vmin"], scale["vmax"]), show=False)
+        mne.viz.plot_topomap(
+            own,
+            info,
+            axes=axes,
+            cmap=scale["cmap"],
+            vlim=(scale["vmin"], scale["vmax"]),
+            show=False,
+        )
         axes.set_title(title, fontsize=10)
     _colorbar(figure, panels, scale, label)
     return figure
@@ -51,9 +62,15 @@ def _coordinates(source: Any, count: int) -> np.ndarray:
     if np.ndim(source) != 2:
         plotting, image = optional("nilearn.plotting", "A connectome"), _image(source)
         weighted = len(image.shape) == 4
-        source = (plotting.find_probabilistic_atlas_cut_coords if weighted else plotting.find_parcellation_cut_coords)(image)
+        source = (
+            plotting.find_probabilistic_atlas_cut_coords
+            if weighted
+            else plotting.find_parcellation_cut_coords
+        )(image)
     if np.shape(source) != (count, 3):
-        raise InputError(f"There are {count} channels but positions of shape {np.shape(source)}. Give one per channel.")
+        raise InputError(
+            f"There are {count} channels but positions of shape {np.shape(source)}. Give one per channel."
+        )
     return np.asarray(source, float)
 
 
@@ -61,7 +78,9 @@ def _image(source: Any) -> Any:
     try:
         return optional("nilearn.image", "A brain map").load_img(source)
     except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"Cannot read the parcellation ({error}). Give a NIfTI image or (channel, 3) coordinates.") from error
+        raise InputError(
+            f"Cannot read the parcellation ({error}). Give a NIfTI image or (channel, 3) coordinates."
+        ) from error
 
 
 def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
@@ -69,12 +88,16 @@ def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
     voxels = image.get_fdata()
     labels = np.union1d(voxels, [0]) if voxels.ndim == 3 else np.arange(voxels.shape[-1] + 1)
     if len(labels) - 1 != maps.shape[1]:
-        raise InputError(f"The parcellation has {len(labels) - 1} parcels for {maps.shape[1]} channels.")
+        raise InputError(
+            f"The parcellation has {len(labels) - 1} parcels for {maps.shape[1]} channels."
+        )
     if voxels.ndim == 3:
         painted = [np.append(0, own)[np.searchsorted(labels, voxels)] for own in maps]
     else:
         painted = [voxels / np.abs(voxels).max(axis=(0, 1, 2)) @ own for own in maps]
-    return [optional("nibabel", "A brain map").Nifti1Image(volume, image.affine) for volume in painted]
+    return [
+        optional("nibabel", "A brain map").Nifti1Image(volume, image.affine) for volume in painted
+    ]
 
 
 def _glass_panels(array: xr.DataArray) -> tuple[Any, list[Any]]:
@@ -88,14 +111,30 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
     """A glass brain per state, from a NIfTI parcellation or (channel, 3) MNI coordinates."""
     plotting = optional("nilearn.plotting", "A brain map")
     maps, label = relative_maps(values, relative)
-    (figure, panels), scale, rows = _glass_panels(maps), style.scale(maps.values), np.nan_to_num(maps.values)
+    (figure, panels), scale, rows = (
+        _glass_panels(maps),
+        style.scale(maps.values),
+        np.nan_to_num(maps.values),
+    )
     if np.ndim(parcellation) == 2:
-        places, colours = _coordinates(parcellation, rows.shape[1]), {f"node_{k}": v for k, v in scale.items()}
+        places, colours = (
+            _coordinates(parcellation, rows.shape[1]),
+            {f"node_{k}": v for k, v in scale.items()},
+        )
         for own, axes in zip(rows, panels):
-            plotting.plot_markers(own, places, min(60, 6000 / len(own)), axes=axes, colorbar=False, **colours)
+            plotting.plot_markers(
+                own, places, min(60, 6000 / len(own)), axes=axes, colorbar=False, **colours
+            )
     else:
         for volume, axes in zip(_volumes(_image(parcellation), rows), panels):
-            plotting.plot_glass_brain(volume, axes=axes, plot_abs=False, colorbar=False, threshold=1e-9 * scale["vmax"], **scale)
+            plotting.plot_glass_brain(
+                volume,
+                axes=axes,
+                plot_abs=False,
+                colorbar=False,
+                threshold=1e-9 * scale["vmax"],
+                **scale,
+            )
     _colorbar(figure, panels, scale, label)
     return figure
 
@@ -104,10 +143,22 @@ def connectomes(networks: xr.DataArray, parcellation: Any) -> Any:
     """The non-zero connections of each state's network; see `analysis.threshold` and `brain_maps`."""
     plotting = optional("nilearn.plotting", "A connectome")
     mean = style.group_mean(networks, "channel", "channel_2")
-    edges, places = np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1])), _coordinates(parcellation, mean.shape[1])
+    edges, places = (
+        np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1])),
+        _coordinates(parcellation, mean.shape[1]),
+    )
     (figure, panels), scale = _glass_panels(mean), style.scale(edges)
     for own, axes in zip(edges, panels):
         colours = {f"edge_{key}": value for key, value in scale.items()}
-        plotting.plot_connectome(own, places, "#333333", 8, axes=axes, colorbar=False, edge_kwargs={"linewidth": 1.5}, **colours)
+        plotting.plot_connectome(
+            own,
+            places,
+            "#333333",
+            8,
+            axes=axes,
+            colorbar=False,
+            edge_kwargs={"linewidth": 1.5},
+            **colours,
+        )
     _colorbar(figure, panels, scale, style.literal(networks.name or ""))
     return figure

@@ -13,7 +13,9 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
     chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
     curves = {"PSD (units² / Hz)": chosen["psd"]}
     if "coherence" in chosen and chosen.sizes["channel_2"] > 1:
-        curves["Mean coherence"] = chosen["coherence"].where(chosen["channel"] != chosen["channel_2"])
+        curves["Mean coherence"] = chosen["coherence"].where(
+            chosen["channel"] != chosen["channel_2"]
+        )
     figure, panels = style.panels(len(curves), size=(4.4, 3))
     for (label, values), axes in zip(curves.items(), panels):
         mean = style.group_mean(values, "frequency")
@@ -30,7 +32,11 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
 def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
     """(channel, channel_2) matrices for each state on one scale, or one (state, state_2) matrix."""
     if "state_2" in values.dims:
-        stack, names, labels = style.group_mean(values, "state_2").values[None], values["state"].values, [""]
+        stack, names, labels = (
+            style.group_mean(values, "state_2").values[None],
+            values["state"].values,
+            [""],
+        )
     else:
         mean = style.group_mean(values, "channel", "channel_2")
         stack, names, labels = mean.values, mean["channel"].values, style.titles(mean)
@@ -46,7 +52,9 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
     if "state_2" in values.dims:
         moves = values.name in ("transition", "probability", "count")
         axes.set(ylabel="From state" if moves else "State", xlabel="To state" if moves else "State")
-    figure.colorbar(image, ax=panels, shrink=0.8, label=style.literal(values.name or "").replace("_", " "))
+    figure.colorbar(
+        image, ax=panels, shrink=0.8, label=style.literal(values.name or "").replace("_", " ")
+    )
     return figure
 
 
@@ -62,8 +70,15 @@ def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:
     """A value for each state and channel, for data without positions."""
     maps, label = relative_maps(values, relative)
     figure, (axes,) = style.panels(1, size=(8, 1.6 + 0.3 * len(maps)))
-    image = axes.imshow(maps.values, aspect="auto", interpolation="nearest", **style.scale(maps.values))
-    style.name_channels(axes.xaxis, maps["channel"].values, 64, rotation=90 * (len(str(maps["channel"].values[-1])) > 2))
+    image = axes.imshow(
+        maps.values, aspect="auto", interpolation="nearest", **style.scale(maps.values)
+    )
+    style.name_channels(
+        axes.xaxis,
+        maps["channel"].values,
+        64,
+        rotation=90 * (len(str(maps["channel"].values[-1])) > 2),
+    )
     axes.set(yticks=range(len(maps)), yticklabels=style.titles(maps), xlabel="Channel")
     figure.colorbar(image, ax=axes).set_label(label.replace(", ", ",\n"), fontsize=9)
     return figure

@@ -9,7 +9,9 @@ from pyrodyn.analysis import inputs
 from pyrodyn.plot import style
 
 
-def time_courses(courses: Any, start: float = 0, duration: float | None = None, n_recordings: int = 4) -> Any:
+def time_courses(
+    courses: Any, start: float = 0, duration: float | None = None, n_recordings: int = 4
+) -> Any:
     """Stacked time courses or paths of the first few recordings; blank where there is no answer.
 
     `start` and `duration` are in the time axis's units. The default shows 2,000 samples.
@@ -19,9 +21,13 @@ def time_courses(courses: Any, start: float = 0, duration: float | None = None, 
     for array, axes in zip(arrays, panels):
         alpha, rate = inputs.weights(array), inputs.rate_of(array)
         time = array["time"].values
-        shown = np.flatnonzero((time >= start) & (time < start + (duration or np.inf)))[: None if duration else 2000]
+        shown = np.flatnonzero((time >= start) & (time < start + (duration or np.inf)))[
+            : None if duration else 2000
+        ]
         colours = [style.colour(k) for k in range(alpha.shape[1])]
-        axes.stackplot(time[shown], np.nan_to_num(alpha[shown]).T, colors=colours, linewidth=0, step="post")
+        axes.stackplot(
+            time[shown], np.nan_to_num(alpha[shown]).T, colors=colours, linewidth=0, step="post"
+        )
         axes.set(ylim=(0, 1), yticks=[0, 1], ylabel="Share", xmargin=0)
         axes.set_title(style.literal(array["recording"].item()), loc="left", fontsize=10)
     panels[-1].set_xlabel("Time (s)" if rate else "Sample")
@@ -42,7 +48,15 @@ def summary(statistics: xr.Dataset) -> Any:
         if f"{name}_lower" in statistics:
             ends = [statistics[f"{name}_{end}"].values.ravel() for end in ("lower", "upper")]
             axes.vlines(places.ravel(), *ends, color="black", linewidth=0.8)
-        axes.scatter(places, values, s=14 if count < 30 else 3, color="white", edgecolor="black", linewidth=0.6, zorder=3)
+        axes.scatter(
+            places,
+            values,
+            s=14 if count < 30 else 3,
+            color="white",
+            edgecolor="black",
+            linewidth=0.6,
+            zorder=3,
+        )
         units = values.attrs.get("units", "fraction")
         title = name.replace("_", " ").capitalize() + ("" if units == "fraction" else f" ({units})")
         axes.set(xlabel="State", xticks=states[:: 1 + len(states) // 13])
@@ -56,11 +70,22 @@ def evoked(responses: xr.DataArray, test: xr.Dataset | None = None, alpha: float
     dim = next((d for d in ("recording", "trial") if d in responses.dims), None)
     mean, time = style.group_mean(responses, "time"), responses["time"].values
     count = responses.sizes[dim] if dim else 1
-    error = (responses.std(dim, ddof=1) / np.sqrt(count)).transpose(*mean.dims) if count > 1 else 0 * mean
+    error = (
+        (responses.std(dim, ddof=1) / np.sqrt(count)).transpose(*mean.dims)
+        if count > 1
+        else 0 * mean
+    )
     low, span = float((mean - error).min()), float((mean + error).max() - (mean - error).min())
     for i, k in enumerate(mean["state"].values):
         axes.plot(time, mean[i], color=style.colour(k))
-        axes.fill_between(time, mean[i] - error[i], mean[i] + error[i], color=style.colour(k), alpha=0.2, linewidth=0)
+        axes.fill_between(
+            time,
+            mean[i] - error[i],
+            mean[i] + error[i],
+            color=style.colour(k),
+            alpha=0.2,
+            linewidth=0,
+        )
         if test is not None:
             marks = np.where(test["p"].sel(state=k) < alpha, low - 0.04 * span * (i + 1), np.nan)
             axes.plot(time, marks, color=style.colour(k), linewidth=4, marker="|", markersize=4)

@@ -7,10 +7,24 @@ import numpy as np
 import xarray as xr
 
 # Okabe and Ito's palette, and then Paul Tol's muted one
-_COLOURS = (
-    "#0072B2 #E69F00 #009E73 #CC79A7 #56B4E9 #D55E00 #F0E442 #333333 "
-    "#332288 #88CCEE #44AA99 #117733 #999933 #DDCC77 #882255 #AA4499"
-).split()
+_COLOURS = [
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+    "#F0E442",
+    "#333333",
+    "#332288",
+    "#88CCEE",
+    "#44AA99",
+    "#117733",
+    "#999933",
+    "#DDCC77",
+    "#882255",
+    "#AA4499",
+]
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
 
@@ -24,12 +38,16 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 4, size: tuple[float, float] = (2.6, 2.4), **options: Any) -> tuple[Any, list[Any]]:
+def panels(
+    count: int, columns: int = 4, size: tuple[float, float] = (2.6, 2.4), **options: Any
+) -> tuple[Any, list[Any]]:
     """A figure with `count` axes, in rows."""
     columns = min(count, columns)
     rows = -(-count // columns)
     shape = (size[0] * columns + 0.6, size[1] * rows + 0.3)
-    figure, grid = plt.subplots(rows, columns, figsize=shape, squeeze=False, layout="constrained", **options)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=shape, squeeze=False, layout="constrained", **options
+    )
     for axes in grid.flat[count:]:
         axes.remove()
     for axes in grid.flat[:count]:
@@ -41,7 +59,9 @@ def state_legend(figure: Any, states: Any) -> None:
     """A key to the states' colours, beside the panels."""
     handles = [plt.Rectangle((0, 0), 1, 1, color=colour(k)) for k in states]
     labels = [f"State {int(k)}" for k in states]
-    figure.legend(handles, labels, loc="outside right upper", frameon=False, ncols=1 + len(labels) // 11)
+    figure.legend(
+        handles, labels, loc="outside right upper", frameon=False, ncols=1 + len(labels) // 11
+    )
 
 
 def group_mean(array: xr.DataArray, *keep: str) -> xr.DataArray:

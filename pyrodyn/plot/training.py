@@ -14,7 +14,12 @@ def training(history: pd.DataFrame) -> Any:
     columns = [name for name in ("elbo", "kl_weight") if name in history]
     figure, panels = style.panels(len(columns), size=(4.4, 2.8))
     for name, axes in zip(columns, panels):
-        axes.plot(history.index, history[name], color=style.colour(0), marker="o" if len(history) < 30 else "")
+        axes.plot(
+            history.index,
+            history[name],
+            color=style.colour(0),
+            marker="o" if len(history) < 30 else "",
+        )
         axes.set(xlabel="Pass", ylabel="ELBO (nats)" if name == "elbo" else "KL weight")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
@@ -24,9 +29,15 @@ def comparison(table: pd.DataFrame) -> Any:
     """Each fit's shortfall from the best, with two paired standard errors, from `pyrodyn.compare`."""
     figure, (axes,) = style.panels(1, size=(6, 1 + 0.4 * len(table)))
     rows = np.arange(len(table))
-    axes.errorbar(table["difference"], rows, xerr=2 * table["difference_se"], fmt="o", color=style.colour(0))
+    axes.errorbar(
+        table["difference"], rows, xerr=2 * table["difference_se"], fmt="o", color=style.colour(0)
+    )
     axes.axvline(0, color="grey", linestyle=":")
-    axes.set(yticks=rows, yticklabels=[style.literal(name) for name in table.index], ylim=(len(table) - 0.5, -0.5))
+    axes.set(
+        yticks=rows,
+        yticklabels=[style.literal(name) for name in table.index],
+        ylim=(len(table) - 0.5, -0.5),
+    )
     axes.set_xlabel("Held-out log likelihood, less the best (nats)")
     return figure
 
@@ -38,7 +49,15 @@ def sweep(table: pd.DataFrame) -> Any:
     for i, (_, rows) in enumerate(table.groupby(level=others) if others else [(None, table)]):
         flat = rows.reset_index()
         label = ", ".join(f"{name} {style.literal(flat[name][0])}" for name in others)
-        axes.errorbar(flat["n_states"], flat["log_bayes_factor"], flat["log_bayes_factor_se"], marker="o", markersize=4, color=style.colour(i), label=label)
+        axes.errorbar(
+            flat["n_states"],
+            flat["log_bayes_factor"],
+            flat["log_bayes_factor_se"],
+            marker="o",
+            markersize=4,
+            color=style.colour(i),
+            label=label,
+        )
     axes.axhline(0, color="grey", linestyle=":")
     axes.set(xlabel="Number of states", ylabel="Log Bayes factor against one state")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -81,6 +81,4 @@ class AmplitudeEnvelope(Step):
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
         from scipy.ndimage import uniform_filter1d
 
-        return signal.map_segments(
-            lambda x: uniform_filter1d(envelope(x), self.smooth, axis=1)
-        )
+        return signal.map_segments(lambda x: uniform_filter1d(envelope(x), self.smooth, axis=1))

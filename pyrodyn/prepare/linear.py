@@ -60,7 +60,9 @@ class Standardize(Step):
                 "Leave out the channel or the recording."
             )
         if signal.lags > 1:
-            return replace(signal, shift=signal.shift + mean * signal.scale, scale=signal.scale * scale)
+            return replace(
+                signal, shift=signal.shift + mean * signal.scale, scale=signal.scale * scale
+            )
         values = signal.values.astype(np.result_type(signal.values, signal.dtype), copy=False)
         values = values - mean.astype(values.dtype)
         values /= scale.astype(values.dtype)
@@ -108,7 +110,9 @@ class PCA(Step):
     def _learn(self, survey: Survey) -> Self:
         pooled = reduce(operator.add, survey(_checked_moments))
         if pooled.count < 2:
-            raise InputError("Too few samples are left for PCA. Use longer recordings or fewer lags.")
+            raise InputError(
+                "Too few samples are left for PCA. Use longer recordings or fewer lags."
+            )
         variances, vectors = np.linalg.eigh(pooled.covariance)
         rank = int(np.sum(variances > rank_tolerance(len(variances)) * variances[-1]))
         if self.n_components > rank:

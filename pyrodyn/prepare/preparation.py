@@ -80,9 +80,16 @@ class Preparation:
 
     def learnt_alike(self, other: "Preparation") -> bool:
         """Whether the same steps in `other` transform data in the same way."""
-        pairs = [(a._learnt[n], b._learnt[n]) for a, b in zip(self.steps, other.steps) for n in a._learnt]
-        same_input = (self.channels, self.sampling_frequency) == (other.channels, other.sampling_frequency)
-        return same_input and all(np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max()) for a, b in pairs)
+        pairs = [
+            (a._learnt[n], b._learnt[n]) for a, b in zip(self.steps, other.steps) for n in a._learnt
+        ]
+        same_input = (self.channels, self.sampling_frequency) == (
+            other.channels,
+            other.sampling_frequency,
+        )
+        return same_input and all(
+            np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max()) for a, b in pairs
+        )
 
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""

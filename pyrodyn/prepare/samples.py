@@ -112,9 +112,13 @@ def _prepare(
     else:
         pooled, past = moments(x, segments), moments(x, segments, lags) if lags else past
     counts = not steps.continuous and bool(np.all((x >= 0) & (x % 1 == 0)))
-    owners = np.repeat([known.get(t.identity, -1) for t in timelines], [len(t.sizes) for t in timelines])
+    owners = np.repeat(
+        [known.get(t.identity, -1) for t in timelines], [len(t.sizes) for t in timelines]
+    )
     return Shard(
-        x, owners, Contents(timelines, signal.channels, pooled, past, amplitudes, counts, checksums, notes)
+        x,
+        owners,
+        Contents(timelines, signal.channels, pooled, past, amplitudes, counts, checksums, notes),
     )
 
 
@@ -164,7 +168,11 @@ class Samples:
         past = reduce(operator.add, (part.lag_moments for part in self.contents)).covariance
         size = len(self.channels)
         newest_first = np.arange(len(past)).reshape(-1, size)[::-1].ravel()
-        arrays = (self.moments.mean, self.moments.covariance, past[np.ix_(newest_first, newest_first)])
+        arrays = (
+            self.moments.mean,
+            self.moments.covariance,
+            past[np.ix_(newest_first, newest_first)],
+        )
         tensors = (torch.as_tensor(array, device=device) for array in arrays)
         return Summary(round(self.moments.count), len(self.timelines), *tensors, self.from_scatter)  # type: ignore
 

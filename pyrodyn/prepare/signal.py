@@ -15,7 +15,9 @@ from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.recording import Recording
 from pyrodyn.data.timeline import Timeline
 
-Survey = Callable[[Callable[["Signal"], Any]], Iterator[Any]]  # maps a function over the training data
+Survey = Callable[
+    [Callable[["Signal"], Any]], Iterator[Any]
+]  # maps a function over the training data
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,9 @@ class Signal:
             out[rows] = (block - self.shift) / self.scale
         return Signal(out, self.timeline, self.channels, self.dtype)
 
-    def map_segments(self, function: Callable[[np.ndarray], np.ndarray], **changes: Any) -> "Signal":
+    def map_segments(
+        self, function: Callable[[np.ndarray], np.ndarray], **changes: Any
+    ) -> "Signal":
         """Apply a function of (segment, time, channel) arrays. `changes` go to the timeline."""
         signal = self.dense()
         timeline = replace(signal.timeline, **changes)

@@ -54,17 +54,41 @@ def _maps(values: xr.DataArray, where: Any, relative: bool) -> Any:
 def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tuple[str, str, Any]]:
     """(name, caption, figure) for the fit and each result. `where` is a parcellation."""
     if fit is not None:
-        what = "Mixing coefficients, weighted by variance" if fit._facts["mixes"] else "State probabilities"
-        yield "time_courses", f"{what}, at the start of the first recordings.", plot.time_courses(courses_of(fit))
+        what = (
+            "Mixing coefficients, weighted by variance"
+            if fit._facts["mixes"]
+            else "State probabilities"
+        )
+        yield (
+            "time_courses",
+            f"{what}, at the start of the first recordings.",
+            plot.time_courses(courses_of(fit)),
+        )
     if "summary" in found:
         active = " of the modes' activations" if "modes" in found else ""
-        yield "summary", f"Statistics{active}: bars are means, and dots are recordings.", plot.summary(found["summary"])
+        yield (
+            "summary",
+            f"Statistics{active}: bars are means, and dots are recordings.",
+            plot.summary(found["summary"]),
+        )
     if "modes" in found:
-        yield "modes", "Correlations between the modes' time courses.", plot.matrices(found["modes"]["correlation"], False)
+        yield (
+            "modes",
+            "Correlations between the modes' time courses.",
+            plot.matrices(found["modes"]["correlation"], False),
+        )
     if "transitions" in found and found["transitions"].sizes["state"] > 1:
-        yield "transitions", "Probability per sample of a move between states.", plot.matrices(found["transitions"]["probability"], False)
+        yield (
+            "transitions",
+            "Probability per sample of a move between states.",
+            plot.matrices(found["transitions"]["probability"], False),
+        )
     if "spectra" in found:
-        yield "spectra", "Spectra, averaged over channels and recordings.", plot.spectra(found["spectra"])
+        yield (
+            "spectra",
+            "Spectra, averaged over channels and recordings.",
+            plot.spectra(found["spectra"]),
+        )
     for name in ("power", "amplitude", "coherence", "envelope_correlation"):
         if name not in found or found[name].sizes["channel"] < 2:
             continue
@@ -78,7 +102,13 @@ def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tupl
         yield name, f"{title} between channels.", plot.matrices(values, diagonal=False)
         if where is not None and f"{name}_edges" in found:
             edges = found[f"{name}_edges"]
-            yield f"{name}_edges", f"{title}: the strongest connections.", plot.connectomes(edges if "state" in edges.dims else edges.rename(band="state"), where)
+            yield (
+                f"{name}_edges",
+                f"{title}: the strongest connections.",
+                plot.connectomes(
+                    edges if "state" in edges.dims else edges.rename(band="state"), where
+                ),
+            )
     if fit is not None:
         yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
         yield "training", "Training.", plot.training(fit.history)

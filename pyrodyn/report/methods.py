@@ -5,17 +5,25 @@ from typing import Any
 from pyrodyn._version import __version__
 
 _ANALYSES = {
-    "multitaper": ("State spectra were multitaper estimates", "Vidaurre et al. (2016), NeuroImage 126:81"),
+    "multitaper": (
+        "State spectra were multitaper estimates",
+        "Vidaurre et al. (2016), NeuroImage 126:81",
+    ),
     "regression": (
         "Mode spectra came from regressing a spectrogram on the mixing coefficients",
         "Gohil et al. (2022), NeuroImage 263:119595",
     ),
-    "pipeline": ("The analysis followed a published pipeline", "Gohil et al. (2024), eLife 12:RP91949"),
+    "pipeline": (
+        "The analysis followed a published pipeline",
+        "Gohil et al. (2024), eLife 12:RP91949",
+    ),
 }
 _PYRO = "Bingham et al. (2019), Journal of Machine Learning Research 20(28):1"
 
 
-def paragraph(facts: dict[str, Any] | None, n_states: int, analyses: list[str]) -> tuple[str, list[str]]:
+def paragraph(
+    facts: dict[str, Any] | None, n_states: int, analyses: list[str]
+) -> tuple[str, list[str]]:
     """The text, with numbered citations, and the references that they point to."""
     references: list[str] = []
 
@@ -38,6 +46,8 @@ def paragraph(facts: dict[str, Any] | None, n_states: int, analyses: list[str]) 
             + (f" The best of {runs} runs by ELBO was kept." if runs > 1 else "")
         )
     else:
-        sentences.append(f"Time-averaged spectra and networks were computed with pyrodyn {__version__}.")
+        sentences.append(
+            f"Time-averaged spectra and networks were computed with pyrodyn {__version__}."
+        )
     sentences += [f"{_ANALYSES[name][0]}{cite(_ANALYSES[name][1])}." for name in analyses]
     return " ".join(sentences), references

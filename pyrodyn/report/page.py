@@ -46,10 +46,20 @@ def _cell(value: Any) -> str:
 
 def _table(caption: str, results: xr.Dataset) -> dict[str, Any]:
     frame = as_frame(results)
-    units = {n: f" ({v.attrs['units']})" for n, v in results.items() if v.attrs.get("units", "fraction") != "fraction"}
+    units = {
+        n: f" ({v.attrs['units']})"
+        for n, v in results.items()
+        if v.attrs.get("units", "fraction") != "fraction"
+    }
     caption += f" (the first {_MOST_ROWS} of {len(frame)} rows)" * (len(frame) > _MOST_ROWS)
-    rows = [[_cell(value) for value in row] for row in frame.head(_MOST_ROWS).itertuples(index=False)]
-    return {"caption": caption, "columns": [str(c).replace("_", " ") + units.get(c, "") for c in frame], "rows": rows}
+    rows = [
+        [_cell(value) for value in row] for row in frame.head(_MOST_ROWS).itertuples(index=False)
+    ]
+    return {
+        "caption": caption,
+        "columns": [str(c).replace("_", " ") + units.get(c, "") for c in frame],
+        "rows": rows,
+    }
 
 
 def _what_was_run(fit: Any) -> list[tuple[str, str]]:
@@ -57,10 +67,19 @@ def _what_was_run(fit: Any) -> list[tuple[str, str]]:
     rate = f" at {facts['sampling_frequency']:g} Hz" if facts["sampling_frequency"] else ""
     state = "converged" if found["converged"] else "not converged"
     return [
-        ("Data", f"{len(fit._decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}"),
+        (
+            "Data",
+            f"{len(fit._decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}",
+        ),
         ("Preparation", ", ".join(facts["preparation"]) or "none"),
-        ("Prepared data", f"{found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels"),
-        ("Training", f"{found['n_epochs']} passes in {found['seconds']:.1f} s, {state}; seed {found['seed']}"),
+        (
+            "Prepared data",
+            f"{found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels",
+        ),
+        (
+            "Training",
+            f"{found['n_epochs']} passes in {found['seconds']:.1f} s, {state}; seed {found['seed']}",
+        ),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
         ("ELBO", f"{fit.elbo:,.1f} nats ({fit.elbo_method})"),
     ]
@@ -88,20 +107,35 @@ def render(
     tables = []
     if "summary" in found:
         by_state = found["summary"][[n for n, v in found["summary"].items() if v.ndim == 2]]
-        tables = [_table("Means over recordings", by_state.mean("recording", keep_attrs=True)), _table("Each recording", by_state)]
+        tables = [
+            _table("Means over recordings", by_state.mean("recording", keep_attrs=True)),
+            _table("Each recording", by_state),
+        ]
     facts = fit and fit._facts
-    used = [] if "spectra" not in found or not fit else ["regression" if facts["mixes"] else "multitaper"]
-    text, references = methods.paragraph(facts, fit and len(fit.means), used + ["pipeline"] * bool(settings))
+    used = (
+        []
+        if "spectra" not in found or not fit
+        else ["regression" if facts["mixes"] else "multitaper"]
+    )
+    text, references = methods.paragraph(
+        facts, fit and len(fit.means), used + ["pipeline"] * bool(settings)
+    )
     template = resources.files("pyrodyn.report").joinpath("page.html").read_text(encoding="utf-8")
-    html = jinja2.Environment(autoescape=True).from_string(template).render(
-        title=title or f"{facts['model_name']} with {len(fit.means)} {'modes' if facts['mixes'] else 'states'}",
-        run=(_what_was_run(fit) if fit else []) + [(k.replace("_", " ").capitalize(), v) for k, v in (settings or {}).items()],
-        model=facts and facts["model_text"],
-        warnings=list(dict.fromkeys([*(fit.diagnostics["warnings"] if fit else []), *notes])),
-        images=images,
-        tables=tables,
-        methods=text,
-        references=references,
+    html = (
+        jinja2.Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            title=title
+            or f"{facts['model_name']} with {len(fit.means)} {'modes' if facts['mixes'] else 'states'}",
+            run=(_what_was_run(fit) if fit else [])
+            + [(k.replace("_", " ").capitalize(), v) for k, v in (settings or {}).items()],
+            model=facts and facts["model_text"],
+            warnings=list(dict.fromkeys([*(fit.diagnostics["warnings"] if fit else []), *notes])),
+            images=images,
+            tables=tables,
+            methods=text,
+            references=references,
+        )
     )
     with replacing(path) as draft:
         draft.write_text(html, encoding="utf-8")

@@ -20,7 +20,9 @@ def as_frame(results: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
 
 
 def _inert(value: Any) -> Any:
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
+    risky = isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
+    )
     return "'" + value if risky else value
 
 

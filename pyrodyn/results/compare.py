@@ -38,7 +38,11 @@ def _static(like: Fit) -> Fit:
 
 
 def _require_alike(fits: Mapping[str, Fit]) -> None:
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
         raise InputError("compare takes a dictionary of fits, such as {'hmm': fit, 'other': fit2}.")
     (first, one), *rest = fits.items()
     for name, fit in rest:
@@ -48,14 +52,18 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
                 "different things. Fit both with the same prepare= steps."
             )
         if fit._facts["fingerprint"] != one._facts["fingerprint"]:
-            raise InputError(f"{name} and {first} were trained on different data. Fit both to the same.")
+            raise InputError(
+                f"{name} and {first} were trained on different data. Fit both to the same."
+            )
         if not fit._preparation.learnt_alike(one._preparation):
             raise InputError(
                 f"{name} and {first} have the same steps, but learnt from different data or at "
                 "another rate, as after init=. Fit both with the same prepare= and init=."
             )
         if fit._preparation.continuous != one._preparation.continuous:
-            raise InputError(f"{name} and {first} cannot be compared: only one of them models counts.")
+            raise InputError(
+                f"{name} and {first} cannot be compared: only one of them models counts."
+            )
 
 
 @known_options
@@ -82,7 +90,9 @@ def compare(
     """
     _require_alike(fits)
     one_of("value of parameters", parameters, ["point", "posterior"])
-    if parameters == "posterior" and (points := [n for n, f in fits.items() if f._posterior.is_point]):
+    if parameters == "posterior" and (
+        points := [n for n, f in fits.items() if f._posterior.is_point]
+    ):
         raise InputError(
             f"{listing(points)} has no posterior to average over. Compare with parameters='point', "
             "or fit with guide='conjugate'."
@@ -93,11 +103,19 @@ def compare(
         if (lags := fit.model.observation.lags) not in prepared:
             prepared[lags] = fit._samples(test, client)
         if prepared[lags].fingerprint == fit._facts["fingerprint"]:
-            warnings.warn("The test data are the training data, which favours larger models.", FitWarning, stacklevel=4)
+            warnings.warn(
+                "The test data are the training data, which favours larger models.",
+                FitWarning,
+                stacklevel=4,
+            )
         return fit._score(prepared[lags], skip, parameters, n_particles, seed)
 
     scores = {name: score(fit) for name, fit in fits.items()}
-    statics = {n: scores[n] for n, f in fits.items() if f.model.n_states == 1 and not f.model.observation.lags}
+    statics = {
+        n: scores[n]
+        for n, f in fits.items()
+        if f.model.n_states == 1 and not f.model.observation.lags
+    }
     if not statics:
         kinds = {repr(fit.model._static()): fit for fit in fits.values()}
         statics = {name.lstrip("_"): score(_static(fit)) for name, fit in kinds.items()}
@@ -105,10 +123,16 @@ def compare(
     order = sorted(scores, key=lambda name: -scores[name].total)
     rows = [_row(fits[name], scores[name], scores[order[0]], statics[static]) for name in order]
     table = pd.DataFrame(rows, pd.Index(order, name="model"))
-    table.attrs = {"static": static, "n_samples": scores[order[0]].n_samples, "parameters": parameters}
+    table.attrs = {
+        "static": static,
+        "n_samples": scores[order[0]].n_samples,
+        "parameters": parameters,
+    }
     for name in order:
         change = scores[name].quadrupling_change
-        if close := [o for o in order if o != name and abs(scores[o].total - scores[name].total) < change]:
+        if close := [
+            o for o in order if o != name and abs(scores[o].total - scores[name].total) < change
+        ]:
             warnings.warn(
                 f"The score of {name} rose by {change:.1f} nats on quadrupling the particles or "
                 f"draws, more than its difference from {listing(close)}. Raise n_particles.",
@@ -119,7 +143,10 @@ def compare(
 
 
 def _row(fit: Fit, own: Score, best: Score, static: Score) -> dict[str, Any]:
-    (difference, error), (factor, factor_error) = paired(own.units, best.units), paired(own.units, static.units)
+    (difference, error), (factor, factor_error) = (
+        paired(own.units, best.units),
+        paired(own.units, static.units),
+    )
     lags = fit.model.observation.lags
     return {
         "log_likelihood": own.total,
@@ -133,6 +160,7 @@ def _row(fit: Fit, own: Score, best: Score, static: Score) -> dict[str, Any]:
         "quadrupling_change": own.quadrupling_change,
         "elbo": fit.elbo,
         "elbo_is_bound": fit._facts["elbo_is_bound"] and not lags,
-        "elbo_method": fit.elbo_method + (f"; given the first {lags} samples of each segment" if lags else ""),
+        "elbo_method": fit.elbo_method
+        + (f"; given the first {lags} samples of each segment" if lags else ""),
         "method": own.method,
     }

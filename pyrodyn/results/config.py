@@ -22,14 +22,23 @@ _PARTS = {
 
 
 def _distribution(name: str, own: bool) -> Any:
-    cls = FAMILIES.get(name) if own else getattr(dist, name, None) or getattr(torch.distributions, name, None)
-    return cls if inspect.isclass(cls) and issubclass(cls, torch.distributions.Distribution) else None
+    cls = (
+        FAMILIES.get(name)
+        if own
+        else getattr(dist, name, None) or getattr(torch.distributions, name, None)
+    )
+    return (
+        cls if inspect.isclass(cls) and issubclass(cls, torch.distributions.Distribution) else None
+    )
 
 
 def _encode_distribution(item: Any) -> dict[str, Any] | None:
     name = type(item).__name__
     own = type(item) is FAMILIES.get(name)
-    if not own and type(item) not in (getattr(dist, name, None), getattr(torch.distributions, name, None)):
+    if not own and type(item) not in (
+        getattr(dist, name, None),
+        getattr(torch.distributions, name, None),
+    ):
         return None
     arguments = inspect.signature(_distribution(name, own).__init__).parameters
     names = [n for n, a in arguments.items() if a.default is a.empty and n != "self"]
@@ -56,8 +65,13 @@ def encode(item: Any) -> Any:
     if isinstance(item, Mapping):
         return {"mapping": {key: encode(part) for key, part in item.items()}}
     if type(item) is _PARTS.get(type(item).__name__):
-        return {"part": type(item).__name__, "settings": {k: encode(v) for k, v in item._settings().items()}}
-    if isinstance(item, torch.distributions.Distribution) and (found := _encode_distribution(core(item))):
+        return {
+            "part": type(item).__name__,
+            "settings": {k: encode(v) for k, v in item._settings().items()},
+        }
+    if isinstance(item, torch.distributions.Distribution) and (
+        found := _encode_distribution(core(item))
+    ):
         return found
     return {"custom": getattr(item, "__name__", type(item).__name__)}
 

@@ -53,7 +53,9 @@ class Decoded:
         part = min(int(np.searchsorted(self._edges, start, side="right")), len(self.parts)) - 1
         return opened(self.parts[part][which])[start - self._edges[part] : stop - self._edges[part]]
 
-    def labelled(self, label: Callable[[Timeline, np.ndarray], Any], which: int) -> Sequence[xr.DataArray]:
+    def labelled(
+        self, label: Callable[[Timeline, np.ndarray], Any], which: int
+    ) -> Sequence[xr.DataArray]:
         """A labelled array per recording: a list, or for a large study one filled on demand."""
         arrays = Lazy(len(self.timelines), lambda i: label(self.timelines[i], self.array(i, which)))
         width = opened(self.parts[0][which])[:1].nbytes + 16

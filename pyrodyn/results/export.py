@@ -49,13 +49,21 @@ def _units(samples: Samples, labeller: Labeller, batch: Batch) -> tuple[str, np.
     n_blocks = blocks_per_recording(int(np.sum(sizes > 0)))
     name, edges = "recording" if n_blocks == 1 else "block", unit_edges(sizes.tolist(), n_blocks)[0]
     if labeller.model._collated_size(1):
-        name, edges = "window", labeller.model._independent_spans(spans.from_bounds(batch.bounds))[:, 0]
+        name, edges = (
+            "window",
+            labeller.model._independent_spans(spans.from_bounds(batch.bounds))[:, 0],
+        )
     names = np.array([timeline.name for timeline in samples.timelines])
     return name, edges, names[np.searchsorted(starts, edges, side="right") - 1]
 
 
 def groups(
-    labeller: Labeller, posterior: Any, samples: Samples, n_draws: int, diverging: Any, n_training: int
+    labeller: Labeller,
+    posterior: Any,
+    samples: Samples,
+    n_draws: int,
+    diverging: Any,
+    n_training: int,
 ) -> dict[str, xr.Dataset]:
     """Every group. Only NUTS, which comes with `diverging`, has more than one chain."""
     model = labeller.model
@@ -83,7 +91,10 @@ def groups(
 
     excerpt = _first(samples, labeller, min(_EXCERPT, int(np.diff(batch.bounds)[0])))
     sequences = {
-        name: ((*lead, "time", "state"), np.stack([d[name] for d in latents]).reshape(*lead.values(), *value.shape))
+        name: (
+            (*lead, "time", "state"),
+            np.stack([d[name] for d in latents]).reshape(*lead.values(), *value.shape),
+        )
         for name, value in latents[0].items()
     }
     tree = {}
@@ -97,7 +108,9 @@ def groups(
     else:
         shared = labeller.sites([labeller.complete(values) for values in draws], lead, np.float32)
         varying = [name for name, v in shared.items() if (v != v.isel(chain=0, draw=0)).any()]
-        tree["posterior"] = shared[varying].merge(labeller.dataset(sequences)).assign_attrs(about=about)
+        tree["posterior"] = (
+            shared[varying].merge(labeller.dataset(sequences)).assign_attrs(about=about)
+        )
     if prior := [values for _ in range(n_draws) if (values := labeller.complete({}))]:
         tree["prior"] = labeller.sites(prior, {"chain": 1, "draw": n_draws}, np.float32)
     tree |= _predictive(labeller, draws[:_PREDICTIONS], excerpt) | {"log_likelihood": likelihood}
@@ -121,7 +134,9 @@ def _predictive(labeller: Labeller, draws: list[Values], excerpt: Batch) -> dict
     drawn = torch.stack([Run(model, batch.unobserved(), v).sites["x"]["value"] for v in draws])
     dims = ("window", "channel", "channel_2")
     return {
-        "posterior_predictive": labeller.dataset({"x": ((*lead, *dims), drawn[None].cpu().numpy())}),
+        "posterior_predictive": labeller.dataset(
+            {"x": ((*lead, *dims), drawn[None].cpu().numpy())}
+        ),
         "observed_data": labeller.dataset({"x": (dims, batch.observed.cpu().numpy())}),
     }
 

@@ -38,7 +38,9 @@ def write(path: Path, contents: Contents) -> None:
     decoded = contents.decoded
     facts = contents.facts | {"arrays": list(contents.arrays)}
     facts["timelines"] = [timeline.to_json() for timeline in decoded.timelines]
-    text = json.dumps(facts, default=lambda item: item.item() if isinstance(item, np.generic) else str(item))
+    text = json.dumps(
+        facts, default=lambda item: item.item() if isinstance(item, np.generic) else str(item)
+    )
     own = {"json": ("byte", np.frombuffer(text.encode(), np.uint8))}
     for i, array in enumerate(contents.arrays.values()):
         own[f"array_{i}"] = ([f"array_{i}_dim_{d}" for d in range(array.ndim)], array)  # type: ignore
@@ -49,7 +51,9 @@ def write(path: Path, contents: Contents) -> None:
         for group, dataset in groups.items()
     }
     with replacing(path) as draft:
-        tree = xr.DataTree.from_dict({"/": root} | {k: v.drop_encoding() for k, v in groups.items()})
+        tree = xr.DataTree.from_dict(
+            {"/": root} | {k: v.drop_encoding() for k, v in groups.items()}
+        )
         tree.to_netcdf(draft, engine="netcdf4", encoding=checked)
         with netCDF4.Dataset(draft, "a") as file:
             _write_time_courses(file.createGroup("time_courses"), decoded)
@@ -59,18 +63,30 @@ def _write_time_courses(group: Any, decoded: Decoded) -> None:
     first = decoded.array(0, 0)
     group.createDimension("row", decoded.rows[-1])
     group.createDimension("state", first.shape[1])
-    kinds = {"time_course": first.dtype, "path": np.int16, "recording_index": np.int32, "time": np.float64}
+    kinds = {
+        "time_course": first.dtype,
+        "path": np.int16,
+        "recording_index": np.int32,
+        "time": np.float64,
+    }
     for name, dtype in kinds.items():
         dims = ("row", "state") if name == "time_course" else ("row",)
         chunks = (min(decoded.rows[-1], 16_384), first.shape[1])[: len(dims)]
-        variable = group.createVariable(name, dtype, dims, chunksizes=chunks, fletcher32=True, fill_value=False)
+        variable = group.createVariable(
+            name, dtype, dims, chunksizes=chunks, fletcher32=True, fill_value=False
+        )
         variable.set_var_chunk_cache(size=2**21)
     for members in spans.grouped(np.diff(decoded.rows), _PART_ROWS):
-        rows, timelines = slice(*decoded.rows[[members[0], members[-1] + 1]]), [decoded.timelines[i] for i in members]
+        rows, timelines = (
+            slice(*decoded.rows[[members[0], members[-1] + 1]]),
+            [decoded.timelines[i] for i in members],
+        )
         group["time_course"][rows] = np.concatenate([decoded.array(i, 0) for i in members])
         group["path"][rows] = np.concatenate([decoded.array(i, 1) for i in members])
         group["recording_index"][rows] = np.repeat(members, np.diff(decoded.rows)[members])
-        group["time"][rows] = np.concatenate([t.origins() / (t.sampling_frequency or 1) for t in timelines])
+        group["time"][rows] = np.concatenate(
+            [t.origins() / (t.sampling_frequency or 1) for t in timelines]
+        )
 
 
 def read(path: Path) -> Contents:
@@ -79,9 +95,13 @@ def read(path: Path) -> Contents:
         raise InputError(f"No file matches {path}. Give the .nc file that fit.save wrote.")
     try:
         with netCDF4.Dataset(path) as file:
-            version, written_by = (getattr(file, f"pyrodyn_{n}", None) for n in ("format", "version"))
+            version, written_by = (
+                getattr(file, f"pyrodyn_{n}", None) for n in ("format", "version")
+            )
             if version is None:
-                raise InputError(f"{path} is a netCDF file but not a pyrodyn fit. Give one that fit.save wrote.")
+                raise InputError(
+                    f"{path} is a netCDF file but not a pyrodyn fit. Give one that fit.save wrote."
+                )
             if int(version) > FORMAT:
                 raise InputError(
                     f"{path} has format {version}, from pyrodyn {written_by}; this release reads up "
@@ -90,7 +110,9 @@ def read(path: Path) -> Contents:
             file.set_auto_mask(False)
             own = file["pyrodyn"]
             facts = json.loads(own["json"][:].tobytes())
-            arrays = {name: np.array(own[f"array_{i}"][...]) for i, name in enumerate(facts.pop("arrays"))}
+            arrays = {
+                name: np.array(own[f"array_{i}"][...]) for i, name in enumerate(facts.pop("arrays"))
+            }
             timelines = [Timeline.from_json(fields) for fields in facts.pop("timelines")]
             decoded = Decoded(timelines, _read_time_courses(file["time_courses"], timelines))
             names = [name for name in file.groups if name not in _OWN_GROUPS]
@@ -106,7 +128,9 @@ def read(path: Path) -> Contents:
     return Contents(facts, arrays, groups, decoded)
 
 
-def _read_time_courses(group: Any, timelines: list[Timeline]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _read_time_courses(
+    group: Any, timelines: list[Timeline]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     sizes = np.array([timeline.sizes.sum() for timeline in timelines])
     edges = spans.bounds(sizes)
     for members in spans.grouped(sizes, _PART_ROWS):

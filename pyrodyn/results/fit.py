@@ -30,7 +30,9 @@ def decode(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.n
     """Time courses, in the precision of the samples, and the path."""
     courses, path = model._decode(values, batch)
     single = batch.observed.element_size() == 4
-    return np.ascontiguousarray(courses, np.float32 if single else np.float64), path.astype(np.int16)
+    return np.ascontiguousarray(courses, np.float32 if single else np.float64), path.astype(
+        np.int16
+    )
 
 
 def _spread(model: Model, values: Values, traces: Any, batch: Batch) -> tuple[np.ndarray]:
@@ -74,13 +76,17 @@ class Fit(Record):
     @cached_property
     def _labeller(self) -> Labeller:
         first, names = self._decoded.timelines[0], [t.name for t in self._decoded.timelines]
-        return Labeller(self.model, self._summary, self._facts["prepared_channels"], names, first.rate)
+        return Labeller(
+            self.model, self._summary, self._facts["prepared_channels"], names, first.rate
+        )
 
     def _data(self, data: Any) -> Dataset:
         if data is not None:
             data = self._preparation.conform(data)
             if data[0]._is_scatter != self._summary.from_scatter:
-                raise InputError("Give scatter matrices if, and only if, the fit was trained on them.")
+                raise InputError(
+                    "Give scatter matrices if, and only if, the fit was trained on them."
+                )
             return data
         if self._training is None:
             raise InputError("A saved fit does not hold its training data. Pass the data.")
@@ -92,7 +98,9 @@ class Fit(Record):
         return Samples(groups, self._preparation, self.model.observation.lags, known, show=True)
 
     def _apply(self, task: Any, data: Any, client: Any, seed: int = 0) -> Decoded:
-        return Decoded.of(self._samples(data, client), task, self._summary, whole("seed", seed, 0), True)
+        return Decoded.of(
+            self._samples(data, client), task, self._summary, whole("seed", seed, 0), True
+        )
 
     def _decode(self, data: Any, client: Any) -> Decoded:
         if data is None or data is self._training:
@@ -103,7 +111,9 @@ class Fit(Record):
         return np.einsum("kcc->k", self.covariances.values) if weighted else None
 
     @known_options
-    def time_courses(self, data: Any = None, weighted: bool = False, client: Any = None) -> Sequence[xr.DataArray]:
+    def time_courses(
+        self, data: Any = None, weighted: bool = False, client: Any = None
+    ) -> Sequence[xr.DataArray]:
         """Per recording, (time, state) state probabilities or mixing coefficients; NaN in gaps.
 
         With `weighted`, each mode is weighted by the trace of its covariance and the result is
@@ -134,13 +144,24 @@ class Fit(Record):
             draws = [self._posterior.draw() for _ in range(whole("n_paths", n_paths))[:count]]
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
-            return timeline.label(rows, "state_path", n_states=self.model.n_states).rename(state="draw").T
+            return (
+                timeline.label(rows, "state_path", n_states=self.model.n_states)
+                .rename(state="draw")
+                .T
+            )
 
-        return self._apply(partial(_paths, self.model, draws, n_paths // count), data, client, seed).labelled(label, 0)
+        return self._apply(
+            partial(_paths, self.model, draws, n_paths // count), data, client, seed
+        ).labelled(label, 0)
 
     @known_options
     def score(
-        self, data: Any = None, parameters: str = "point", n_particles: int = 64, seed: int = 0, client: Any = None
+        self,
+        data: Any = None,
+        parameters: str = "point",
+        n_particles: int = 64,
+        seed: int = 0,
+        client: Any = None,
     ) -> score.Score:
         """The log density of the prepared samples, with the latent states integrated out.
 
@@ -151,16 +172,26 @@ class Fit(Record):
         n_particles : int
             For DyNeMo and DyNeSte.
         """
-        return self._score(self._samples(data, client), self.model.observation.lags, parameters, n_particles, seed)
+        return self._score(
+            self._samples(data, client), self.model.observation.lags, parameters, n_particles, seed
+        )
 
-    def _score(self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int) -> Any:
+    def _score(
+        self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
+    ) -> Any:
         average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         if average and self._posterior.is_point:
             message = "This fit has point estimates, which were plugged in. Fit with guide='conjugate' to average."
             warnings.warn(message, FitWarning, stacklevel=3)
         with isolated(seed):
             average &= not self._posterior.is_point
-            found = score.estimator(self.model, self._posterior, self._summary, average, whole("n_particles", n_particles, 4))
+            found = score.estimator(
+                self.model,
+                self._posterior,
+                self._summary,
+                average,
+                whole("n_particles", n_particles, 4),
+            )
         return score.score(samples, *found, self._summary, skip, seed, True)
 
     @known_options
@@ -183,12 +214,19 @@ class Fit(Record):
         """
         found = self._preparation.to_channels(self.covariances.values)
         names, half = self._preparation.channels, found.shape[1] // 2
-        coords = {"state": self.covariances.state, "lag": np.arange(-half, half + 1), "channel": names, "channel_2": names}
+        coords = {
+            "state": self.covariances.state,
+            "lag": np.arange(-half, half + 1),
+            "channel": names,
+            "channel_2": names,
+        }
         attrs = {"sampling_frequency": self._labeller.rate} if self._labeller.rate else {}
         array = xr.DataArray(found, coords, list(coords), "covariance", attrs)
         return array if lagged else array.sel(lag=0, drop=True)
 
-    def _export(self, data: Any = None, n_draws: int | None = None, seed: int = 0) -> dict[str, xr.Dataset]:
+    def _export(
+        self, data: Any = None, n_draws: int | None = None, seed: int = 0
+    ) -> dict[str, xr.Dataset]:
         default = data is None and n_draws is None and not seed
         if default and self._exported:
             return self._exported
@@ -200,7 +238,14 @@ class Fit(Record):
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
             samples = self._samples(data[needed])
         with isolated(seed), pyro.validation_enabled(False):
-            tree = export.groups(self._labeller, self._posterior, samples, n_draws, self._facts["diverging"], round(data.n_samples / step))
+            tree = export.groups(
+                self._labeller,
+                self._posterior,
+                samples,
+                n_draws,
+                self._facts["diverging"],
+                round(data.n_samples / step),
+            )
         self._exported = tree if default else self._exported
         return tree
 
@@ -211,7 +256,9 @@ class Fit(Record):
         The groups are posterior, prior, posterior_predictive, observed_data and log_likelihood.
         Point estimates are in point_estimate, and the posterior then holds latent states only.
         """
-        return export.for_arviz({name: group.copy() for name, group in self._export(data, n_draws, seed).items()})
+        return export.for_arviz(
+            {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
+        )
 
     def save(self, path: str | Path, overwrite: bool = True) -> None:
         """Write one netCDF file, which `pyrodyn.load`, ArviZ and xarray can open.

@@ -17,7 +17,12 @@ class Labeller:
     """Knows the names along every axis of one model's sites."""
 
     def __init__(
-        self, model: Model, data: Summary, channels: list[str], recordings: list[str], rate: float | None
+        self,
+        model: Model,
+        data: Summary,
+        channels: list[str],
+        recordings: list[str],
+        rate: float | None,
     ) -> None:
         self.model, self.data, self.rate = model, data, rate
         self.channels, self.recordings = channels, recordings
@@ -48,13 +53,17 @@ class Labeller:
             coords["time"] = np.arange(dataset.sizes["time"]) / (self.rate or 1)
         return dataset.assign_coords(coords)
 
-    def sites(self, draws: list[Values], lead: dict[str, int], dtype: Any = float, **attrs: Any) -> xr.Dataset:
+    def sites(
+        self, draws: list[Values], lead: dict[str, int], dtype: Any = float, **attrs: Any
+    ) -> xr.Dataset:
         """Draws of the global sites, laid out along the `lead` dimensions."""
         variables = {}
         for name, value in draws[0].items():
             stacked = np.stack([draw[name].detach().cpu().numpy() for draw in draws])
             small = np.abs(stacked).max() < 1e30 and np.abs(stacked).max() > 1e-30
-            stacked = stacked.astype(dtype if small else float).reshape((*lead.values(), *value.shape))
+            stacked = stacked.astype(dtype if small else float).reshape(
+                (*lead.values(), *value.shape)
+            )
             dims = axes(name, value, self.model.n_states, self.data.n_channels)
             variables[name] = ((*lead, *dims), stacked)
         return self.dataset(variables, **attrs)
@@ -65,9 +74,13 @@ class Labeller:
         pairs = [self.model._simulate(values, batch) for values in draws]
         variables = {}
         for name, last, tensors in zip(("x", "time_course"), ("channel", "state"), zip(*pairs)):
-            array = torch.stack(tensors).double().cpu().numpy().reshape(*lead.values(), n_samples, -1)
+            array = (
+                torch.stack(tensors).double().cpu().numpy().reshape(*lead.values(), n_samples, -1)
+            )
             variables[name] = ((*lead, "time", last), array)
-        dataset = self.dataset(variables, **({"sampling_frequency": self.rate} if self.rate else {}))
+        dataset = self.dataset(
+            variables, **({"sampling_frequency": self.rate} if self.rate else {})
+        )
         for variable in dataset.values():
             variable.attrs.update(dataset.attrs)
         return dataset

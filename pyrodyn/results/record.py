@@ -20,10 +20,14 @@ def reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
 class Record:
     """Facts as JSON, labelled groups, and the training data's time courses."""
 
-    def __init__(self, facts: dict[str, Any], groups: dict[str, xr.Dataset], decoded: Decoded) -> None:
+    def __init__(
+        self, facts: dict[str, Any], groups: dict[str, xr.Dataset], decoded: Decoded
+    ) -> None:
         self._facts, self._decoded, self._exported = facts, decoded, dict(groups)
         self._arrays: dict[str, np.ndarray] = {}
-        self._own = {name: self._exported.pop(name) for name in ("parameters", "moments", "history")}
+        self._own = {
+            name: self._exported.pop(name) for name in ("parameters", "moments", "history")
+        }
         self.elbo: float = facts["elbo"]
         self.elbo_method: str = facts["elbo_method"]
         self.diagnostics: dict[str, Any] = facts["diagnostics"]
@@ -47,4 +51,6 @@ class Record:
 
     def _paths(self, decoded: Decoded) -> Sequence[xr.DataArray]:
         count = len(self.means)
-        return decoded.labelled(lambda t, rows: t.label(rows.astype(int), "state_path", n_states=count), 1)
+        return decoded.labelled(
+            lambda t, rows: t.label(rows.astype(int), "state_path", n_states=count), 1
+        )

@@ -34,7 +34,9 @@ def _signature(fit: Any) -> list[float]:
 def save(path: Path, fit: Any, exported: dict[str, xr.Dataset]) -> None:
     """Write the fit."""
     data, preparation, posterior = fit._summary, fit._preparation, fit._posterior
-    tensors = prefixed("posterior/", posterior.state()) | {f"data/{n}": getattr(data, n) for n in _MOMENTS}
+    tensors = prefixed("posterior/", posterior.state()) | {
+        f"data/{n}": getattr(data, n) for n in _MOMENTS
+    }
     tensors |= prefixed("networks/", fit.model._networks().state_dict())
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     for i, step in enumerate(preparation.steps):
@@ -54,7 +56,9 @@ def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
     """Give a fit that has been read its model, posterior and preparation."""
     facts, arrays = fit._facts, fit._arrays
     for name in parts:
-        one_of("part", name, ["model", "observation", "dynamics", "priors", "prior_network", "encoder"])
+        one_of(
+            "part", name, ["model", "observation", "dynamics", "priors", "prior_network", "encoder"]
+        )
     needed = {n: what for n, what in config.custom_parts(facts["model"]).items() if n not in parts}
     if needed and "model" not in parts:
         raise InputError(
@@ -64,20 +68,31 @@ def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
         )
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     n_samples, n_recordings, from_scatter = facts["data"]
-    fit._summary = Summary(n_samples, n_recordings, *(tensors[f"data/{n}"] for n in _MOMENTS), from_scatter)  # type: ignore
+    fit._summary = Summary(
+        n_samples, n_recordings, *(tensors[f"data/{n}"] for n in _MOMENTS), from_scatter
+    )  # type: ignore
     try:
-        steps = [config.decode(s)._knowing(**under(f"steps/{i}/", arrays)) for i, s in enumerate(facts["steps"])]
-        fit._preparation = Preparation(tuple(steps), facts["channels"], facts["sampling_frequency"], facts["continuous"])
+        steps = [
+            config.decode(s)._knowing(**under(f"steps/{i}/", arrays))
+            for i, s in enumerate(facts["steps"])
+        ]
+        fit._preparation = Preparation(
+            tuple(steps), facts["channels"], facts["sampling_frequency"], facts["continuous"]
+        )
         with isolated():
             model: Model = parts.get("model") or config.decode(facts["model"], parts)
             fit.model = model._bound(fit._summary)
             fit.model._networks().load_state_dict(under("networks/", tensors))
             fit.model._networks().eval()
             fit._posterior = _posterior(fit, facts["families"], under("posterior/", tensors))
-        same = not parts or np.allclose(_signature(fit), facts["signature"], rtol=1e-4, equal_nan=True)
+        same = not parts or np.allclose(
+            _signature(fit), facts["signature"], rtol=1e-4, equal_nan=True
+        )
     except (LookupError, RuntimeError, TypeError, AttributeError) as error:
         cause = "the parts given are not those it was fitted with" if parts else "it is damaged"
-        raise InputError(f"Cannot rebuild the model in {path}: {cause} ({error!r:.100}).") from error
+        raise InputError(
+            f"Cannot rebuild the model in {path}: {cause} ({error!r:.100})."
+        ) from error
     if not same:
         raise InputError(
             f"The parts given are not those that {path} was fitted with: the model's density "

@@ -88,7 +88,9 @@ def _averaged(model: Model, draws: list[Values], n_particles: int, batch: Batch)
     return increments
 
 
-def estimator(model: Model, posterior: Any, data: Summary, average: bool, n_particles: int) -> tuple[Any, str]:
+def estimator(
+    model: Model, posterior: Any, data: Summary, average: bool, n_particles: int
+) -> tuple[Any, str]:
     """A function from a batch to (estimate, time) log densities, and its description."""
     method = model._score_method()
     method += f" with {n_particles} particles" if model._encoder is not None else ""
@@ -104,7 +106,11 @@ def estimator(model: Model, posterior: Any, data: Summary, average: bool, n_part
 
 def _shard_units(shard: Shard, task: Any, n_blocks: int, skip: int, *args: Any) -> Any:
     def both(batch: Batch) -> np.ndarray:
-        counts = scatter.unpack(batch.observed)[1].cpu() if batch.data.from_scatter else np.ones(batch.n_samples)
+        counts = (
+            scatter.unpack(batch.observed)[1].cpu()
+            if batch.data.from_scatter
+            else np.ones(batch.n_samples)
+        )
         return np.vstack([counts, task(batch)])
 
     if (rows := on_shard(shard, both, skip, *args)) is None:
@@ -114,7 +120,9 @@ def _shard_units(shard: Shard, task: Any, n_blocks: int, skip: int, *args: Any) 
     return np.add.reduceat(rows, edges, axis=1), [(timelines[r].name, block) for r, block in names]
 
 
-def score(samples: Samples, task: Any, method: str, data: Summary, skip: int, seed: int, show: bool) -> Score:
+def score(
+    samples: Samples, task: Any, method: str, data: Summary, skip: int, seed: int, show: bool
+) -> Score:
     """Apply an `estimator` to all the samples after the first `skip` of each segment."""
     n_blocks = blocks_per_recording(len(samples.timelines))
     parts = samples.map(_shard_units, task, n_blocks, skip, samples.lags, data, seed)
@@ -128,4 +136,13 @@ def score(samples: Samples, task: Any, method: str, data: Summary, skip: int, se
         change = float(totals.sum() - np.mean(small, axis=0).sum())
     total, count = float(totals.sum()), float(sizes.sum())
     units = pd.DataFrame({"log_likelihood": totals, "n_samples": sizes}, index)
-    return Score(total, total / count, round(count), standard_error(totals, sizes), error, change, method, units)
+    return Score(
+        total,
+        total / count,
+        round(count),
+        standard_error(totals, sizes),
+        error,
+        change,
+        method,
+        units,
+    )

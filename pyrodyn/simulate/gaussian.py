@@ -40,14 +40,25 @@ def _mixed(
             x[rows] += np.sqrt(share[rows, None]) * rng.normal(size=(len(rows), len(root))) @ root.T
         return x, alpha
 
-    return assemble(one, n_recordings, rate, covariance=(_MATRIX, covariances), mean=(_MATRIX[:2], means), **truth)
+    return assemble(
+        one,
+        n_recordings,
+        rate,
+        covariance=(_MATRIX, covariances),
+        mean=(_MATRIX[:2], means),
+        **truth,
+    )
 
 
-def _covariances(given: Any, n_states: int, n_channels: int, rng: np.random.Generator) -> np.ndarray:
+def _covariances(
+    given: Any, n_states: int, n_channels: int, rng: np.random.Generator
+) -> np.ndarray:
     if given is None:
         return random_covariances(n_states, n_channels, rng)
     if np.shape(given) != (n_states, n_channels, n_channels):
-        raise InputError(f"covariances has shape {np.shape(given)}. Set n_states and n_channels to match.")
+        raise InputError(
+            f"covariances has shape {np.shape(given)}. Set n_states and n_channels to match."
+        )
     return np.asarray(given, float)
 
 
@@ -66,11 +77,19 @@ def markov(
     seed: int = 0,
 ) -> Simulation:
     """A hidden Markov chain that keeps its state with probability `stay`, or follows `transition`."""
-    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings)
+    require_sizes(
+        n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
+    )
     rng, eye = np.random.default_rng(seed), np.eye(n_states)
-    matrix = stay * eye + (1 - stay) * any_other(n_states) if transition is None else np.asarray(transition, float)
+    matrix = (
+        stay * eye + (1 - stay) * any_other(n_states)
+        if transition is None
+        else np.asarray(transition, float)
+    )
     if matrix.shape != eye.shape or matrix.min() < 0 or not np.allclose(matrix.sum(1), 1):
-        raise InputError(f"transition must be {n_states} x {n_states} probabilities whose rows sum to 1.")
+        raise InputError(
+            f"transition must be {n_states} x {n_states} probabilities whose rows sum to 1."
+        )
     leave = np.maximum(1 - np.diag(matrix), 1e-15)
     jumps = matrix * (1 - eye) / leave[:, None]
 
@@ -96,11 +115,19 @@ def semi_markov(
     seed: int = 0,
 ) -> Simulation:
     """States with Gamma(`shape`, `scale`) lifetimes in samples: the papers' long-range simulation."""
-    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings)
-    rng, shape, scale = np.random.default_rng(seed), positive("shape", shape), positive("scale", scale)
+    require_sizes(
+        n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
+    )
+    rng, shape, scale = (
+        np.random.default_rng(seed),
+        positive("shape", shape),
+        positive("scale", scale),
+    )
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)]
+        return np.eye(n_states)[
+            visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)
+        ]
 
     covariances = _covariances(covariances, n_states, n_channels, rng)
     return _mixed(courses, covariances, None, n_recordings, sampling_frequency, rng)
@@ -108,10 +135,17 @@ def semi_markov(
 
 @known_options
 def soft_mixing(
-    n_samples: int = 25_600, n_modes: int = 6, n_channels: int = 80, *, n_recordings: int = 1, seed: int = 0
+    n_samples: int = 25_600,
+    n_modes: int = 6,
+    n_channels: int = 80,
+    *,
+    n_recordings: int = 1,
+    seed: int = 0,
 ) -> Simulation:
     """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second."""
-    require_sizes(n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings)
+    require_sizes(
+        n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings
+    )
     if n_modes > 6:
         raise InputError(f"This simulation defines 6 modes at most; got n_modes={n_modes}.")
     rng, time = np.random.default_rng(seed), np.arange(n_samples)[:, None] / 250
@@ -120,10 +154,14 @@ def soft_mixing(
     phases = rng.uniform(0, 2 * np.pi, n_modes)
 
     def courses() -> np.ndarray:
-        weights = np.exp(offsets + amplitudes * np.sin(2 * np.pi * frequencies * (time + rng.random()) + phases))
+        weights = np.exp(
+            offsets + amplitudes * np.sin(2 * np.pi * frequencies * (time + rng.random()) + phases)
+        )
         return weights / weights.sum(axis=1, keepdims=True)
 
-    return _mixed(courses, random_covariances(n_modes, n_channels, rng), None, n_recordings, 250.0, rng)
+    return _mixed(
+        courses, random_covariances(n_modes, n_channels, rng), None, n_recordings, 250.0, rng
+    )
 
 
 @known_options
@@ -145,9 +183,13 @@ def windowed(
     require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, window=window)
     rng = np.random.default_rng(seed)
     roots = np.triu(rng.normal(size=(n_states, n_channels, n_channels)))
-    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + ((1 - signal) ** 2 + 1e-10) * np.eye(n_channels)
+    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + (
+        (1 - signal) ** 2 + 1e-10
+    ) * np.eye(n_channels)
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[rng.integers(n_states, size=-(-n_samples // window)).repeat(window)[:n_samples]]
+        return np.eye(n_states)[
+            rng.integers(n_states, size=-(-n_samples // window)).repeat(window)[:n_samples]
+        ]
 
     return _mixed(courses, covariances, None, n_recordings, None, rng)

@@ -29,13 +29,21 @@ def oscillating_networks(
     """
     from scipy.signal import lfilter
 
-    require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings)
+    require_sizes(
+        n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
+    )
     rng, rate = np.random.default_rng(seed), positive("sampling_frequency", sampling_frequency)
-    hertz = np.linspace(6, min(30, 0.4 * rate), n_states) if frequencies is None else np.array(frequencies, float)
+    hertz = (
+        np.linspace(6, min(30, 0.4 * rate), n_states)
+        if frequencies is None
+        else np.array(frequencies, float)
+    )
     if hertz.shape != (n_states,) or hertz.max() >= rate / 2:
         raise InputError(f"Give {n_states} frequencies, each below {rate / 2:g} Hz.")
     first = np.arange(n_states)[:, None] * n_channels // n_states
-    amplitudes = amplitude * ((np.arange(n_channels) - first) % n_channels < max(1, n_channels // 3))
+    amplitudes = amplitude * (
+        (np.arange(n_channels) - first) % n_channels < max(1, n_channels // 3)
+    )
     lags = rng.uniform(0, 2 * np.pi, amplitudes.shape)
     scale = positive("mean_lifetime", mean_lifetime) * rate / 4
 
@@ -43,8 +51,12 @@ def oscillating_networks(
         path = visits(n_samples, any_other(n_states), lambda _: rng.gamma(4, scale), rng)
         restarts = (np.diff(path, prepend=-1) != 0) * rng.uniform(0, 2 * np.pi, n_samples)
         phase = np.cumsum(2 * np.pi * hertz[path] / rate + restarts)
-        noise = lfilter([np.sqrt(0.75)], [1, -0.5], rng.normal(size=(n_samples, n_channels)), axis=0)
-        return noise + amplitudes[path] * np.sin(phase[:, None] + lags[path]), np.eye(n_states)[path]
+        noise = lfilter(
+            [np.sqrt(0.75)], [1, -0.5], rng.normal(size=(n_samples, n_channels)), axis=0
+        )
+        return noise + amplitudes[path] * np.sin(phase[:, None] + lags[path]), np.eye(n_states)[
+            path
+        ]
 
     truth = {"frequency": ("state", hertz), "amplitude": (("state", "channel"), amplitudes)}
     return assemble(one, n_recordings, rate, **truth)

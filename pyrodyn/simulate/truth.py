@@ -51,7 +51,10 @@ def assemble(
         courses.append(timeline.label(alpha, "time_course", n_states=alpha.shape[1]))
         paths.append(timeline.label(alpha.argmax(1), "state_path", n_states=alpha.shape[1]))
     parameters, channels = xr.Dataset(truth), recordings[0].channels
-    names = {d: channels if str(d).startswith("channel") else range(n) for d, n in parameters.sizes.items()}
+    names = {
+        d: channels if str(d).startswith("channel") else range(n)
+        for d, n in parameters.sizes.items()
+    }
     return Simulation(Dataset(recordings), courses, paths, parameters.assign_coords(names))
 
 

@@ -118,4 +118,6 @@ def from_xarray(source: xr.DataArray | xr.Dataset, name: str, options: Options) 
         rate = rate or (len(times) - 1) / float(times[-1] - times[0])
     values = source.values[..., None] if last == time else source.values
     start = float(times[0]) if epochs and times.dtype.kind == "f" else 0.0
-    return Recording(values, channels=channels, sampling_frequency=rate, name=name, epoch_start=start)
+    return Recording(
+        values, channels=channels, sampling_frequency=rate, name=name, epoch_start=start
+    )

@@ -95,4 +95,6 @@ def _pick(source: Any, name: str, options: Options) -> list[int]:
     if bad:
         message = f"{name}: left out the channels marked bad: {listing(bad)}."
         warnings.warn(message, DataWarning, stacklevel=2)
-    return [i for i in chosen if source.ch_names[i] not in bad or source.ch_names[i] in options.exclude]
+    return [
+        i for i in chosen if source.ch_names[i] not in bad or source.ch_names[i] in options.exclude
+    ]

@@ -14,7 +14,9 @@ from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 
 _TIME = re.compile(r"(times?|t|timestamp|onset)[ _]*[(\[]?(s|sec|seconds|ms|msec)?[)\]]?|(seconds)")
-_INDEX = re.compile(r"|#|index|idx|row|n|no\.?|id|unnamed: 0|tr|(sample|volume|frame|scan|timepoint)s?")
+_INDEX = re.compile(
+    r"|#|index|idx|row|n|no\.?|id|unnamed: 0|tr|(sample|volume|frame|scan|timepoint)s?"
+)
 
 
 def read_series(path: Path, options: Options) -> list[Recording]:
@@ -22,7 +24,9 @@ def read_series(path: Path, options: Options) -> list[Recording]:
     cells = text.read_cells(path, options)
     names, start = _header(cells, path, options)
     rows, lines = _body(cells, names, start, path, options)
-    mark = text.decimal_mark([cell for row in rows for cell in row if "," in cell or "." in cell], path, options)
+    mark = text.decimal_mark(
+        [cell for row in rows for cell in row if "," in cell or "." in cell], path, options
+    )
     labels = names or [str(i) for i in range(cells.width)]
     columns = [
         _column(list(column), lines, mark, i, name, path, options)
@@ -75,13 +79,17 @@ def _require_names(row: list[str], line: int, path: Path) -> None:
 def _numbers_are_names(cells: text.Cells, start: int, path: Path, options: Options) -> bool:
     first = cells.rows[start]
     rest = [row for row in cells.rows[start + 1 : start + 50] if any(row)]
-    cornered = bool(rest) and not text.is_number(first[0]) and (not first[0] or not options.transpose)
+    cornered = (
+        bool(rest) and not text.is_number(first[0]) and (not first[0] or not options.transpose)
+    )
     labelled = cornered and any(r.fullmatch(first[0].lower()) for r in (_TIME, _INDEX))
     names = first[1:] if cornered else first
     if not names or not all(map(str.isdecimal, names)) or len(set(names)) < len(names):
         return labelled and bool(first[0])
     consecutive = len(names) > 1 and set(np.diff([int(name) for name in names])) == {1}
-    fractional = not any(all(re.fullmatch(r"[-+]?\d+", c) for c in row[-len(names) :]) for row in rest)
+    fractional = not any(
+        all(re.fullmatch(r"[-+]?\d+", c) for c in row[-len(names) :]) for row in rest
+    )
     if (labelled and (first[0] or consecutive)) or (consecutive and fractional):
         return True
     if fractional or (consecutive and len(names) > 2):
@@ -183,7 +191,9 @@ def _role(label: str, column: pd.Series, i: int, width: int, name: str) -> str:
         return "time"
     if _INDEX.fullmatch(label.lower()) and (rising or label.lower() not in ("n", "tr")):
         if not numeric and not label:
-            return "index" if column.str.contains(r"\d$").all() and len(column) > width else "channel"
+            return (
+                "index" if column.str.contains(r"\d$").all() and len(column) > width else "channel"
+            )
         return "index" if label or i == 0 else "channel"
     if numeric and rising and len(steps) > 3 and np.ptp(steps) <= 0.02 * steps[0] and width > 1:
         warnings.warn(
@@ -200,7 +210,9 @@ def _seconds(label: str, column: pd.Series, name: str, options: Options) -> tupl
     """A time column's values, and whether they can be taken for seconds."""
     if column.dtype.kind not in "iuf":
         try:
-            stamps = column if column.dtype.kind in "mM" else pd.to_datetime(column, format="ISO8601")
+            stamps = (
+                column if column.dtype.kind in "mM" else pd.to_datetime(column, format="ISO8601")
+            )
         except ValueError as error:
             raise InputError(
                 f"{name}: column {label} holds {column.iloc[0]!r}. Give times in seconds or as "

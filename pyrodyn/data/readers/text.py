@@ -81,7 +81,10 @@ def _delimiter(lines: list[str], path: Path, options: Options) -> str:
         if width > 1:
             cells = [cell for row in rows for cell in row]
             odd = [c for c in cells if is_text(c) and re.search(r"\d[\s;,|]+[-\d]|[\t;]", c)]
-            scores[delimiter] = (round(count / len(rows) - len(odd) / len(cells), 1), delimiter != " ")
+            scores[delimiter] = (
+                round(count / len(rows) - len(odd) / len(cells), 1),
+                delimiter != " ",
+            )
     best = max(scores, key=scores.__getitem__, default="\t")
     if best == "," and all(re.fullmatch(r"\s*-?\d+,\d+\s*", line) for line in lines[1:]):
         if options.decimal == "," or (is_text(lines[0].strip()) and "," not in lines[0]):
@@ -98,7 +101,9 @@ def read_cells(path: Path, options: Options) -> Cells:
     """Decode and split a table, dropping comment lines and empty columns at the right."""
     if not path.is_file():
         raise InputError(f"No file matches {path}. Check the path and the working folder.")
-    numbered = list(enumerate(re.split(r"\r*\n|\r", _decode(path, options.encoding).strip("\x1a")), 1))
+    numbered = list(
+        enumerate(re.split(r"\r*\n|\r", _decode(path, options.encoding).strip("\x1a")), 1)
+    )
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" ")):
         delimiter, numbered = delimiter or declared[1], numbered[1:]

@@ -9,7 +9,7 @@ demo: .venv/.core
 	$(BIN)/pyrodyn demo --out demo
 
 test: lint .venv/.arviz
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -56,7 +56,7 @@ def main():
     train, test, covariances = simulated()
     square = np.ones((3000, 3000), np.float32)
     peak = 2 * 3000**3 / best_time(lambda: square @ square) / 1e9
-    osl = peer("osl", "hmm", x=train, n_epochs=4)
+    osl = peer("osl", "hmm", x=train, n_epochs=3)
     dynamax = peer("dynamax", "step", x=train, covariances=covariances)["seconds"]
     show(
         "Peers, microseconds per sample",

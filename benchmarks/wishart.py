@@ -1,4 +1,4 @@
-"""The Wishart mixture: `speed`, or `figure OUT.png` for Figure 1 of Nielsen et al. (2017)."""
+"""The Wishart mixture: `speed`, or `figure OUT.png [DATA SETS]` for Figure 1 of Nielsen et al. (2017)."""
 
 import sys
 
@@ -57,8 +57,8 @@ def one_data_set(signal, seed):
     return found.table["log_bayes_factor"]
 
 
-def figure(path):
-    jobs = [(signal, seed) for seed in range(10) for signal in SIGNALS]
+def figure(path, n_data_sets=10):
+    jobs = [(signal, seed) for seed in range(int(n_data_sets)) for signal in SIGNALS]
     done = pyrodyn._progress.progress_bar(
         in_parallel(one_data_set, jobs), "Data sets", total=len(jobs)
     )
@@ -83,4 +83,4 @@ def figure(path):
 
 
 if __name__ == "__main__":
-    figure(sys.argv[2]) if sys.argv[1:2] == ["figure"] else speed()
+    figure(*sys.argv[2:]) if sys.argv[1:2] == ["figure"] else speed()

@@ -15,7 +15,12 @@ DOCS = Path(__file__).parent
 
 def prose(text):
     """Markdown with its equations as MathML, which needs no script and no network."""
-    text = re.sub(r"\$\$(.+?)\$\$", lambda m: f"<div>{convert(m[1], display='block')}</div>", text)
+    text = re.sub(
+        r"\$\$(.+?)\$\$",
+        lambda m: f"<div>{convert(m[1], display='block')}</div>",
+        text,
+        flags=re.DOTALL,
+    )
     return re.sub(r"\$(.+?)\$", lambda m: convert(m[1]), text)
 
 

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from pyrodyn._errors import InputError
 from pyrodyn._torch import expose
+from pyrodyn._tracing import LOCAL
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions.emission import Emission
+from pyrodyn.distributions.lstm import LSTM
 from pyrodyn.distributions.recurrent import NormalMarginals
 
 _BLOCK = 25_600  # time points through the network at once when decoding
@@ -39,14 +41,14 @@ class Encoder(nn.Module):
         super().__init__()
         self.sees_evidence = custom is None
         inputs = data.n_channels + n_states * self.sees_evidence
-        self.rnn = custom or nn.LSTM(inputs, hidden, batch_first=True, bidirectional=True)
+        self.rnn = custom or LSTM(inputs, hidden, bidirectional=True)
         try:
             width = first(self.rnn.cpu()(torch.zeros(2, 3, inputs))).reshape(2, 3, -1).shape[-1]
         except (RuntimeError, TypeError) as error:
             raise InputError(
                 f"encoder must map (sequence, time, {inputs}) to (sequence, time, any); {error}"
             ) from error
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs))
+        self.head: Any = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs))
         self.head[1].weight.detach().mul_(0.1)
         self.gain = nn.Parameter(torch.ones(()))
         scale = data.variance.sqrt().clamp(min=1e-100)
@@ -80,12 +82,12 @@ class Encoder(nn.Module):
         starts = np.unique(
             np.append(np.arange(0, length - window, max(1, window // 2)), length - window)
         )
-        starts = torch.as_tensor((length * np.arange(count)[:, None] + starts).ravel())
+        every = torch.as_tensor((length * np.arange(count)[:, None] + starts).ravel())
         steps = torch.arange(window, device=sequences.device)
         fade = torch.sin(torch.pi * (steps + 0.5) / window)[:, None] ** 2
         flat, width = sequences.flatten(0, 1), self.head[1].out_features
         total = flat.new_zeros(len(flat), width + 1)
-        for block in starts.to(flat.device).split(max(1, _BLOCK // window)):
+        for block in every.to(flat.device).split(max(1, _BLOCK // window)):
             rows = block[:, None] + steps
             output = nn.functional.pad(self.head(first(self.rnn(flat[rows]))), (0, 1), value=1.0)
             total.index_add_(0, rows.flatten(), (fade * output).flatten(0, 1))
@@ -116,4 +118,4 @@ class GaussianLogits(Encoder):
         )
 
     def forward(self, emission: Emission, batch: Batch) -> Tensor:
-        return pyro.sample("logits", self.marginals(emission, batch), infer={"local": True})
+        return pyro.sample("logits", self.marginals(emission, batch), infer=LOCAL)

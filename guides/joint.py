@@ -9,7 +9,7 @@ import torch
 from pyro import poutine
 
 from pyrodyn._errors import InputError
-from pyrodyn._tracing import Run, Values, kind
+from pyrodyn._tracing import Run, Values, traced
 from pyrodyn.data.batch import Batch
 
 
@@ -26,9 +26,7 @@ class Guide:
         self.model, self.shared, self.assignments = model, shared, assignments
 
     def __call__(self, batch: Batch) -> Values:
-        sites = poutine.trace(self.shared).get_trace(batch).nodes.values()
-        drawn = [site for site in sites if site["type"] == "sample"]
-        values = {site["name"]: site["value"] for site in drawn if kind(site) == "global"}
+        values = {n: site["value"] for n, site in traced(self.shared, batch, "global").items()}
         if batch.x is None:  # with nothing to condition on, the states come from the model
             return values
         with poutine.scale(scale=batch.scale):

@@ -5,6 +5,7 @@ from typing import Any
 import pyro
 from torch import Tensor
 
+from pyrodyn._tracing import LOCAL
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions.emission import Emission
 from pyrodyn.distributions.recurrent import RelaxedMarginals
@@ -40,4 +41,4 @@ class RelaxedStates(Encoder):
         return RelaxedMarginals(logits, self.temperature * self.training, batch)
 
     def forward(self, emission: Emission, batch: Batch) -> Tensor:
-        return pyro.sample("states", self.marginals(emission, batch), infer={"local": True})
+        return pyro.sample("states", self.marginals(emission, batch), infer=LOCAL)

@@ -65,7 +65,8 @@ class Model(Part):
         self.observation = Gaussian() if observation is None else observation
         if not isinstance(self.observation, Observation):
             raise InputError(
-                f"observation must be an instance such as observations.Gaussian(); got {observation!r}."
+                "observation must be an instance such as observations.Gaussian(); got "
+                f"{observation!r}."
             )
         if not isinstance(priors or {}, Mapping):
             raise InputError(f"priors must be a dictionary of {{site: prior}}; got {priors!r}.")
@@ -85,10 +86,9 @@ class Model(Part):
     def __str__(self) -> str:
         lines = [type(self).__name__ + "("]
         lines += [f"    {k}={v!r}," for k, v in self._settings().items() if k != "priors"]
-        lines.append(
-            ")\nPriors (a shape in brackets stands for values that may depend on the data):"
-        )
-        shown = {s["name"]: sites.describe(s["fn"]) for s in self._outline() or ()}
+        lines.append(")\nPriors:")
+        pairs = zip(self._outline() or (), self._outline(4) or ())
+        shown = {site["name"]: sites.describe(site["fn"], other["fn"]) for site, other in pairs}
         if "covariance" in self.priors:
             shown.pop("precision", None)
         shown |= {name: f"{sites.describe(p)}  [yours]" for name, p in self.priors.items()}
@@ -96,10 +96,10 @@ class Model(Part):
 
     # Setting up
 
-    def _outline(self) -> list[Any] | None:
+    def _outline(self, size: int = 3) -> list[Any] | None:
         """The global sites with their default priors, from a run on made-up data if that works."""
-        eye = torch.eye(3 * (1 + self.observation.lags), dtype=torch.float64) + 0.5
-        data = Summary(100, 2, eye[0, :3], eye[:3, :3], eye[3:, 3:])
+        eye = size * torch.eye(size * (1 + self.observation.lags), dtype=torch.float64) + 0.5
+        data = Summary(100, 2, eye[0, :size], eye[:size, :size], eye[size:, size:])
         with isolated(), suppress(Exception):  # a part may insist on the real number of channels
             model = self._with(priors={})._bound(data)
             return Run(model._summed_out, model._blank(data), {}).of("global")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from pyrodyn._errors import InputError, whole
 from pyrodyn._torch import expose
-from pyrodyn._tracing import Run, Values
+from pyrodyn._tracing import LOCAL, Run, Values
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions.mixed import MixedGaussian
 from pyrodyn.distributions.recurrent import RecurrentNormal, normal_from
@@ -69,7 +69,7 @@ class DyNeMo(RecurrentModel):
         expose("prior", self.network)
         modes = self.observation(self.n_states, batch)  # draws "precision" and "mean"
         prior = RecurrentNormal(self.network, self.n_states, batch)
-        logits = pyro.sample("logits", prior, infer={"local": True})
+        logits = pyro.sample("logits", prior, infer=LOCAL)
         pyro.sample("x", MixedGaussian(modes, self.mixing(logits)), obs=batch.x)
 
     def mixing(self, logits: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from pyrodyn._errors import InputError, positive
 from pyrodyn._torch import expose
-from pyrodyn._tracing import Run, Values
+from pyrodyn._tracing import LOCAL, Run, Values
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions.mixed import StateWeighted
 from pyrodyn.distributions.recurrent import RecurrentCategorical
@@ -64,7 +64,7 @@ class DyNeSte(RecurrentModel):
         expose("prior", self.network)
         emission = self.observation(self.n_states, batch)  # draws "precision" and "mean"
         prior = RecurrentCategorical(self.network, self.n_states, batch)
-        states = pyro.sample("states", prior, infer={"local": True})  # (time, state), one-hot
+        states = pyro.sample("states", prior, infer=LOCAL)  # (time, state), one-hot
         pyro.sample("x", StateWeighted(emission, states), obs=batch.x)
 
     def _build(self, data: Summary, prior: Any, encoder: Any) -> tuple[nn.Module, Encoder]:

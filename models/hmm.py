@@ -85,4 +85,9 @@ class TextbookHMM(HMM):
         return HMM(self.n_states, self.observation, self.priors, self.dynamics)
 
     def _summed_out(self, batch: Batch) -> None:
+        if type(self).model is not TextbookHMM.model:
+            raise InputError(
+                "Results need the states summed out, so fit cannot take a changed TextbookHMM. "
+                "Subclass HMM, or train the pair from pyrodyn.build yourself."
+            )
         self._with(model=HMM.model.__get__(self))(batch)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from pyrodyn._errors import InputError, one_of, whole
 from pyrodyn._tracing import Run, Values
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.distributions.lstm import LSTM
 from pyrodyn.guides.amortised import Encoder
 from pyrodyn.models.base import Model, Schedule
 from pyrodyn.models.hmm import HMM
@@ -23,7 +24,7 @@ class PriorNetwork(nn.Module):
     def __init__(self, n_states: int, n_outputs: int, hidden: int, network: Any) -> None:
         super().__init__()
         self.bias = nn.Parameter(torch.zeros(n_outputs))
-        self.rnn = nn.LSTM(n_states, hidden, batch_first=True) if network == "lstm" else network
+        self.rnn = LSTM(n_states, hidden) if network == "lstm" else network
         if network == "independent":
             return
         try:
@@ -31,7 +32,8 @@ class PriorNetwork(nn.Module):
             width = self.rnn(torch.zeros(2, 3, n_states), state)[0].reshape(2, 3, -1).shape[-1]
         except (RuntimeError, TypeError, ValueError) as error:
             raise InputError(
-                f"prior_network must map ((sequence, time, {n_states}), state) to (outputs, state), "
+                f"prior_network must map ((sequence, time, {n_states}), state) to (outputs, "
+                "state), "
                 f"like nn.GRU(batch_first=True); {error}"
             ) from error
         if not getattr(self.rnn, "batch_first", True) or getattr(self.rnn, "bidirectional", False):

@@ -90,8 +90,8 @@ def _derive(site: Any, value: Tensor) -> None:
     site["value"], site["is_observed"], site["infer"]["_deterministic"] = value, True, True
 
 
-def describe(prior: Any) -> str:
-    """A prior in a few words. Parameters that vary over their entries are shown by shape."""
+def describe(prior: Any, other: Any = None) -> str:
+    """A prior in a few words. `other` is the same site's prior for other data."""
     prior = stock.core(prior)
     if not isinstance(prior, torch.distributions.Distribution):
         if callable(prior):
@@ -101,20 +101,22 @@ def describe(prior: Any) -> str:
     names.sort(key=lambda name: name != "df")
     if not names:
         return repr(prior)
-    return (
-        f"{type(prior).__name__}({', '.join(f'{n}={_number(getattr(prior, n))}' for n in names)})"
-    )
+    parts = []
+    for name in names:
+        own, again = (_number(getattr(stock.core(p), name)) for p in (prior, other or prior))
+        parts.append(f"{name}={own}" if own == again else f"{name} from the data")
+    return f"{type(prior).__name__}({', '.join(parts)})"
 
 
 def _number(value: Any) -> str:
     array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if array.dtype.kind not in "biuf":
         return repr(value)
-    return (
-        f"{array.flat[0]:.4g}"
-        if np.all(array == array.flat[0])
-        else f"<{' x '.join(map(str, array.shape))}>"
-    )
+    if np.all(array == array.flat[0]):
+        return f"{array.flat[0]:.4g}"
+    if array.size <= 9:
+        return " ".join(np.array2string(array, precision=4, separator=", ").split())
+    return f"<{' x '.join(map(str, array.shape))} values>"
 
 
 def axes(name: str, value: Tensor, n_states: int, n_channels: int) -> tuple[str, ...]:

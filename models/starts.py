@@ -148,7 +148,7 @@ def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterat
         sizes >= max(1, min(np.sort(sizes)[-n_modes:][0], len(labels) // (20 * n_modes)))
     )
     centres = np.array([scores[labels == c].mean(axis=0) for c in usable], float)
-    residuals, chosen = centres.copy(), []
+    residuals, chosen = centres.copy(), list[int]()
     for _ in range(n_modes):
         lengths = np.linalg.norm(residuals, axis=1)
         lengths[chosen] = -1

@@ -48,7 +48,10 @@ class WishartMixture(Model):
     """
 
     _reads_scatter = True
-    _citation = "Nielsen, Madsen, Schmidt and Mørup (2017), Modeling dynamic functional connectivity using a Wishart mixture model"
+    _citation = (
+        "Nielsen et al. (2017), Modeling dynamic functional connectivity using a Wishart "
+        "mixture model"
+    )
 
     def __init__(
         self,

@@ -151,7 +151,8 @@ def fit(
                 saved.write()
             if not trained.converged:
                 trained.notes.append(
-                    f"The ELBO was still changing after {len(trained.history)} passes. Raise n_epochs."
+                    f"The ELBO was still changing after {len(trained.history)} passes. "
+                    "Raise n_epochs."
                 )
         _warn(trained.notes)
         result = _assemble(study, trained, settings, show)

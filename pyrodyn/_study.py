@@ -57,7 +57,8 @@ class Study:
             checks.require_full_rank(samples.moments, samples.channels)
         if sizes.sum() < (n_states if samples.from_scatter else 2 * n_states):
             raise InputError(
-                f"Too few samples: {sizes.sum()} for {n_states} states. Add data or use fewer states."
+                f"Too few samples: {sizes.sum()} for {n_states} states. Add data or use "
+                "fewer states."
             )
         width = size * (1 + samples.lags)
         limits.require_memory(

@@ -126,12 +126,12 @@ def sweep(
     executor = executor_for(client)
     folds = executor.put([(train, held, _learnt(prepare, train, model)) for train, held in splits])
     jobs = list(itertools.product(models, range(len(folds))))
-    trials = executor.spread(partial(_trial, {**options, "seed": seed}, parameters), jobs, folds)
-    trials = list(progress_bar(trials, "Sweeping", progress, total=len(jobs), unit="fit"))  # type: ignore[assignment]
+    running = executor.spread(partial(_trial, {**options, "seed": seed}, parameters), jobs, folds)
+    trials = list(progress_bar(running, "Sweeping", progress, total=len(jobs), unit="fit"))
     groups = {
         key: list(zip(*trials[i * len(folds) : (i + 1) * len(folds)]))
         for i, key in enumerate(index)
-    }  # type: ignore[index]
+    }
     units = {key: pd.concat(group[0]) for key, group in groups.items()}
     best = max(units, key=lambda key: units[key]["log_likelihood"].sum())
     rows = []

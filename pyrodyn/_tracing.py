@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine import block
+from pyro.poutine import block, trace
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -20,6 +20,7 @@ from pyrodyn._errors import InputError
 from pyrodyn.data.batch import Batch
 
 Values = dict[str, Tensor]
+LOCAL: Any = {"local": True}  # the `infer` of a local site
 
 
 def kind(site: Any) -> str:
@@ -39,6 +40,16 @@ def kind(site: Any) -> str:
 def site_log_prob(site: Any) -> Tensor:
     """A site's log density, masked but not scaled."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
+
+
+def traced(function: Callable[[Batch], Any], batch: Batch, *kinds: str) -> dict[str, Any]:
+    """Run a guide, and return its sample sites of these kinds, or with "param" its parameters."""
+    nodes: Any = trace(function).get_trace(batch).nodes
+    return {
+        name: site
+        for name, site in nodes.items()
+        if (kind(site) if site["type"] == "sample" else site["type"]) in kinds
+    }
 
 
 class Run(Messenger):
@@ -122,7 +133,8 @@ class Run(Messenger):
         if weights is not None and hasattr(self.x, "log_prob_given"):
             total = self.x.log_prob_given(data["value"], weights)
         elif not self.of("enumerated"):
-            return sum(site_log_prob(site).sum() * site["scale"] for site in self.of("data"))
+            terms = [site_log_prob(site).sum() * site["scale"] for site in self.of("data")]
+            return sum(terms[1:], terms[0])
         else:
             table = self._table()
             total = (table.logsumexp(0) if weights is None else weights.T * table).sum()

@@ -13,7 +13,7 @@ RECURRENT = ["DyNeMo", "DyNeSte"]
 
 
 def small(kind, n_states=2, **options):
-    sizes = {"hidden_size": 8} if kind in RECURRENT else {}
+    sizes = {"hidden_size": 32} if kind in RECURRENT else {}
     sizes = {"window": 10} if kind == "WishartMixture" else sizes
     return getattr(pyrodyn, kind)(n_states, **(sizes | options))
 

@@ -105,7 +105,7 @@ import arviz as az, matplotlib
 matplotlib.use("agg")
 warnings.simplefilter("ignore")
 trees = {name: az.from_netcdf(f"{sys.argv[1]}/{name}.nc") for name in sys.argv[2:]}
-rows = {name: len(az.summary(tree, var_names=list(tree.posterior.data_vars)[:1], kind="stats")) for name, tree in trees.items()}
+rows = {name: len(az.summary(tree, kind="stats")) for name, tree in trees.items()}
 wishart = trees["WishartMixture"]
 az.plot_trace(wishart, var_names=["weights"]), az.plot_forest(wishart, var_names=["weights"])
 (az.plot_ppc if az.__version__ < "1" else az.plot_ppc_dist)(wishart)

@@ -67,6 +67,18 @@ def test_only_the_non_conjugate_site_takes_gradient_steps():
     np.testing.assert_allclose(*spreads, rtol=0.3)
 
 
+@pytest.mark.parametrize("kind", ["HMM", "DyNeSte", "WishartMixture"])
+def test_a_covariance_composed_from_stock_pyro_sites(kind):
+    def composed():
+        scale = pyro.sample("scale", dist.LogNormal(torch.zeros(2, 3), 1.0))
+        factor = scale[..., None] * pyro.sample("corr", dist.LKJCholesky(3).expand([2]))
+        return factor @ factor.mT
+
+    fit = quick(small(kind, priors={"covariance": composed}), X)
+    assert analysis.dice(PATH, fit.state_paths()) > 0.85
+    np.testing.assert_allclose(np.sort(fit.parameters["scale"][:, 0]), [1, 5], rtol=0.2)
+
+
 def test_shrinkage_pulls_precisions_towards_diagonal():
     x = np.random.default_rng(0).normal(size=(60, 6))
     x[:, 1] += 2 * x[:, 0]
@@ -210,7 +222,7 @@ def test_a_users_second_order_chain(observation):
     path = np.arange(600) // 2 % 2  # 0 0 1 1 ...: certain given two states, a coin toss given one
     x = np.random.default_rng(0).poisson(np.array([[30, 3], [3, 30]])[path])
     second, first = (
-        quick(HMM(2, observation, dynamics=d), x) for d in (custom.SecondOrder(), None)
+        quick(HMM(2, observation, dynamics=d), x, n_epochs=5) for d in (custom.SecondOrder(), None)
     )
     assert second.diagnostics["updates"]["transition"] == "natural gradient"
     assert second.parameters["transition"].dims == ("state", "state_2", "state_3")

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyrodyn.distributions import StateGaussian
+from pyrodyn.distributions.lstm import LSTM
 from pyrodyn.distributions.mixed import kernel_log_density
 from pyrodyn.kernels import chain, mixed
 
@@ -140,6 +141,19 @@ def test_the_dynemo_kernel_equals_float64_autograd(seed, size, n_modes, length, 
     check_mixed(seed, size, n_modes, length, condition, student)
 
 
+@settings(max_examples=20)
+@given(seeds, st.integers(1, 9), st.integers(4, 30), st.booleans(), st.sampled_from([1, 30]))
+def test_the_lstm_equals_torchs(seed, count, length, bidirectional, scale):
+    torch.manual_seed(seed)
+    fast, x = LSTM(5, 32, bidirectional), (scale * torch.randn(count, length, 5)).requires_grad_()
+    weights, results = torch.randn(count, length, 32 * (1 + bidirectional)), []
+    for output, state in (fast(x), torch.nn.LSTM.forward(fast, x)):
+        slopes = torch.autograd.grad((output * weights).sum(), [x, *fast.parameters()])
+        results.append([output, *state, *slopes])
+    for found, wanted in zip(*results, strict=True):
+        assert_close(found, wanted, 1e-4)
+
+
 def test_a_covariance_that_fails_in_float32_is_retried():
     covariances = matrices(np.random.default_rng(0), 2, 6, 1e10)
     alpha = np.repeat([[0.5, 0.5], [1.0, 0.0]], 32, axis=0)
@@ -159,7 +173,8 @@ def test_both_vector_widths_on_a_generic_processor(features, tmp_path):
         "from pyrodyn.kernels import simd; numba.config.CPU_FEATURES = ''\n"
         f"assert simd.LANES == {16 if features else 8}\n"
         "import test_kernels as t; t.check_mixed(0, 13, 18, 37, 100, True)\n"
-        "t.test_state_densities_and_gradients_equal_torch.hypothesis.inner_test(0, 13, 200, 1, t.torch.float32)"
+        "t.test_state_densities_and_gradients_equal_torch.hypothesis.inner_test(0, 13, "
+        "200, 1, t.torch.float32)"
     )
     environment = {
         "NUMBA_CPU_NAME": "generic",

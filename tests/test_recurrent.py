@@ -27,7 +27,7 @@ def traced(fit, x, latent):
 def long_range(request):
     truth = simulate.semi_markov(8000, 3, 8, shape=10, scale=1.5)
     options = {"n_epochs": 60, "sequence_length": 50, "batch_size": 16, "learning_rate": 0.02}
-    return truth, quick(small(request.param, 3, hidden_size=24), truth.data, **options)
+    return truth, quick(small(request.param, 3), truth.data, **options)
 
 
 def test_they_find_the_states_and_generate_lifetimes_that_an_hmm_cannot(long_range):
@@ -66,10 +66,7 @@ def test_decoding_has_no_seams(long_range):
 def test_dynemo_recovers_soft_mixtures_better_than_an_hmm():
     truth = simulate.soft_mixing(6000, 3, 12)
     actual = truth.time_courses[0][::7].dot(truth.covariances)
-    fits = [
-        quick(model, truth.data, n_epochs=30)
-        for model in (small("DyNeMo", 3, hidden_size=16), pyrodyn.HMM(3))
-    ]
+    fits = [quick(model, truth.data, n_epochs=30) for model in (small("DyNeMo", 3), pyrodyn.HMM(3))]
     mixed, switched = (
         analysis.riemannian_distance(actual, f.time_courses()[0][::7].dot(f.covariances)).mean()
         for f in fits

@@ -37,7 +37,8 @@ def test_streaming_from_disk_gives_the_fit_in_memory(kind, monkeypatch, tmp_path
 
 
 def test_dask_is_not_imported_without_a_client():
-    code = "import sys; sys.modules['distributed'] = None; import pyrodyn as p; p.fit(p.HMM(1), p.simulate.markov(99).data)"
+    code = "import sys; sys.modules['distributed'] = None\n"
+    code += "import pyrodyn as p; p.fit(p.HMM(1), p.simulate.markov(99).data)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -49,7 +50,6 @@ def client():
         yield connected
 
 
-@pytest.mark.xdist_group("cluster")
 class TestCluster:
     @pytest.mark.parametrize("kind", ["HMM", "WishartMixture", "DyNeSte"])
     def test_fits_equal_local_ones(self, client, kind):

@@ -6,7 +6,8 @@
 #
 # A hidden Markov model has a state $s_t$ that follows a Markov chain, and a Gaussian for each state:
 #
-# $$s_t \sim \mathrm{Categorical}(A_{s_{t-1}}), \quad x_t \sim \mathcal{N}(\mu_{s_t}, \Lambda_{s_t}^{-1})$$
+# $$s_t \sim \mathrm{Categorical}(A_{s_{t-1}}), \quad
+# x_t \sim \mathcal{N}(\mu_{s_t}, \Lambda_{s_t}^{-1})$$
 #
 # It is Bayesian, so the transitions $A$, means $\mu$ and precisions $\Lambda$ have priors. This is
 # the whole of its Pyro program, followed by those priors.

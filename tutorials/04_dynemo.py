@@ -4,7 +4,8 @@
 # **What if several networks are active at once?** An HMM must pick one. DyNeMo mixes its modes,
 # with proportions that a recurrent network predicts from their past:
 #
-# $$\theta_t \sim \mathcal{N}(\mathrm{LSTM}(\theta_{1:t-1})), \quad \alpha_t = \mathrm{softmax}(\theta_t / \tau)$$
+# $$\theta_t \sim \mathcal{N}(\mathrm{LSTM}(\theta_{1:t-1})), \quad
+# \alpha_t = \mathrm{softmax}(\theta_t / \tau)$$
 #
 # $$x_t \sim \mathcal{N}(\sum_j \alpha_{jt} \mu_j, \sum_j \alpha_{jt} D_j)$$
 

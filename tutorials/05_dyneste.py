@@ -4,7 +4,8 @@
 # **Does a state know how long it has lasted?** In a Markov chain it does not, so lifetimes are
 # geometric and the shortest are the commonest. DyNeSte lets the whole history matter:
 #
-# $$s_t \sim \mathrm{Categorical}(\mathrm{softmax}(\mathrm{LSTM}(s_{1:t-1}))), \quad x_t \sim \mathcal{N}(\mu_{s_t}, \Lambda_{s_t}^{-1})$$
+# $$s_t \sim \mathrm{Categorical}(\mathrm{softmax}(\mathrm{LSTM}(s_{1:t-1}))), \quad
+# x_t \sim \mathcal{N}(\mu_{s_t}, \Lambda_{s_t}^{-1})$$
 
 # %%
 import inspect

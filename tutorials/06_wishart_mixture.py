@@ -5,7 +5,9 @@
 # sliding-window clustering made into a probability model, so prediction can answer that. Each
 # window's scatter matrix $C_l = \sum_t x_t x_t^T$ comes from one state:
 #
-# $$z_l \sim \mathrm{Categorical}(\pi), \quad C_l \sim \mathrm{Wishart}(\Lambda_{z_l}^{-1}, \nu_l), \quad \Lambda_k \sim \mathrm{Wishart}(\eta I, p)$$
+# $$z_l \sim \mathrm{Categorical}(\pi), \quad
+# C_l \sim \mathrm{Wishart}(\Lambda_{z_l}^{-1}, \nu_l), \quad
+# \Lambda_k \sim \mathrm{Wishart}(\eta I, p)$$
 
 # %%
 import inspect
@@ -34,7 +36,8 @@ model = WishartMixture(n_states=2, window=10)
 for name, options in {"CAVI": {}, "SVI": {"batch_size": 8}}.items():
     fit = pyrodyn.fit(model, data, prepare=steps, n_restarts=n_restarts, **options)
     print(
-        f"{name}: ELBO {fit.elbo:.1f} after {len(fit.history)} passes; last step {fit.history['step_size'].iloc[-1]:.2f}"
+        f"{name}: ELBO {fit.elbo:.1f} after {len(fit.history)} passes; last step "
+        f"{fit.history['step_size'].iloc[-1]:.2f}"
     )
 plot.time_courses(fit.time_courses())
 

@@ -5,7 +5,8 @@
 # transitions is flat, which expects a switch at every other sample. A sticky prior adds $\kappa$
 # to the diagonal:
 #
-# $$A_i \sim \mathrm{Dirichlet}(1 + \kappa e_i), \quad A_i \mid s \sim \mathrm{Dirichlet}(1 + \kappa e_i + n_i)$$
+# $$A_i \sim \mathrm{Dirichlet}(1 + \kappa e_i), \quad
+# A_i \mid s \sim \mathrm{Dirichlet}(1 + \kappa e_i + n_i)$$
 #
 # Here $n_i$ counts the moves out of state $i$. The model's own line is
 # `pyro.sample("transition", dist.Dirichlet(torch.ones(K, K)))`, and `priors=` replaces the

@@ -3,7 +3,8 @@
 #
 # **What if the data are not Gaussian?** Suppose each state has Laplace noise:
 #
-# $$x_{tc} \sim \mathrm{Laplace}(0, b_{s_t c}), \quad b_{kc} \sim \mathrm{LogNormal}(\log \sigma_c, 1)$$
+# $$x_{tc} \sim \mathrm{Laplace}(0, b_{s_t c}), \quad
+# b_{kc} \sim \mathrm{LogNormal}(\log \sigma_c, 1)$$
 #
 # An observation model needs two methods: one draws the parameters, and the other gives a
 # distribution with one entry per state.

@@ -96,7 +96,7 @@ def spectra():
     )
     windows = {"window_length": 1000, "step_size": 20, "n_sub_windows": 8}
     regressed, second = clocked(lambda: spectral.regression_spectra(x, alpha, **windows, **band))
-    hard = np.eye(alpha.shape[1])[alpha.argmax(1)]
+    hard = np.eye(alpha.shape[1], dtype=int)[alpha.argmax(1)]
     results = {
         "seconds": [first, second],
         "fractional_occupancy": post_hoc.fractional_occupancies(hard),

@@ -13,7 +13,8 @@ from pyrodyn.data import spans
 def _rate(array: Any) -> float:
     if not isinstance(array, xr.DataArray) or not (rate := inputs.rate_of(array)):
         raise InputError(
-            "Give one recording's result, such as fit.time_courses()[0], from data with a sampling rate."
+            "Give one recording's result, such as fit.time_courses()[0], from data with a "
+            "sampling rate."
         )
     return rate
 
@@ -27,7 +28,8 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
     alpha = inputs.weights(time_course)
     if raw is not None and raw.n_times != len(alpha):
         raise InputError(
-            f"raw has {raw.n_times} samples and the time courses {len(alpha)}. Give the same recording."
+            f"raw has {raw.n_times} samples and the time courses {len(alpha)}. Give the "
+            "same recording."
         )
     info = mne.create_info([f"state {k}" for k in range(alpha.shape[1])], rate, "misc")
     result = mne.io.RawArray(

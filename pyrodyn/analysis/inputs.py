@@ -105,7 +105,8 @@ def by_recording(
 ) -> xr.Dataset:
     """Stack each recording's (labels, arrays). `dims` names each array's dimensions."""
     labels, arrays = zip(*results)
-    coords |= {"state": own.pop("state") for own in labels if "state" in own}
+    if states := [own.pop("state") for own in labels if "state" in own]:
+        coords["state"] = states[0]
     dataset = xr.Dataset(
         {n: (("recording", *dims[n]), np.stack([a[n] for a in arrays])) for n in arrays[0]}
     )
@@ -170,7 +171,8 @@ class Pairs:
             recording = self.data[i]
         else:
             raise InputError(
-                f"The data have no recording for the time courses of {name}. Give the data they came from."
+                f"The data have no recording for the time courses of {name}. Give the data "
+                "they came from."
             )
         if recording.n_samples != array.sizes["time"]:
             raise InputError(

@@ -88,7 +88,7 @@ def _envelopes(a: inputs.Aligned, band: Any, rate: float | None) -> np.ndarray:
     out = np.full(a.values.shape, np.nan)
     for _, rows in spans.by_length(a.own_segments):
         x = a.values[rows] - a.values[rows].mean(axis=1, keepdims=True, dtype=float)
-        out[rows] = envelope(bandpass(x, *band, rate) if band else x)
+        out[rows] = envelope(bandpass(x, band[0], band[1], rate) if band else x)
     return out[spans.indices(a.segments)]
 
 

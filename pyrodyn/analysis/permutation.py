@@ -32,7 +32,8 @@ def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
         frame = pd.DataFrame(given.values if isinstance(given, xr.DataArray) else given)
         if given is not None and len(frame.columns) and len(frame) != count:
             raise InputError(
-                f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or a label's name."
+                f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or "
+                "a label's name."
             )
         for i, (_, column) in enumerate(frame.items()):
             if column.isna().any() or (column == "n/a").any():
@@ -52,7 +53,8 @@ def _by_subject(
         return values, table
     if (table.groupby(subjects).nunique() > 1).any(axis=None):
         raise InputError(
-            "The design differs between recordings of one subject. Use paired_test, or one recording each."
+            "The design differs between recordings of one subject. Use paired_test, or one "
+            "recording each."
         )
     return values.groupby("subject").mean(skipna=False).rename(subject=dim), table.groupby(
         subjects
@@ -218,18 +220,18 @@ def paired_test(
     """
     table = _table(values, dim, conditions=conditions, pairs=pairs, covariates=covariates)
     first, second = _levels(table["conditions"], "conditions")
-    values, grouped, differences = values.transpose(dim, ...), table.groupby("pairs"), []
+    values, grouped = values.transpose(dim, ...), table.groupby("pairs")
     if (grouped.nunique().filter(like="covariates") > 1).any(axis=None):
         raise InputError(
             "Covariates of a paired test must be the same for both conditions of a pair."
         )
-    for name, rows in grouped:
-        if rows["conditions"].nunique() < 2:
+    pair, later = grouped.ngroup().to_numpy(), (table["conditions"] == second).to_numpy()
+    differences = []
+    for i, name in enumerate(grouped.groups):
+        after, before = (values.values[(pair == i) & (later == side)] for side in (True, False))
+        if not len(after) or not len(before):
             raise InputError(f"{name} has only one of the conditions. Leave it out.")
-        after, before = (
-            values[rows.index[rows["conditions"] == c]].mean(dim, skipna=False)
-            for c in (second, first)
-        )
-        differences.append(after - before)
-    result = _test(xr.concat(differences, dim), dim, None, grouped.first(), n_permutations, seed)
+        differences.append(after.mean(axis=0) - before.mean(axis=0))
+    paired = values[: len(differences)].copy(data=np.array(differences))
+    result = _test(paired, dim, None, grouped.first(), n_permutations, seed)
     return result.assign_attrs(contrast=f"{second} - {first}")

@@ -38,7 +38,7 @@ def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> 
     return int(max(4, min(max(round(default * pairs.rate), 32), typical)))
 
 
-def _from_cross(cross: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+def _from_cross(cross: np.ndarray, variance: Any) -> dict[str, np.ndarray]:
     """PSD and coherence from (state, frequency, channel[, channel]) cross spectra."""
     power = cross.real if cross.ndim == 3 else np.einsum("kfcc->kfc", cross).real
     found = {"psd": np.moveaxis(power * variance, 1, -1)}
@@ -157,7 +157,8 @@ def multitaper(
     count = whole("n_tapers", n_tapers or max(1, int(2 * time_bandwidth) - 1))
     if not 0 < 2 * time_bandwidth < length or count > length:
         raise InputError(
-            f"A window of {length} samples is too short for time_bandwidth={time_bandwidth}. Lower it."
+            f"A window of {length} samples is too short for "
+            f"time_bandwidth={time_bandwidth}. Lower it."
         )
     transform = Transform(dpss(length, time_bandwidth, count), pairs.rate, frequency_range)
     hop = samples_in("step", step, pairs.rate) if step else length
@@ -220,7 +221,7 @@ def _regressed(
     mean = np.tensordot(centre, cross, 1)[None]
     relative = np.tensordot(np.linalg.pinv(scores, rcond=1e-4) @ design, cross, 1)
     cross[~present] = relative[~present] = np.nan
-    variance = 1 if standardize else variance
+    variance = np.ones(1) if standardize else variance
     return _from_cross(cross if pure else mean + relative, variance) | {
         "relative_psd": _from_cross(relative, variance)["psd"],
         "mean_psd": _from_cross(mean, variance)["psd"][0],

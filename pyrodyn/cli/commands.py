@@ -60,7 +60,8 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
             results.save(flags["out"], overwrite=True)
             occupancy = results["summary"]["fractional_occupancy"].to_pandas()
             click.echo(
-                f"{result}\nFractional occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}"
+                f"{result}\nFractional "
+                f"occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}"
             )
 
 
@@ -88,7 +89,8 @@ def demo(**flags: Any) -> None:
         results.save(flags["out"], overwrite=True)
         mark.touch()
         click.echo(
-            f"Dice coefficient against the true states: {analysis.dice(truth.state_paths, result.state_paths()):.3f}"
+            "Dice coefficient against the true states: "
+            f"{analysis.dice(truth.state_paths, result.state_paths()):.3f}"
         )
         peaks = (
             results["spectra"]["psd"]
@@ -102,7 +104,8 @@ def demo(**flags: Any) -> None:
         ):
             hertz = float(truth.parameters["frequency"][true])
             click.echo(
-                f"  the {hertz:g} Hz network is state {state}, which peaks at {float(peaks[state]):g} Hz"
+                f"  the {hertz:g} Hz network is state {state}, which peaks at "
+                f"{float(peaks[state]):g} Hz"
             )
     click.echo(f"Open {flags['out'] / 'report.html'}")
 

@@ -120,7 +120,8 @@ def read_options(flags: Flags) -> Flags:
     """The arguments for `pyrodyn.read`."""
     options = _given(
         flags,
-        "sampling_frequency channels exclude picks key labels header delimiter decimal encoding blank_rows",
+        "sampling_frequency channels exclude picks key labels header delimiter decimal "
+        "encoding blank_rows",
     )
     return options | ({"transpose": True} if flags["transpose"] else {})
 
@@ -203,7 +204,7 @@ def results_folder(flags: Flags) -> Iterator[Path | None]:
 
     folder, keeps = flags["out"], flags.get("checkpoint")
     resuming = keeps and folder.is_dir() and any(folder.glob("checkpoint*.npz"))
-    claim(folder, flags["overwrite"] or resuming)
+    claim(folder, bool(flags["overwrite"] or resuming))
     yield folder / CHECKPOINT if keeps else None
     if is_first_rank():
         for file in folder.glob("checkpoint*.npz") if keeps else ():

@@ -151,7 +151,8 @@ def conform(recording: Recording, channels: list[str], rate: float | None, other
     if unnamed and len(recording.channels) != len(channels):
         raise InputError(
             f"{recording.name} has {len(recording.channels)} channels but {other} has "
-            f"{len(channels)}. Give the same channels; pass transpose=True if the rows are channels."
+            f"{len(channels)}. Give the same channels; pass transpose=True if the rows are "
+            "channels."
         )
     if unnamed and set(recording.channels) != set(channels):
         recording = recording._with(None, channels=channels)

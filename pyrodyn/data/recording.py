@@ -119,7 +119,7 @@ class Recording:
             usable[spans.indices(flat_stretches(values))] = False
         return spans.runs(usable, None if self._epochs is None else self._epochs[:-1])
 
-    def _when(self, sample: float) -> str:
+    def _when(self, sample: Any) -> str:
         rate = self.sampling_frequency
         return f"{sample / rate:.2f} s" if rate else f"sample {sample:.0f}"
 
@@ -192,7 +192,7 @@ def numeric(values: Any, name: str) -> np.ndarray:
     layouts = "Give (time, channel) or (epoch, time, channel) numbers"
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not a rectangular array ({error}). {layouts}.") from error

@@ -41,7 +41,8 @@ def scatter_matrices(
 def _rows(stack: np.ndarray, dof: Any) -> np.ndarray:
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not np.isfinite(stack).all():
         raise InputError(
-            f"Scatter matrices must be finite, of shape (window, channel, channel); got {stack.shape}."
+            "Scatter matrices must be finite, of shape (window, channel, channel); got "
+            f"{stack.shape}."
         )
     if np.shape(dof) not in ((), (len(stack),)) or not np.all(np.asarray(dof) > 0):
         raise InputError("degrees_of_freedom must be a positive number, or one for each window.")

@@ -33,8 +33,17 @@ class Chain:
     states: Any = None
 
 
-def _numpy(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().cpu().double().numpy())
+def _as_arrays(inputs: Any) -> list[Any]:
+    return [
+        np.ascontiguousarray(a.detach().cpu().double().numpy()) if isinstance(a, Tensor) else a
+        for a in inputs
+    ]
+
+
+def _recursion(inputs: Any, smooth: bool) -> kernel.Smoothed:
+    likelihood, initial, transition, emits, bounds = _as_arrays(inputs)
+    threads = torch.get_num_threads()
+    return kernel.forward_backward(likelihood, initial, transition, emits, bounds, smooth, threads)
 
 
 class _ForwardBackward(torch.autograd.Function):
@@ -42,12 +51,9 @@ class _ForwardBackward(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Tensor:
-        *tensors, emits, bounds, smooth = inputs
-        found = kernel.forward_backward(
-            *map(_numpy, tensors), emits, bounds, smooth, torch.get_num_threads()
-        )
-        ctx.gradients = [torch.from_numpy(array).to(tensors[0]) for array in found[1:]]
-        return tensors[0].new_tensor(found.pointwise.sum())
+        found = _recursion(inputs[:-1], smooth=inputs[-1])
+        ctx.gradients = [torch.from_numpy(array).to(inputs[0]) for array in found[1:]]
+        return inputs[0].new_tensor(found.pointwise.sum())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -75,7 +81,8 @@ class HiddenChain(OverBatch):
             0 <= self.emits.min() <= self.emits.max() < emission.n_states
         ):
             raise InputError(
-                f"A Chain with {n_hidden} hidden states needs a square log_transition of that size, "
+                f"A Chain with {n_hidden} hidden states needs a square log_transition of "
+                "that size, "
                 f"and for each a state below {emission.n_states}."
             )
         logs = (t.double().clamp(min=e.LOG_ZERO) for t in (chain.log_initial, chain.log_transition))
@@ -95,10 +102,9 @@ class HiddenChain(OverBatch):
         log_initial = torch.where(opens, self.log_initial, -np.log(len(self.emits)))
         return log_likelihood, log_initial, self.log_transition, self.emits, self.batch.bounds
 
-    def _arrays(self, x: Tensor) -> list[np.ndarray]:
-        with torch.no_grad():
-            inputs = self._inputs(self.emission.log_prob(x))
-        return [_numpy(item) if isinstance(item, Tensor) else item for item in inputs]
+    @torch.no_grad()
+    def _arrays(self, x: Tensor) -> list[Any]:
+        return _as_arrays(self._inputs(self.emission.log_prob(x)))
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.dim() > 2:
@@ -113,12 +119,12 @@ class HiddenChain(OverBatch):
 
     def pointwise(self, x: Tensor) -> np.ndarray:
         """log p(x_t | the earlier samples of its segment)."""
-        return kernel.forward_backward(*self._arrays(x), False, torch.get_num_threads()).pointwise
+        return _recursion(self._arrays(x), smooth=False).pointwise
 
     def decode(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The (time, state) posterior marginals, and the Viterbi path."""
         arrays = self._arrays(x)
-        marginals = kernel.forward_backward(*arrays, True, torch.get_num_threads()).marginals
+        marginals = _recursion(arrays, smooth=True).marginals
         return marginals, self.emits[kernel.viterbi(*arrays)]
 
     def sample_paths(self, x: Tensor, n_paths: int) -> np.ndarray:
@@ -131,6 +137,6 @@ class HiddenChain(OverBatch):
 
     def draw(self) -> Tensor:
         no_evidence = self.log_initial.new_zeros(self.batch.n_samples, self.emission.n_states)
-        arrays = [_numpy(a) if isinstance(a, Tensor) else a for a in self._inputs(no_evidence)]
+        arrays = _as_arrays(self._inputs(no_evidence))
         self.states = torch.from_numpy(self._paths(arrays, 1)[0]).to(no_evidence.device)
         return self.emission.sample(self.states)

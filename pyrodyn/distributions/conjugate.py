@@ -4,6 +4,7 @@ Each `log_prob` is linear in the statistics that `expectations` names, and reads
 that carries them (see `expected`).
 """
 
+import copy
 import math
 from typing import Any, ClassVar, Self
 
@@ -25,6 +26,9 @@ class Conjugate(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     fields: ClassVar[dict[str, int]]
 
+    def __init__(self, *parameters: Tensor) -> None:
+        raise NotImplementedError
+
     def _shape(self, event_shape: Any, batch_shape: Any) -> None:
         shapes = [p.shape[: p.dim() - n] for p, n in zip(self.parameters(), self.fields.values())]
         own = max((*shapes, batch_shape), key=len)
@@ -34,8 +38,7 @@ class Conjugate(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """Parameters are left unexpanded, so that they keep what they carry."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other = copy.copy(self)
         other._shape(self.event_shape, tuple(batch_shape))
         if other.batch_shape != tuple(batch_shape):
             raise ValueError(f"cannot expand {self.batch_shape} to {batch_shape}")

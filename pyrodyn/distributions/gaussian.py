@@ -55,7 +55,7 @@ def _plain_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def _kernel_moments(x: Tensor, means: Tensor, factors: Tensor, weights: Tensor) -> Any:
     means, factors = means.float().double(), factors.float().double()  # as the kernel sees them
-    arrays = (tensor.numpy() for tensor in (x, weights, means, factors))
+    arrays = (x.numpy(), weights.numpy(), means.numpy(), factors.numpy())
     count, first, second = map(torch.from_numpy, kernel.moments(*arrays, torch.get_num_threads()))
     unwhiten = partial(torch.linalg.solve_triangular, factors.mT, upper=True)
     first, second = unwhiten(first[..., None])[..., 0], unwhiten(unwhiten(second).mT)

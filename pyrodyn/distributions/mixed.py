@@ -56,7 +56,7 @@ def kernel_log_density(
     Samples that fail in float32 are computed again in float64.
     """
     inputs = (residual, alpha, covariances)
-    arrays = (tensor.detach().numpy() for tensor in inputs)
+    arrays = (residual.detach().numpy(), alpha.detach().numpy(), covariances.detach().numpy())
     tails = math.inf if df is None else float(df.detach())
     found = kernel.evaluate(*arrays, tails, gradient, torch.get_num_threads())
     distance, log_det, failed, d_alpha, d_mean, d_covariances = map(torch.from_numpy, found)

@@ -1,5 +1,6 @@
 """Distributions for a discrete `states` site that Pyro enumerates, and for data given it."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, ClassVar
@@ -29,8 +30,8 @@ class _Fast(TorchDistribution):
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        other = copy.copy(self)
+        other._batch_shape = torch.Size(batch_shape)
         return other
 
 

@@ -42,7 +42,8 @@ class _Recurrent(OverBatch):
 
         def run(sequences: Tensor) -> Tensor:
             inputs, state, outputs = torch.nn.functional.pad(sequences, (0, 0, 1, -1)), None, []
-            for block in inputs.split(max(1, _BLOCK // len(inputs)), 1):
+            length = inputs.shape[1] if torch.is_grad_enabled() else max(1, _BLOCK // len(inputs))
+            for block in inputs.split(length, 1):
                 output, state = self.network(block, state)
                 outputs.append(output)
             return torch.cat(outputs, 1)

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from pyrodyn._errors import InputError, listing
 from pyrodyn._torch import prefixed, under
-from pyrodyn._tracing import Run, Values, kind, site_log_prob
+from pyrodyn._tracing import Run, Values, kind, site_log_prob, traced
 from pyrodyn.data.batch import Batch
 from pyrodyn.guides.draws import Draws
 from pyrodyn.guides.joint import Guide
@@ -42,9 +41,7 @@ class Terms:
 
 def terms(batch: Batch, guide: Guide) -> Terms:
     """Draw from the guide and score the draw."""
-    sites = [
-        s for s in poutine.trace(guide).get_trace(batch).nodes.values() if s["type"] == "sample"
-    ]
+    sites = list(traced(guide, batch, "global", "local").values())
     drawn = {s["name"]: s["value"].double() for s in sites if kind(s) == "global"}
     drawn |= {s["name"]: s["value"] for s in sites if kind(s) == "local"}
     run = Run(guide.model._summed_out, batch, drawn, _missing)
@@ -91,19 +88,15 @@ class GradientTrainer:
             batches,
             schedule,
         )
-        self.model, self.shared = guide.model, guide.shared
+        self.model = guide.model
+        self.shared: Any = guide.shared
         self.posterior: Any = self.shared
         self.networks, self._caution = self.model._networks(), 1.0
         self._own = isinstance(self.shared, MeanField)
         blank = self.model._blank(batches.summary)
-        trace = poutine.trace(self.shared).get_trace(blank)
-        named = {
-            n: s["value"].unconstrained() for n, s in trace.nodes.items() if s["type"] == "param"
-        }
-        self._shared = list(dict.fromkeys(named.values()))
-        drawn = {
-            n: s for n, s in trace.nodes.items() if s["type"] == "sample" and kind(s) == "global"
-        }
+        named = traced(self.shared, blank, "param").values()
+        self._shared = list(dict.fromkeys(site["value"].unconstrained() for site in named))
+        drawn = traced(self.shared, blank, "global")
         if rigid := [name for name, site in drawn.items() if not site["fn"].has_rsample]:
             raise InputError(f"The guide must draw {listing(rigid)} with a reparametrised sample.")
         for name, site in structure.sites.items():
@@ -112,7 +105,9 @@ class GradientTrainer:
                     f"The guide must draw {name!r} with shape {tuple(site['value'].shape)}."
                 )
         self.parameters = self._shared + list(self.networks.parameters())
-        self.optimizer = torch.optim.Adam([{"params": self.parameters}], betas=(0.9, 0.99))
+        self.optimizer = torch.optim.Adam(
+            [{"params": self.parameters}], betas=(0.9, 0.99), fused=True
+        )
         if self.model._encoder is not None:
             self.model._encoder.window.fill_(schedule.sequence_length)
 
@@ -196,12 +191,9 @@ class GradientTrainer:
         return float(np.mean(estimates))
 
     def _draw(self, blank: Batch) -> tuple[Values, Any]:
-        nodes = poutine.trace(self.shared).get_trace(blank).nodes
-        sites = [
-            site for site in nodes.values() if site["type"] == "sample" and kind(site) == "global"
-        ]
-        values = {name: nodes[name]["value"].double() for name in self.structure.sites}
-        return values, sum(site_log_prob(site).sum() for site in sites)
+        sites = traced(self.shared, blank, "global")
+        values = {name: sites[name]["value"].double() for name in self.structure.sites}
+        return values, sum(site_log_prob(site).sum() for site in sites.values())
 
     def state(self) -> dict[str, Tensor]:
         """Everything needed to go on from here."""

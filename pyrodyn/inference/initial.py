@@ -35,8 +35,15 @@ def _easier(model: Model, structure: Structure, batches: Batches) -> tuple[Model
 class _Trial:
     """A run on the subset, from a guess at the states. Trials sort by their ELBO."""
 
-    def __init__(self, model: Model, structure: Structure, subset: Batch, weights: Tensor) -> None:
-        self.guide, self.source = structure.guide(), OneBatch(subset)
+    def __init__(
+        self,
+        model: Model,
+        structure: Structure,
+        subset: Batch,
+        weights: Tensor,
+        start: Values | None = None,
+    ) -> None:
+        self.guide, self.source = structure.guide(start=start), OneBatch(subset)
         self.ascent = Ascent(model, structure, self.guide, subset.data)
         self.elbo, self.level, self.settled, self.failed = (
             -np.inf,
@@ -49,6 +56,12 @@ class _Trial:
             for _ in range(1 + bool(self.ascent.free.factors) + (len(structure.blocks) > 1)):
                 self.ascent.update(given, measure_curvature=True)
             self.failed = False
+
+    def values(self) -> Values:
+        """The centre of the guide, with the sites derived from it."""
+        model = self.ascent.model
+        run = Run(model, model._blank(self.source.batch.data), self.guide.centre())
+        return run.values("global", "derived")
 
     def run(self, n_passes: int) -> "_Trial":
         """Some more passes, or fewer if the ELBO levels off."""
@@ -84,11 +97,12 @@ def initial_guide(
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
-    Each of the model's guesses at the states gets a few passes on a subset. The better half go on
+    Each of the model's guesses at the states gets a few passes on a subset. The best three go on
     to converge, and the best of those is improved by splitting and merging states. A lone guess is
     left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
     "random" a random one, gets one update and no more.
     """
+    wanted = structure
     easy, structure = _easier(model, structure, batches)
     subset, whole = batches.subset(rng)
     how = "rough" if model._mixes and how != "random" else how  # passes would make states of modes
@@ -118,7 +132,13 @@ def initial_guide(
         best = trial
     if best.failed:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
-    values = Run(easy, easy._blank(batches.summary), best.guide.centre()).values(
-        "global", "derived"
-    )
+    values = best.values()
+    if wanted.sites.keys() - wanted.matching(values).keys() and model.priors:
+        # The user's priors bring sites of their own. Start those from the states just found.
+        with torch.no_grad():
+            found = Run(easy, subset, best.guide.centre()).decode()[0]
+        weights = guesses[0] if model._mixes else torch.as_tensor(found).to(guesses[0])
+        full = model._simpler() or model
+        own = Structure.of(full, batches.summary)
+        values = _Trial(full, own, subset, weights, own.matching(values)).values()
     return best.guide, values, easy is model

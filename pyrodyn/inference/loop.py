@@ -37,7 +37,7 @@ def run(
     """Train up to pass `n_epochs`. Each pass is seeded by `key`, (seed, restart), and its number."""
     history, good = progress.history, trainer.state()
     bar = progress_bar(
-        None, label or "", label is not None, total=n_epochs, initial=len(history), unit="pass"
+        None, label or "", label is not None, 0, total=n_epochs, initial=len(history), unit="pass"
     )
     with bar:
         while len(history) < n_epochs and not progress.stopped:

@@ -121,7 +121,7 @@ def _chain(
         None, label or "", label is not None, total=options.n_warmup + options.n_draws
     ) as bar:
         first, tick = {"z": torch.randn_like(origin)}, lambda *_: bar.update()
-        sampler = mcmc.MCMC(
+        sampler: Any = mcmc.MCMC(
             kernel, options.n_draws, options.n_warmup, first, hook_fn=tick, disable_progbar=True
         )
         sampler.run()

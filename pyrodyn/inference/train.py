@@ -10,8 +10,9 @@ import pyro
 
 from pyrodyn._errors import InputError, listing, one_of
 from pyrodyn._executor import Executor
+from pyrodyn._progress import progress_bar
 from pyrodyn._torch import isolated, reseed
-from pyrodyn._tracing import Values
+from pyrodyn._tracing import Run, Values
 from pyrodyn.guides.joint import Guide
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference import loop
@@ -88,6 +89,10 @@ class Job:
                 ["conjugate", "point"],
             )
         self.structure = Structure.of(model, batches.summary)
+        typical = {name: site["value"] for name, site in self.structure.sites.items()}
+        Run(
+            model._summed_out, model._blank(batches.summary), typical
+        )  # fail now, not after training
         minibatch = settings.batch_size is not None
         self.natural = isinstance(self.guide, str) and self.structure.summed
         self.natural &= self.structure.linear or not minibatch
@@ -100,7 +105,8 @@ class Job:
         """A trainer at a fresh initialisation."""
         s, data, structure = self.settings, self.batches.summary, self.structure
         model, point = self.model._bound(data), self.guide == "point"
-        guide, values, own = None, s.start or {}, False
+        guide: Any = None
+        values, own = s.start or {}, False
         if s.start is None:
             guide, values, own = initial_guide(
                 model, structure, self.batches, rng, s.init, point or not self.natural
@@ -149,7 +155,8 @@ class Job:
         """One run from start to finish, or the reason why it was dropped."""
         try:
             with pyro.get_param_store().scope():
-                trainer, progress = self._begin(restart, checkpoint, label)
+                with progress_bar(None, "Initialising", label is not None, 0, bar_format="{desc}"):
+                    trainer, progress = self._begin(restart, checkpoint, label)
                 loop.run(
                     trainer,
                     progress,
@@ -263,7 +270,8 @@ def _require_start(start: Values, settings: Settings, structure: Structure) -> N
     if settings.init == "values" and unused:
         shapes = listing(f"{n} {tuple(site['value'].shape)}" for n, site in structure.sites.items())
         raise InputError(
-            f"init gives an unknown site or an invalid value for {listing(unused)}. The sites are {shapes}."
+            f"init gives an unknown site or an invalid value for {listing(unused)}. The "
+            f"sites are {shapes}."
         )
     if not start.keys() - {"initial", "transition", "weights", "eta", "df"}:
         raise InputError(

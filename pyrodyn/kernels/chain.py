@@ -6,14 +6,14 @@ be normalised. The chain may have more hidden states than there are states: `emi
 the other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from pyrodyn.kernels import threads
 
-_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _SMALLEST = np.log(1e-30)  # with rarer transitions than this, scaling could drop a live path
 _BLOCK = 16_384
 

@@ -14,12 +14,12 @@ from pyrodyn.kernels.simd import (
     TILE,
     address,
     aligned,
-    broadcast,
     dot_tile,
     fma,
     kernel,
     load,
     padded,
+    product_tile,
     splat,
     store,
 )
@@ -34,19 +34,9 @@ _NEGLIGIBLE = 1e-9  # weights below this share of the largest are skipped
 def _whiten(factor: int, size: int, centred: int, out: int, stride: int) -> None:
     """out[i] = sum over j >= i of factor[j, i] * centred[j], for two vectors of samples."""
     for i in range(0, size, TILE):
-        s00 = s01 = s10 = s11 = s20 = s21 = s30 = s31 = splat(0.0)
-        for j in range(i, size):
-            left, right = load(centred + j * stride), load(centred + j * stride + STEP)
-            at = factor + 4 * (j * size + i)
-            entry = broadcast(at)
-            s00, s01 = fma(entry, left, s00), fma(entry, right, s01)
-            entry = broadcast(at + 4)
-            s10, s11 = fma(entry, left, s10), fma(entry, right, s11)
-            entry = broadcast(at + 8)
-            s20, s21 = fma(entry, left, s20), fma(entry, right, s21)
-            entry = broadcast(at + 12)
-            s30, s31 = fma(entry, left, s30), fma(entry, right, s31)
-        for index, value in enumerate((s00, s01, s10, s11, s20, s21, s30, s31)):
+        corner = factor + 4 * i * (size + 1)
+        sums = product_tile(corner, 4, 4 * size, centred + i * stride, stride, size - i)
+        for index, value in enumerate(sums):
             store(out + (i + index // 2) * stride + (index % 2) * STEP, value)
 
 

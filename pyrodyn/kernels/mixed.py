@@ -7,7 +7,7 @@ for alpha_j and w v for m. The weight w is 1 for a Gaussian and (df + D) / (df +
 Student's t.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -102,7 +102,7 @@ def _invert(lower: int, upper: int, size: int, row: int, reciprocal: int, tile: 
 
 
 @_helper
-def _dot(a: int, b: int, length: int) -> object:
+def _dot(a: int, b: int, length: int) -> Any:
     even = odd = splat(0.0)
     for at in range(0, (length - 1) * STEP, 2 * STEP):
         even = fma(load(a + at), load(b + at), even)
@@ -261,6 +261,6 @@ def evaluate(
         return buffers[-1]
 
     block = max(LANES * 25, padded(4_000_000 // size**2, LANES))
-    total = np.sum(threads.run(task, threads.ranges(n, block), n_threads), 0, np.float64) / 2
+    total: Any = np.sum(threads.run(task, threads.ranges(n, block), n_threads), 0, np.float64) / 2
     half = np.moveaxis(total, 3, 1).reshape(-1, size, size)[:n_modes, :n_channels, :n_channels]
     return Mixed(*out, *slopes, half + np.tril(half, -1).transpose(0, 2, 1))

@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config, extending, njit, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
-LANES = 16 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 8
+_FEATURES = getattr(config, "CPU_FEATURES", None) or get_host_cpu_features()
+LANES = 16 if "+avx512f" in _FEATURES else 8
 STEP = 4 * LANES  # bytes in a vector
 TILE = 4  # matrices are padded to a multiple of this
 
-kernel = njit(nogil=True, cache=True, error_model="numpy")
+intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
+kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -101,6 +103,18 @@ def sqrt(_: Any, a: Any) -> Any:
     return _instruction(vector(vector), _llvm("sqrt"))
 
 
+@intrinsic
+def clip(_: Any, a: Any, limit: Any) -> Any:
+    """Each lane held within plus and minus `limit`. NaN stays NaN."""
+
+    def emit(builder: Any, a: Any, high: Any) -> Any:
+        low = builder.fneg(high)
+        a = builder.select(builder.fcmp_ordered("<", a, low), low, a)
+        return builder.select(builder.fcmp_ordered(">", a, high), high, a)
+
+    return _instruction(vector(vector, vector), emit)
+
+
 def _arithmetic(python_operator: Any, name: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
@@ -136,6 +150,23 @@ def dot_tile(a: int, b: int, stride: int, length: int, out: int) -> None:
         s30, s31 = fma(row, b0, s30), fma(row, b1, s31)
     for index, value in enumerate((s00, s01, s10, s11, s20, s21, s30, s31)):
         store(out + index * STEP, value)
+
+
+@njit(nogil=True, forceinline=True)
+def product_tile(a: int, a_row: int, a_step: int, b: int, b_step: int, length: int) -> Any:
+    """sum_k a[r, k] * b[k], for four rows r of scalars and two vectors in each b[k], as [4, 2]."""
+    s00 = s01 = s10 = s11 = s20 = s21 = s30 = s31 = splat(0.0)
+    for k in range(length):
+        left, right, at = load(b + k * b_step), load(b + k * b_step + STEP), a + k * a_step
+        entry = broadcast(at)
+        s00, s01 = fma(entry, left, s00), fma(entry, right, s01)
+        entry = broadcast(at + a_row)
+        s10, s11 = fma(entry, left, s10), fma(entry, right, s11)
+        entry = broadcast(at + 2 * a_row)
+        s20, s21 = fma(entry, left, s20), fma(entry, right, s21)
+        entry = broadcast(at + 3 * a_row)
+        s30, s31 = fma(entry, left, s30), fma(entry, right, s31)
+    return s00, s01, s10, s11, s20, s21, s30, s31
 
 
 @njit(nogil=True, forceinline=True)

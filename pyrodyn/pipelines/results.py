@@ -20,7 +20,8 @@ def claim(folder: Path, overwrite: bool) -> None:
     earlier = [name for name in _OUTPUTS if (folder / name).exists()]
     if earlier and not overwrite:
         raise InputError(
-            f"{folder} already holds results ({earlier[0]}). Choose another folder, or allow overwrite (--overwrite)."
+            f"{folder} already holds results ({earlier[0]}). Choose another folder, or "
+            "allow overwrite (--overwrite)."
         )
 
 

@@ -36,7 +36,8 @@ def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) ->
     known = [name.lower() for name in montage.ch_names] if info is None else info["ch_names"]
     if (missing := [name for name in names if name not in known]) or len(names) < 4:
         raise InputError(
-            f"No position is known for {listing(missing) or 'enough channels'}. Pass info=raw.info, with a montage set."
+            f"No position is known for {listing(missing) or 'enough channels'}. Pass "
+            "info=raw.info, with a montage set."
         )
     if info is None:
         info = mne.create_info(names, 1.0, "eeg").set_montage(montage, match_case=False)
@@ -69,7 +70,8 @@ def _coordinates(source: Any, count: int) -> np.ndarray:
         )(image)
     if np.shape(source) != (count, 3):
         raise InputError(
-            f"There are {count} channels but positions of shape {np.shape(source)}. Give one per channel."
+            f"There are {count} channels but positions of shape {np.shape(source)}. Give "
+            "one per channel."
         )
     return np.asarray(source, float)
 
@@ -79,7 +81,8 @@ def _image(source: Any) -> Any:
         return optional("nilearn.image", "A brain map").load_img(source)
     except (ValueError, TypeError, OSError) as error:
         raise InputError(
-            f"Cannot read the parcellation ({error}). Give a NIfTI image or (channel, 3) coordinates."
+            f"Cannot read the parcellation ({error}). Give a NIfTI image or (channel, 3) "
+            "coordinates."
         ) from error
 
 

@@ -41,7 +41,7 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
         mean = style.group_mean(values, "channel", "channel_2")
         stack, names, labels = mean.values, mean["channel"].values, style.titles(mean)
     if not diagonal:
-        stack = np.where(np.eye(*stack.shape[1:], dtype=bool), np.nan, stack)
+        stack = np.where(np.eye(stack.shape[1], stack.shape[2]) > 0, np.nan, stack)
     figure, panels = style.panels(len(stack), size=(2.6, 2.6) if len(stack) > 1 else (3.6, 3.2))
     for matrix, title, axes in zip(stack, labels, panels):
         image = axes.imshow(matrix, **style.scale(stack), interpolation="nearest")

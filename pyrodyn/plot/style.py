@@ -7,24 +7,10 @@ import numpy as np
 import xarray as xr
 
 # Okabe and Ito's palette, and then Paul Tol's muted one
-_COLOURS = [
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-    "#F0E442",
-    "#333333",
-    "#332288",
-    "#88CCEE",
-    "#44AA99",
-    "#117733",
-    "#999933",
-    "#DDCC77",
-    "#882255",
-    "#AA4499",
-]
+_COLOURS = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#333333"),
+    *("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#882255", "#AA4499"),
+)
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
 

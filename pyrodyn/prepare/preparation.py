@@ -116,7 +116,8 @@ class Preparation:
         Each recording's own standardising cannot be undone for the group. After PCA it is taken
         to have divided by the components' spread; before PCA it stays in the units.
         """
-        matrix, lags, spread = np.eye(len(self.channels)), 1, None
+        matrix: np.ndarray = np.eye(len(self.channels))
+        lags, spread = 1, None
         for step in self.steps:
             if isinstance(step, TimeDelayEmbed):
                 if lags > 1:

@@ -97,7 +97,7 @@ def _prepare(
             )
         some = signal.values[:: max(1, len(signal.values) // 256)].astype(float)
         spread = some.std(axis=0) if len(some) > 1 else np.zeros(1)
-        exact = len(some) > 1 and np.any(np.abs(some[0]) > 1e3 * spread)  # a large offset
+        exact = len(some) > 1 and bool(np.any(np.abs(some[0]) > 1e3 * spread))  # a large offset
         exact = exact or not 1e-30 < spread.max() < 1e30
         arrays.append(signal.values.astype(np.float64 if exact else dtype, copy=False))
         timelines.append(signal.timeline)
@@ -187,7 +187,7 @@ class Samples:
 
     def batch(self, pieces: np.ndarray, summary: Summary, scale: float = 1.0) -> Batch:
         """Pieces from any shards, in their order, as one batch in this process."""
-        parts = []
+        parts: list[Any] = []
         for run in np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0])) + 1):
             parts += self.executor.map(Shard.take, [self.shards[run[0, 0]]], run[:, 1:], self.lags)
         joined = parts[0] if len(parts) == 1 else [np.concatenate(part) for part in zip(*parts)]

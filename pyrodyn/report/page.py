@@ -78,7 +78,8 @@ def _what_was_run(fit: Any) -> list[tuple[str, str]]:
         ),
         (
             "Training",
-            f"{found['n_epochs']} passes in {found['seconds']:.1f} s, {state}; seed {found['seed']}",
+            f"{found['n_epochs']} passes in {found['seconds']:.1f} s, {state}; seed "
+            f"{found['seed']}",
         ),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
         ("ELBO", f"{fit.elbo:,.1f} nats ({fit.elbo_method})"),

@@ -34,7 +34,8 @@ def usage(decoded: Decoded, n_states: int, mixes: bool) -> tuple[dict[str, Any],
     notes = []
     if dead:
         notes.append(
-            f"No sample is in state {listing(dead, 20)}. Parameters there reflect the prior, not the "
+            f"No sample is in state {listing(dead, 20)}. Parameters there reflect the "
+            "prior, not the "
             "data, and statistics are NaN. Consider fewer states."
         )
     stay = visits.max(axis=1) / visits.sum(axis=1)

@@ -149,4 +149,4 @@ def for_arviz(tree: dict[str, xr.Dataset]) -> Any:
 
         if int(arviz.__version__.partition(".")[0]) >= 1:
             return xr.DataTree.from_dict(tree)
-        return arviz.InferenceData(**tree)
+        return arviz.InferenceData(**tree)  # type: ignore[arg-type]

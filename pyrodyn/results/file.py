@@ -104,7 +104,8 @@ def read(path: Path) -> Contents:
                 )
             if int(version) > FORMAT:
                 raise InputError(
-                    f"{path} has format {version}, from pyrodyn {written_by}; this release reads up "
+                    f"{path} has format {version}, from pyrodyn {written_by}; this release "
+                    "reads up "
                     f"to format {FORMAT}. Upgrade pyrodyn."
                 )
             file.set_auto_mask(False)

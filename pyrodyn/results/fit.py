@@ -181,7 +181,9 @@ class Fit(Record):
     ) -> Any:
         average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         if average and self._posterior.is_point:
-            message = "This fit has point estimates, which were plugged in. Fit with guide='conjugate' to average."
+            message = (
+                "This fit's point estimates were plugged in. To average, use guide='conjugate'."
+            )
             warnings.warn(message, FitWarning, stacklevel=3)
         with isolated(seed):
             average &= not self._posterior.is_point
@@ -271,7 +273,8 @@ class Fit(Record):
 
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
-        return f"<Fit of {type(self.model).__name__} with {self.model.n_states} states to {size}: ELBO {self.elbo:.1f}>"
+        model = f"{type(self.model).__name__} with {self.model.n_states} states"
+        return f"<Fit of {model} to {size}: ELBO {self.elbo:.1f}>"
 
 
 def load(path: str | Path, **parts: Any) -> Fit:

@@ -68,9 +68,8 @@ def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
         )
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     n_samples, n_recordings, from_scatter = facts["data"]
-    fit._summary = Summary(
-        n_samples, n_recordings, *(tensors[f"data/{n}"] for n in _MOMENTS), from_scatter
-    )  # type: ignore
+    mean, covariance, past = (tensors[f"data/{name}"] for name in _MOMENTS)
+    fit._summary = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter)
     try:
         steps = [
             config.decode(s)._knowing(**under(f"steps/{i}/", arrays))

@@ -125,8 +125,8 @@ def score(
 ) -> Score:
     """Apply an `estimator` to all the samples after the first `skip` of each segment."""
     n_blocks = blocks_per_recording(len(samples.timelines))
-    parts = samples.map(_shard_units, task, n_blocks, skip, samples.lags, data, seed)
-    parts = [p for p in progress_bar(parts, "Scoring", show, 3, total=len(samples.shards)) if p]
+    results = samples.map(_shard_units, task, n_blocks, skip, samples.lags, data, seed)
+    parts = [p for p in progress_bar(results, "Scoring", show, 3, total=len(samples.shards)) if p]
     sizes, totals, *small = np.hstack([part[0] for part in parts])
     names = [name for part in parts for name in part[1]]
     index = pd.MultiIndex.from_tuples(names, names=["recording", "block"])

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 import xarray as xr
-from helpers import KINDS, quick, small, two_states
+from helpers import KINDS, quick, small, trained, two_states
 from pyro.infer import autoguide
 from scipy.signal import lfilter
 
@@ -42,7 +42,7 @@ def test_priors_reach_every_model(kind, tmp_path):
     assert "precision ~ Wishart(df=1e+06" in str(fit.model)
     fit.save(tmp_path / "fit.nc")
     assert pyrodyn.load(tmp_path / "fit.nc").model.priors["precision"].df == 1e6
-    lkj = quick(small(kind, priors={"covariance": priors.LKJ(2)}), X)
+    lkj = trained(small(kind, priors={"covariance": priors.LKJ(2)}), X)
     assert lkj.diagnostics["updates"]["covariance"].startswith("gradient")
     assert analysis.dice(PATH, lkj.state_paths()) > 0.85
     with pytest.raises(InputError, match="Did you mean 'precision'"):

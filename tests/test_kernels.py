@@ -169,7 +169,8 @@ def test_a_covariance_that_fails_in_float32_is_retried():
 def test_both_vector_widths_on_a_generic_processor(features, tmp_path):
     """The width follows numba's features; the code is then compiled for a processor with none."""
     script = (
-        f"import numba; numba.config.CPU_FEATURES = {features + ','!r}\n"
+        "import numba; numba.njit(lambda: 0)()\n"  # fixes the instruction set
+        f"numba.config.CPU_FEATURES = {features + ','!r}\n"
         "from pyrodyn.kernels import simd; numba.config.CPU_FEATURES = ''\n"
         f"assert simd.LANES == {16 if features else 8}\n"
         "import test_kernels as t; t.check_mixed(0, 13, 18, 37, 100, True)\n"

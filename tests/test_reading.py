@@ -270,9 +270,8 @@ def test_the_sample_files(real_data):
         ("myconnectome_54.ptseries.nii", {}, (518, 54), 1 / 1.16),
     ]:
         recording, path = read(folder / name, **options)[0], next(folder.glob(name))
-        assert recording.values.shape == shape and recording.sampling_frequency == pytest.approx(
-            rate, rel=1e-4
-        )
+        assert recording.values.shape == shape
+        assert recording.sampling_frequency == (rate and pytest.approx(rate, rel=1e-4))
         wanted = {
             ".mat": lambda p=path: scipy.io.loadmat(p, simplify_cells=True)["data"]["trial"].T,
             ".nii": lambda p=path: nibabel.load(p).get_fdata(),

@@ -74,7 +74,9 @@ class HiddenChain(OverBatch):
     def __init__(self, chain: Chain, emission: Emission) -> None:
         self.emission, n_hidden = emission, len(chain.log_initial)
         self.emits = (
-            np.arange(n_hidden) if chain.states is None else np.array(chain.states, np.int64)
+            np.arange(n_hidden)
+            if chain.states is None
+            else np.array(torch.as_tensor(chain.states).tolist())
         )
         shapes = (tuple(chain.log_transition.shape), self.emits.shape)
         if shapes != ((n_hidden, n_hidden), (n_hidden,)) or not (

@@ -1,5 +1,6 @@
 """Supports that torch cannot map to unconstrained space, with the maps."""
 
+import copy
 import math
 from typing import Any
 
@@ -25,6 +26,15 @@ def square(factor: Tensor) -> Tensor:
     return (product + product.mT) / 2
 
 
+class _Transform(Transform):
+    bijective = True
+
+    def with_cache(self, cache_size: int = 1) -> Transform:
+        other = copy.copy(self)
+        Transform.__init__(other, cache_size)
+        return other
+
+
 class PositiveDefinite(constraints.Constraint):
     """Positive-definite matrices, whose typical size is that of `frame` times its transpose."""
 
@@ -37,12 +47,11 @@ class PositiveDefinite(constraints.Constraint):
         return torch.linalg.cholesky_ex(value).info == 0
 
 
-class FramedCholesky(Transform):
+class FramedCholesky(_Transform):
     """From a vector, through A = `triangle(vector)`, to (F A)(F A)'. Zero maps to F F'."""
 
     domain = constraints.real_vector
     codomain = constraints.positive_definite
-    bijective = True
 
     def __init__(self, frame: Tensor) -> None:
         super().__init__()
@@ -82,9 +91,8 @@ class FramedVector(constraints.Constraint):
         return value.isfinite().all(-1)
 
 
-class _Linear(Transform):
+class _Linear(_Transform):
     domain = codomain = constraints.real_vector
-    bijective = True
 
     def __init__(self, support: FramedVector) -> None:
         super().__init__()
@@ -112,11 +120,10 @@ class SparseSimplex(constraints.Constraint):
         return sound.flatten(-self.event_dim).all(-1)
 
 
-class _SparseSoftmax(Transform):
+class _SparseSoftmax(_Transform):
     """From the log odds of each allowed entry against the first allowed one in its row."""
 
     domain = constraints.real_vector
-    bijective = True
 
     def __init__(self, support: SparseSimplex) -> None:
         super().__init__()

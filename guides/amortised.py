@@ -48,8 +48,9 @@ class Encoder(nn.Module):
             raise InputError(
                 f"encoder must map (sequence, time, {inputs}) to (sequence, time, any); {error}"
             ) from error
-        self.head: Any = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs))
-        self.head[1].weight.detach().mul_(0.1)
+        last = nn.Linear(width, n_outputs)
+        last.weight.detach().mul_(0.1)
+        self.head: Any = nn.Sequential(nn.LayerNorm(width), last)
         self.gain = nn.Parameter(torch.ones(()))
         scale = data.variance.sqrt().clamp(min=1e-100)
         values, vectors = torch.linalg.eigh(data.covariance / scale / scale[:, None])

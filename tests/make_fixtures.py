@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from helpers import KINDS, quick, small, two_states
+from helpers import KINDS, RECURRENT, quick, small, two_states
 
 import pyrodyn
 from pyrodyn import prepare, priors
@@ -23,7 +23,8 @@ if __name__ == "__main__":
     ]
     chosen = {"HMM": {"transition": priors.Sticky(), "covariance": priors.LKJ()}}
     for kind in KINDS:
-        fit = quick(small(kind, priors=chosen.get(kind)), data, prepare=steps)
+        sizes = {"hidden_size": 8} if kind in RECURRENT else {}
+        fit = quick(small(kind, priors=chosen.get(kind), **sizes), data, prepare=steps)
         fit._exported = fit._export(n_draws=2)
         fit.save(folder / f"{kind}.nc")
         expected |= {kind: fit.time_courses()[0].values, f"{kind} score": fit.score(data).total}

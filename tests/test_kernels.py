@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from pyrodyn.distributions import StateGaussian
 from pyrodyn.distributions.lstm import LSTM
 from pyrodyn.distributions.mixed import kernel_log_density
-from pyrodyn.kernels import chain, mixed
+from pyrodyn.kernels import chain, mixed, threads
 
 seeds = st.integers(0, 2**31)
 
@@ -183,3 +184,14 @@ def test_both_vector_widths_on_a_generic_processor(features, tmp_path):
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
     subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
+
+
+@pytest.mark.parametrize("on_torchs_threads", [True, False])
+def test_tasks_run_at_once_in_order_and_their_errors_arrive(on_torchs_threads, monkeypatch):
+    if not on_torchs_threads:
+        monkeypatch.setattr(threads, "_team", lambda: None)
+    both = threading.Barrier(2, timeout=20)
+    blocks = [(i,) for i in range(6)]
+    assert threads.run(lambda i: (both.wait(), i * i)[1], blocks, 2) == [0, 1, 4, 9, 16, 25]
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda i: 1 / (i - 3), blocks, 2)

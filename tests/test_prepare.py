@@ -11,6 +11,7 @@ from sklearn.decomposition import PCA
 import pyrodyn
 from pyrodyn import prepare
 from pyrodyn.data import moments, spans
+from pyrodyn.kernels import lagged
 
 
 def embedded(x, lags):
@@ -44,6 +45,20 @@ def test_embedding_and_pca_equal_scikit_learn(whiten):
     )
     found = np.vstack([array[2:-2] for array in found])
     np.testing.assert_allclose(found * np.sign(found[0] * wanted[0]), wanted, atol=1e-8)
+
+
+@pytest.mark.parametrize("lags", [2, 15])
+@pytest.mark.parametrize("dtype, tolerance", [(np.float32, 1e-4), (np.float64, 1e-11)])
+def test_lagged_products_over_many_chunks(lags, dtype, tolerance):
+    rng = np.random.default_rng(lags)
+    x, matrix = rng.normal(size=(7000, 3)).astype(dtype), rng.normal(size=(lags, 3, 4))
+    counted, centre = rng.random(len(x) - lags + 1) < 0.9, np.array([0.5, 0, -1])
+    copy = embedded(x - centre, lags)[counted]
+    found = lagged.project(x, centre, matrix, np.flatnonzero(counted), dtype)
+    np.testing.assert_allclose(found, copy @ matrix.reshape(-1, 4), atol=tolerance)
+    gram, sums = lagged.products(x, centre, counted, lags)
+    np.testing.assert_allclose(np.hstack(gram), copy[:, :3].T @ copy, atol=1e-8)
+    np.testing.assert_allclose(sums, copy[:, :3].sum(0))
 
 
 def test_embedding_then_pca_holds_no_embedded_copy():

@@ -85,8 +85,9 @@ def test_minibatches_reach_the_same_optimum():
 
 
 def test_scores_agree_with_scipy_and_with_monte_carlo():
-    train, test = simulate.windowed(60, 2, 3, n_recordings=2, signal=0.5).data
-    fit, x = quick(WishartMixture(2, 5, step=2, taper="hann"), train), test.values[:13]
+    train = simulate.windowed(60, 2, 3, signal=0.5).data[0]
+    # On samples that the fit has seen, Monte Carlo is precise enough to tell the two scores apart.
+    fit, x = quick(WishartMixture(2, 5, step=2, taper="hann"), train), train.values[:13]
     windows = np.add.reduceat(log_densities(fit, x), [0, 5, 10])
     assert fit.score(x).total == pytest.approx(
         logsumexp(windows + np.log(fit.parameters["weights"].values), 1).sum()
@@ -98,10 +99,12 @@ def test_scores_agree_with_scipy_and_with_monte_carlo():
     each = dof[:, None, None] * (
         np.linalg.slogdet(precisions)[1] - 3 * np.log(2 * np.pi)
     ) - np.einsum("skab,lab->lsk", precisions, matrices)
-    sampled = logsumexp(
-        each / 2 + np.log(rng.dirichlet(q["weights"][0], 100_000)), (1, 2)
-    ) - np.log(100_000)
-    assert fit.score(x, "posterior").total == pytest.approx(sampled.sum(), abs=0.03)
+    weights = rng.dirichlet(q["weights"][0], 100_000)
+    densities = np.exp(logsumexp(each / 2 + np.log(weights), 2))
+    error = np.linalg.norm(stats.sem(densities, axis=1) / densities.mean(1))
+    closed = fit.score(x, "posterior").total
+    assert abs(closed - np.log(densities.mean(1)).sum()) < 4 * error < 0.03
+    assert abs(closed - fit.score(x).total) > 0.1
     assert "not a bound" in fit.elbo_method
 
 

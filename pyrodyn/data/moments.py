@@ -6,7 +6,7 @@ import numpy as np
 
 from pyrodyn.data import spans
 
-_BLOCK = 65_536
+_BLOCK = 4096
 
 
 @dataclass
@@ -29,6 +29,22 @@ class Moments:
         return self.scatter / max(self.count, 1e-300)
 
 
+def _first_block_row(
+    values: np.ndarray, centre: np.ndarray, counted: np.ndarray, lags: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if lags > 1:
+        from pyrodyn.kernels import lagged
+
+        return lagged.products(values, centre, counted, lags)
+    gram, sums = np.zeros((len(centre), len(centre))), np.zeros(len(centre))
+    for start in range(0, len(values), _BLOCK):
+        block, use = values[start : start + _BLOCK] - centre, counted[start : start + _BLOCK]
+        block[~use] = 0
+        gram += block.T @ block
+        sums += use @ block
+    return gram, sums
+
+
 def moments(values: np.ndarray, segments: np.ndarray, lags: int = 1) -> Moments:
     """Moments of the windows [x_t, ..., x_t+lags-1] inside the segments, lag by lag.
 
@@ -44,12 +60,7 @@ def moments(values: np.ndarray, segments: np.ndarray, lags: int = 1) -> Moments:
     counted = np.zeros(len(values) - lags + 1, bool)
     counted[spans.indices(starts)] = True
     gram, sums = np.zeros((lags, lags, size, size)), np.zeros((lags, size))
-    for start in range(0, len(counted), _BLOCK):
-        block, use = values[start : start + _BLOCK + lags - 1] - centre, counted[start:][:_BLOCK]
-        left = block[: len(use)] if use.all() else block[: len(use)] * use[:, None]
-        sums[0] += np.ones(len(use)) @ left
-        for lag in range(lags):
-            gram[0, lag] += left.T @ block[lag : lag + len(use)]
+    gram[0], sums[0] = _first_block_row(values, centre, counted, lags)
     first, past = (values[edge + np.arange(lags - 1)[:, None]] - centre for edge in starts.T)
     for a in range(1, lags):
         sums[a] = sums[a - 1] - first[a - 1].sum(axis=0) + past[a - 1].sum(axis=0)

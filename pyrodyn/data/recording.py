@@ -67,7 +67,8 @@ class Recording:
         self._reference: Recording | None = None  # the training blocks, in a split by blocks
         self._is_scatter = False
         self._positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
-        sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
+        with np.errstate(over="ignore"):
+            sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
         self._identity = hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
         self._check(values)
 
@@ -114,7 +115,8 @@ class Recording:
         return self._segments(self.values, flat_is_gap=False)
 
     def _segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
-        usable = ~np.isnan(values).any(axis=1)
+        complete = not np.isnan(values.min())
+        usable = np.ones(len(values), bool) if complete else ~np.isnan(values).any(axis=1)
         if flat_is_gap:
             usable[spans.indices(flat_stretches(values))] = False
         return spans.runs(usable, None if self._epochs is None else self._epochs[:-1])

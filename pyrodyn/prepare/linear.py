@@ -1,15 +1,18 @@
 """Standardising, time-delay embedding and principal components."""
 
 import operator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import reduce
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from pyrodyn._errors import InputError, whole
 from pyrodyn.data import limits, spans
 from pyrodyn.data.moments import Moments, moments, rank_tolerance
+from pyrodyn.kernels import threads
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
 
@@ -113,23 +116,28 @@ class PCA(Step):
             raise InputError(
                 "Too few samples are left for PCA. Use longer recordings or fewer lags."
             )
-        variances, vectors = np.linalg.eigh(pooled.covariance)
-        rank = int(np.sum(variances > rank_tolerance(len(variances)) * variances[-1]))
+        covariance = pooled.covariance
+        size = len(covariance)
+        wanted = (max(size - self.n_components, 0), size - 1)
+        with threads.borrowed_from_blas() if size < 1000 else nullcontext():
+            variances, vectors = linalg.eigh(covariance, subset_by_index=wanted, check_finite=False)
+        rank = int(np.sum(variances > rank_tolerance(size) * variances[-1]))
         if self.n_components > rank:
             raise InputError(
                 f"PCA({self.n_components}) asks for more components than the data have: their rank "
-                f"is {rank}, from {pooled.count:g} samples of {len(variances)} channels. "
+                f"is {rank}, from {pooled.count:g} samples of {size} channels. "
                 f"Use PCA({rank}) or fewer; standardise first if the channels' units differ."
             )
-        leading = np.arange(-1, -self.n_components - 1, -1)
-        vectors = vectors[:, leading]
+        variances, vectors = variances[::-1].copy(), vectors[:, ::-1]
         # Embedded components are symmetric in lag, so the largest entry cannot fix the sign.
-        vectors = vectors * np.sign(np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors**3)
+        vectors = vectors * np.sign(
+            np.einsum("c,cm->m", np.arange(1, size + 1) ** 0.5, vectors**2 * vectors)
+        )
         return self._knowing(
             mean=pooled.mean,
             components=vectors,
-            variance=variances[leading],
-            explained=variances[leading] / variances.sum(),
+            variance=variances,
+            explained=variances / np.trace(covariance),
         )
 
     def _apply(self, signal: Signal, reference: Signal) -> Signal:

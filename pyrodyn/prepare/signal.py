@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from pyrodyn._errors import InputError
 from pyrodyn._parts import Part
@@ -14,10 +13,10 @@ from pyrodyn.data import checks, spans
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.recording import Recording
 from pyrodyn.data.timeline import Timeline
+from pyrodyn.kernels import lagged
 
-Survey = Callable[
-    [Callable[["Signal"], Any]], Iterator[Any]
-]  # maps a function over the training data
+# Maps a function over the training data.
+Survey = Callable[[Callable[["Signal"], Any]], Iterator[Any]]
 
 
 @dataclass(frozen=True)
@@ -69,26 +68,23 @@ class Signal:
         scatter = raw.scatter / np.outer(self.scale, self.scale)
         return Moments(raw.count, (raw.mean - self.shift) / self.scale, scatter)
 
-    def _windows(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        starts, width = spans.indices(self.segments - [0, self.lags - 1]), len(self.channels)
-        for at in range(0, len(starts), block := max(64, 400_000 // width)):
-            view = sliding_window_view(values.ravel(), width)[:: values.shape[1]]
-            yield slice(at, at + block), view[starts[at : at + block]]
+    def _starts(self) -> np.ndarray:
+        return spans.indices(self.segments - [0, self.lags - 1])
 
     def project(self, mean: np.ndarray, matrix: np.ndarray, channels: list[str]) -> "Signal":
-        """(rows - mean) @ matrix, a cache-sized block of embedded rows at a time."""
+        """(rows - mean) @ matrix, without forming the embedded rows."""
         centre = (mean * self.scale + self.shift).reshape(self.lags, -1)
-        centred = self.values - centre[0]
-        size = max(centred.max(initial=0), -centred.min(initial=0)) or 1.0
+        origin = centre[0].astype(np.result_type(self.values, self.dtype))
         matrix = matrix / np.reshape(self.scale, (-1, 1))
-        offset, matrix = (centre - centre[0]).ravel() @ matrix, matrix * size
-        gain = np.abs(matrix).max()
-        dtype = self.dtype if 1e-15 < gain < 1e15 else np.float64
-        centred /= size
-        out = np.empty((self.timeline.sizes.sum(), matrix.shape[1]), dtype)
-        matrix = matrix.astype(dtype)
-        for rows, block in self._windows(centred.astype(dtype, copy=False)):
-            np.matmul(block, matrix, out=out[rows])
+        offset = np.einsum("c,cm->m", (centre - origin).ravel(), matrix)
+        size = max(self.values.max(initial=0), -self.values.min(initial=0))
+        ordinary = all(1e-15 < float(n) < 1e15 for n in (size, np.abs(matrix).max()))
+        dtype = self.dtype if ordinary else np.float64
+        if self.lags == 1:
+            out = (self.values - origin).astype(dtype, copy=False) @ matrix.astype(dtype)
+        else:
+            by_lag = matrix.reshape(self.lags, len(origin), -1)
+            out = lagged.project(self.values, origin, by_lag, self._starts(), dtype)
         out -= offset.astype(dtype)
         return Signal(out, self.timeline, channels, self.dtype)
 
@@ -96,10 +92,12 @@ class Signal:
         """The same signal with any embedding carried out."""
         if self.lags == 1:
             return self
-        out = np.empty((self.timeline.sizes.sum(), len(self.channels)), self.values.dtype)
-        for rows, block in self._windows(self.values):
-            out[rows] = (block - self.shift) / self.scale
-        return Signal(out, self.timeline, self.channels, self.dtype)
+        starts, size = self._starts(), self.values.shape[1]
+        out = np.empty((len(starts), self.lags, size), self.values.dtype)
+        shift, scale = (np.resize(a, (self.lags, size)) for a in (self.shift, self.scale))
+        for lag in range(self.lags):
+            out[:, lag] = (self.values[starts + lag] - shift[lag]) / scale[lag]
+        return Signal(out.reshape(-1, self.lags * size), self.timeline, self.channels, self.dtype)
 
     def map_segments(
         self, function: Callable[[np.ndarray], np.ndarray], **changes: Any

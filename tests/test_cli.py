@@ -150,6 +150,24 @@ def test_static_networks_in_the_brain(files, tmp_path):
         plot.brain_maps(maps, np.eye(3))
 
 
+def test_a_report_places_sensors_where_the_file_says(tmp_path, monkeypatch):
+    mne = pytest.importorskip("mne")
+    places = dict(
+        zip("abcd", [[0.06, 0, 0.07], [-0.06, 0, 0.07], [0, 0.07, 0.06], [0, -0.07, 0.06]])
+    )
+    info = mne.create_info(list(places), 100, "eeg")
+    info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
+    data = pyrodyn.read(mne.io.RawArray(TRUTH.data[0].values.T, info))
+    drawn, real = [], plot.scalp_maps
+    monkeypatch.setattr(
+        plot, "scalp_maps", lambda *a: drawn.append((a[1], real(*a))) or drawn[-1][1]
+    )
+    pyrodyn.report.write(
+        tmp_path / "r.html", pyrodyn.fit(pyrodyn.HMM(2), data, progress=False), data
+    )
+    np.testing.assert_allclose([ch["loc"][:3] for ch in drawn[0][0]["chs"]], list(places.values()))
+
+
 def test_users_names_stay_text(tmp_path):
     names = ["<script>alert(1)</script>", "$\\frac{$", "=1+1", "@x"]
     recordings = [

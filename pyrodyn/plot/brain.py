@@ -20,6 +20,17 @@ def _colorbar(figure: Any, panels: Any, scale: dict[str, Any], label: str) -> No
     )
 
 
+def sensors(positions: dict[str, list[float]]) -> Any:
+    """An MNE Info for `scalp_maps` from sensors' 3-D positions; None unless each has its own."""
+    if not positions or len(np.unique(np.round(list(positions.values()), 4), axis=0)) < len(
+        positions
+    ):
+        return None
+    mne = optional("mne", "A scalp map")
+    montage = mne.channels.make_dig_montage(positions, coord_frame="head")
+    return mne.create_info(list(positions), 1.0, "eeg").set_montage(montage, verbose="error")
+
+
 def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) -> Any:
     """A scalp map per state.
 

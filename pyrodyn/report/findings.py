@@ -9,6 +9,7 @@ import xarray as xr
 
 from pyrodyn import analysis, plot
 from pyrodyn._errors import InputError
+from pyrodyn.plot.brain import sensors
 
 _MOST_FOR_COHERENCE = 200  # channels
 
@@ -42,12 +43,15 @@ def of_spectra(fit: Any, data: Any, band: Any = None, client: Any = None) -> dic
     return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
 
 
-def _maps(values: xr.DataArray, where: Any, relative: bool) -> Any:
+def _maps(values: xr.DataArray, where: Any, fit: Any) -> Any:
+    relative, names = fit is not None, [str(name) for name in values["channel"].values]
     if where is not None:
         return plot.brain_maps(values, where, relative)
-    with suppress(InputError):  # no MNE, or not the names of scalp electrodes
-        if not str(values["channel"].values[0]).isdecimal():
-            return plot.scalp_maps(values, relative=relative)
+    known = fit._facts["positions"] if fit else {}
+    with suppress(InputError):  # no MNE, or neither positions nor the names of scalp electrodes
+        info = sensors({n: known[n] for n in names}) if known.keys() >= set(names) else None
+        if info or not names[0].isdecimal():
+            return plot.scalp_maps(values, info, relative)
     return plot.channel_maps(values, relative)
 
 
@@ -97,7 +101,7 @@ def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tupl
             values = values.isel(band=0) if "state" in values.dims else values.rename(band="state")
             title += " in the lowest frequency band" * ("state" in found[name].dims)
         if "channel_2" not in values.dims:
-            yield name, f"{title} in each channel.", _maps(values, where, fit is not None)
+            yield name, f"{title} in each channel.", _maps(values, where, fit)
             continue
         yield name, f"{title} between channels.", plot.matrices(values, diagonal=False)
         if where is not None and f"{name}_edges" in found:

@@ -69,8 +69,10 @@ def from_mne(source: Any, name: str, options: Options) -> Recording:
     )
     recording._positions = {
         ch["ch_name"]: ch["loc"][:3].tolist()
-        for ch in source.info["chs"]
-        if np.isfinite(ch["loc"][:3]).all() and ch["loc"][:3].any()
+        for ch, kind in zip(source.info["chs"], source.get_channel_types())
+        if kind in ("eeg", "mag", "grad")
+        and np.isfinite(ch["loc"][:3]).all()
+        and ch["loc"][:3].any()
     }
     return recording
 

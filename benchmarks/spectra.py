@@ -2,7 +2,8 @@
 
 import numpy as np
 from common import alone, best_time, peak_gb, peer, show
-from scipy.ndimage import gaussian_filter1d
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 import pyrodyn
 from pyrodyn import analysis, simulate
@@ -11,7 +12,7 @@ OPTIONS = {
     "multitaper": (analysis.multitaper, {}),
     "regression": (
         analysis.regression_spectra,
-        {"window": 4, "step": 0.08, "n_sub_windows": 8, "level": "one_sd"},
+        {"window": 4, "step": 0.08, "n_sub_windows": 8},
     ),
 }
 
@@ -25,6 +26,14 @@ def ours(method, x, alpha):
     return run().isel(recording=0), best_time(run), peak_gb()
 
 
+def as_osl_reports(found, alpha):
+    """Pure modes' spectra in osl-dynamics' convention: see docs/from-osl-dynamics.md."""
+    coefficient = found["psd"] * uniform_filter1d(alpha, 1000, 0).std(0)[:, None, None]
+    gain = np.sqrt(coefficient / found["mean_psd"])
+    coherence = found["coherence"] * gain * gain.rename(channel="channel_2")
+    return found.assign(psd=coefficient + found["mean_psd"], coherence=coherence)
+
+
 if __name__ == "__main__":
     truth = simulate.oscillating_networks(75_000, 8, 38, sampling_frequency=250)
     x = truth.data[0].values.astype(np.float32)
@@ -34,14 +43,19 @@ if __name__ == "__main__":
     osl = peer("osl", "spectra", x=x, alpha=alpha)
     for method, theirs in zip(OPTIONS, osl["seconds"]):
         found, seconds, memory = alone(ours, method, x, alpha)
-        found = found.sel(frequency=osl[f"{method} frequency"], method="nearest", tolerance=1e-3)
-        ratio = osl[f"{method} psd"] / found["psd"].values
+        found = as_osl_reports(found, alpha) if method == "regression" else found
+        # osl-dynamics pads short windows with zeros, so its grid is finer: interpolate from it.
+        psd, coherence = (
+            CubicSpline(osl[f"{method} frequency"], osl[f"{method} {name}"], -1)(found["frequency"])
+            for name in ("psd", "coherence")
+        )
+        ratio = psd / found["psd"].values
         show(method, seconds=seconds, osl_seconds=theirs, ratio=theirs / seconds, peak_gb=memory)
-        gap = np.abs(osl[f"{method} coherence"] - found["coherence"].values)
+        gap = np.abs(coherence - found["coherence"].values)
         show(
             "  agreement",
             psd_ratio_5_50_95=np.percentile(ratio, [5, 50, 95]),
-            coherence_gap_50_95=np.percentile(gap, [50, 95]),
+            coherence_gap_50_95=np.nanpercentile(gap, [50, 95]),
         )
     summary = analysis.summarize(truth.state_paths[0].copy(data=alpha.argmax(1)))
     show(

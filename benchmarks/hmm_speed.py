@@ -56,33 +56,28 @@ def main():
     train, test, covariances = simulated()
     square = np.ones((3000, 3000), np.float32)
     peak = 2 * 3000**3 / best_time(lambda: square @ square) / 1e9
-    osl = peer("osl", "hmm", x=train, n_epochs=3)
+    osl = peer("osl", "hmm", x=train, n_epochs=4)
     dynamax = peer("dynamax", "step", x=train, covariances=covariances)["seconds"]
+    theirs = np.median(osl["seconds"][1:])
     show(
         "Peers, microseconds per sample",
-        osl=osl["seconds"][1:].min() / SAMPLES * 1e6,
+        osl=theirs / SAMPLES * 1e6,
         dynamax=dynamax / SAMPLES * 1e6,
     )
-    alike = 0.03 * covariances + 0.97 * covariances.mean(axis=0)  # so that every weight is non-zero
-    for name, data, products in (
-        ("separate", train, 8 + 2),
-        ("overlapping", simulated(alike)[0], 8 + 16),
-    ):
-        seconds = np.median(
-            np.diff(pass_times(model(), list(data), n_epochs=9, tolerance=0)[1])[1:]
-        )
+    alike = 0.15 * covariances + 0.85 * covariances.mean(axis=0)
+    for name, own in (("separate", covariances), ("overlapping", alike)):
+        options = {"init": {"covariance": own}, "n_epochs": 100, "tolerance": 0}
+        fit, clock = pass_times(model(), list(simulated(own)[0]), **options)
+        seconds = np.median(np.diff(clock)[1:])
+        # Each state costs a triangular product, and two more where its weight is not negligible.
+        live = float((fit.time_courses()[0] > 1e-9).sum("state").mean())
         show(
             f"A pass, {name} states",
+            live_states=live,
             microseconds_per_sample=seconds / SAMPLES * 1e6,
-            times_osl=osl["seconds"][1:].min() / seconds,
+            times_osl=theirs / seconds,
             times_dynamax=dynamax / seconds,
-            share_of_peak=products
-            * 80
-            * 81
-            * SAMPLES
-            / seconds
-            / 1e9
-            / peak,  # triangular products
+            share_of_peak=(8 + 2 * live) * 80 * 81 * SAMPLES / seconds / 1e9 / peak,
             peak_gflops=peak,
         )
 

@@ -14,6 +14,7 @@ from numba import njit
 from pyrodyn.kernels import threads
 
 _kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 _SMALLEST = np.log(1e-30)  # with rarer transitions than this, scaling could drop a live path
 _BLOCK = 16_384
 
@@ -25,6 +26,19 @@ class Smoothed(NamedTuple):
     marginals: np.ndarray
     first: np.ndarray
     transitions: np.ndarray
+
+
+@_inlined
+def _product(a: np.ndarray, row: int, matrix: np.ndarray, out: np.ndarray) -> None:
+    """out = a[row] @ matrix, four columns at a time, since short loops are slow."""
+    for j in range(0, len(out), 4):
+        s0 = s1 = s2 = s3 = 0.0
+        k0, k1, k2, k3 = np.uint64(j), np.uint64(j + 1), np.uint64(j + 2), np.uint64(j + 3)
+        for i in range(len(matrix)):
+            entry = a[row, i]
+            s0, s1 = s0 + entry * matrix[i, k0], s1 + entry * matrix[i, k1]
+            s2, s3 = s2 + entry * matrix[i, k2], s3 + entry * matrix[i, k3]
+        out[k0], out[k1], out[k2], out[k3] = s0, s1, s2, s3
 
 
 @_kernel
@@ -39,12 +53,14 @@ def _scaled(
 ) -> None:
     pointwise, marginals, first, transitions = out
     n, n_states = len(emits), log_likelihood.shape[1]
-    transition, pairs = np.exp(log_transition), np.zeros((n, n))
-    backwards = np.ascontiguousarray(transition.T)
-    ahead, behind, density = np.empty(n), np.empty(n), np.empty(n_states)
+    size, longest = 4 * -(-n // 4), np.diff(bounds).max()
+    forwards, backwards = np.zeros((n, size)), np.zeros((n, size))
+    forwards[:, :n], backwards[:, :n] = np.exp(log_transition), np.exp(log_transition.T)
+    prior, behind, density = np.empty(size), np.empty(size), np.empty(n_states)
+    alpha, ahead = np.empty((longest, n)), np.zeros((longest, size))
     for s in range(len(bounds) - 1):
         start, length = bounds[s], bounds[s + 1] - bounds[s]
-        alpha, evidence = np.empty((length, n)), np.empty((length, n))
+        prior[:n] = np.exp(log_initial[s])
         for t in range(length):
             top = -np.inf
             for k in range(n_states):
@@ -54,32 +70,27 @@ def _scaled(
                 density[k] = 0.0 if gap < -250 else np.exp(gap)  # denormals are slow
             total = 0.0
             for j in range(n):
-                prior = np.exp(log_initial[s, j]) if t == 0 else 0.0
-                for i in range(n if t else 0):
-                    prior += alpha[t - 1, i] * backwards[j, i]
-                alpha[t, j] = prior * density[emits[j]]
-                total += alpha[t, j]
+                total += prior[j] * density[emits[j]]
             scale = 1 / total
             for j in range(n):
-                alpha[t, j] *= scale
-                evidence[t, j] = density[emits[j]] * scale
+                ahead[t, j] = density[emits[j]] * scale
+                alpha[t, j] = prior[j] * ahead[t, j]
             pointwise[start + t] = np.log(total) + top
+            _product(alpha, t, forwards, prior)
         behind[:] = 1.0
         for t in range(length - 1 if smooth else -1, -1, -1):
             for j in range(n):
                 marginals[start + t, emits[j]] += alpha[t, j] * behind[j]
-                ahead[j] = evidence[t, j] * behind[j]
+                ahead[t, j] *= behind[j]
                 if t == 0:
                     first[s, j] = alpha[t, j] * behind[j]
-            for i in range(n if t else 0):
-                total, before = 0.0, alpha[t - 1, i]
+            _product(ahead, t, backwards, behind)
+        for t in range(1, length if smooth else 0, 128):  # in blocks that stay in the cache
+            stop = min(t + 128, length)
+            for i in range(n):
+                _product(alpha[t - 1 : stop - 1].T, i, ahead[t:stop], prior)
                 for j in range(n):
-                    total += transition[i, j] * ahead[j]
-                    pairs[i, j] += before * ahead[j]
-                behind[i] = total
-    for i in range(n):
-        for j in range(n):
-            transitions[i, j] = pairs[i, j] * transition[i, j]
+                    transitions[i, j] += prior[j] * forwards[i, j]
 
 
 @_kernel

@@ -115,6 +115,41 @@ def clip(_: Any, a: Any, limit: Any) -> Any:
     return _instruction(vector(vector, vector), emit)
 
 
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        index = ir.IntType(32)
+        for step in (LANES >> i for i in range(1, LANES.bit_length())):
+            order = ir.VectorType(index, LANES)([i ^ step for i in range(LANES)])
+            a = builder.fadd(a, builder.shuffle_vector(a, a, order))
+        return builder.extract_element(a, index(0))
+
+    return _instruction(types.float32(vector), emit)
+
+
+@intrinsic
+def transpose(_: Any, table: Any, offset: Any, out: Any, stride: Any) -> Any:
+    """Transpose the vectors that lie `offset` past each of the LANES addresses at `table`."""
+
+    def emit(b: Any, table: Any, offset: Any, out: Any, stride: Any) -> None:
+        def at(address: Any) -> Any:
+            return b.inttoptr(address, _VECTOR.as_pointer())
+
+        whole, half, mask = table.type, LANES // 2, ir.VectorType(ir.IntType(32), LANES)
+        table = b.inttoptr(table, whole.as_pointer())
+        starts = [b.load(b.gep(table, [whole(i)])) for i in range(LANES)]
+        rows = [b.load(at(b.add(start, offset)), align=4) for start in starts]
+        zips = [mask([low + i // 2 + i % 2 * LANES for i in range(LANES)]) for low in (0, half)]
+        for _ in range(half.bit_length()):  # each round interleaves the two halves of the rows
+            rows = [b.shuffle_vector(*pair, z) for pair in zip(rows, rows[half:]) for z in zips]
+        for i, row in enumerate(rows):
+            b.store(row, at(b.add(out, b.mul(stride, whole(i)))), align=4)
+
+    return _instruction(types.void(*[types.int64] * 4), emit)
+
+
 def _arithmetic(python_operator: Any, name: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:

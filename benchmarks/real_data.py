@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import DATA, in_parallel, show
+from scipy.stats import mannwhitneyu
 
 import pyrodyn
 from pyrodyn import analysis, pipelines, prepare
@@ -24,8 +25,10 @@ def eyes(kind):
     fit = pyrodyn.fit(
         getattr(pyrodyn, kind)(2, ZERO), data, prepare=embedded(40, True), progress=False
     )
+    shares = [course.dropna("time").values for course in fit.time_courses()]
+    closed = (shares[1].mean(0) - shares[0].mean(0)).argmax()
+    pairs = mannwhitneyu(shares[1][:, closed], shares[0][:, closed]).statistic
     occupancy = analysis.summarize(fit.state_paths())["fractional_occupancy"].values
-    closed = (occupancy[1] - occupancy[0]).argmax()
     method = analysis.regression_spectra if kind == "DyNeMo" else analysis.multitaper
     psd = method(data, fit.time_courses(), frequency_range=(4, 30), coherence=False)["psd"][
         1, closed
@@ -36,15 +39,16 @@ def eyes(kind):
         f"Eyes, {kind}",
         open_in_own=1 - occupancy[0, closed],
         closed_in_own=occupancy[1, closed],
+        area_under_roc=pairs / len(shares[0]) / len(shares[1]),
         alpha_channel=strongest,
         peak_hz=peak,
     )
 
 
-def bursts(_):
+def bursts(n_states):
     stored = np.load(DATA / "shin2017_beta_200Hz.npz")
     data = pyrodyn.read([person[..., None] for person in stored["data_nAm"]], 200)
-    results = pipelines.bursts(data, progress=False)["0"]
+    results = pipelines.bursts(data, n_states, progress=False)["0"]
     power = analysis.power_maps(results["spectra"], {"beta": (15, 29), "all": (1, 45)}).mean(
         ["recording", "channel"]
     )
@@ -56,7 +60,11 @@ def bursts(_):
     more = [
         own[hit == 0].mean() > own[hit == 1].mean() for own, hit in zip(share, stored["detected"])
     ]
-    show("Bursts", beta_state_peak_hz=peak, people_with_more_before_misses=sum(more))
+    show(
+        f"Bursts, {n_states} states",
+        beta_state_peak_hz=peak,
+        people_with_more_before_misses=sum(more),
+    )
 
 
 def motor(_):
@@ -113,7 +121,7 @@ def fmri(name):
         "progress": False,
     }
     found = pyrodyn.sweep(
-        pyrodyn.WishartMixture(1), data, n_states=range(1, 6), window=[1, 5, 10, 25], **options
+        pyrodyn.WishartMixture(1), data, n_states=range(1, 9), window=[1, 5, 10, 25], **options
     )
     best = found.table.loc[tuple(found.best.values())]
     show(
@@ -132,7 +140,6 @@ def call(function, argument):
 
 
 if __name__ == "__main__":
-    jobs = [(eyes, kind) for kind in ("DyNeMo", "DyNeSte", "HMM")] + [
-        (f, None) for f in (bursts, motor, arithmetic)
-    ]
-    list(in_parallel(call, jobs + [(fmri, "MyConnectome"), (fmri, "nitime")]))
+    jobs = [(eyes, kind) for kind in ("DyNeMo", "DyNeSte", "HMM")]
+    jobs += [(bursts, 3), (bursts, 5), (motor, None), (arithmetic, None)]
+    list(in_parallel(call, [*jobs, (fmri, "MyConnectome"), (fmri, "nitime")]))

@@ -13,26 +13,23 @@ class _Layer(torch.autograd.Function):
     """One direction, from a zero state. The bias is the weight of a constant input."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, w_input: Tensor, w_hidden: Tensor) -> tuple[Tensor, Tensor]:
-        gates = x @ w_input.T
-        found = kernel.forward(gates.numpy(), w_hidden.detach().numpy(), torch.get_num_threads())
-        hidden, cells = map(torch.from_numpy, found)
-        ctx.save_for_backward(x, w_input, w_hidden, gates, hidden, cells)
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        found = kernel.forward(x.detach().numpy(), weight.detach().numpy(), torch.get_num_threads())
+        inputs, gates, cells = map(torch.from_numpy, found)
+        ctx.save_for_backward(weight, inputs, gates, cells)
         ctx.mark_non_differentiable(cells)
         ctx.set_materialize_grads(False)
-        return hidden, cells
+        return inputs[:, 1:, x.shape[-1] :], cells
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, slope: Tensor, _: Any) -> Any:
-        x, w_input, w_hidden, gates, hidden, cells = (t.detach() for t in ctx.saved_tensors)
-        slope = slope.clone(memory_format=torch.contiguous_format)
-        arrays = (gates.numpy(), w_hidden.numpy(), cells.numpy(), slope.numpy())
-        d_gates = torch.from_numpy(kernel.backward(*arrays, torch.get_num_threads()))
-        inputs = torch.cat([x, nn.functional.pad(hidden, (0, 0, 1, -1))], -1)
-        d_weights = d_gates.flatten(0, 1).T @ inputs.flatten(0, 1)
-        d_x = d_gates @ w_input if ctx.needs_input_grad[0] else None
-        return d_x, *d_weights.split([x.shape[-1], hidden.shape[-1]], 1)
+        weight, *saved = (t.detach().numpy() for t in ctx.saved_tensors)
+        spare, for_x = slope.clone(memory_format=torch.contiguous_format), ctx.needs_input_grad[0]
+        d_x, d_weight = kernel.backward(
+            saved, weight, spare.numpy(), for_x, torch.get_num_threads()
+        )
+        return torch.from_numpy(d_x) if for_x else None, torch.from_numpy(d_weight)
 
 
 class LSTM(nn.LSTM):
@@ -49,8 +46,8 @@ class LSTM(nn.LSTM):
         x = nn.functional.pad(x, (0, 1, 0, 0, 0, -count % kernel.TILE), value=1.0)
         weights: Any = self.all_weights
         for backwards, (w_input, w_hidden, *biases) in enumerate(weights):
-            w_input = torch.cat([w_input, (biases[0] + biases[1])[:, None]], 1)
-            hidden, cells = _Layer.apply(x.flip(1) if backwards else x, w_input, w_hidden)
+            weight = torch.cat([w_input, (biases[0] + biases[1])[:, None], w_hidden], 1)
+            hidden, cells = _Layer.apply(x.flip(1) if backwards else x, weight)
             outputs.append(hidden.flip(1) if backwards else hidden)
             ends.append((hidden[:count, -1], cells[:count, -1]))
         output = torch.cat(outputs, -1) if self.bidirectional else outputs[0]

@@ -169,6 +169,11 @@ def _packed(means: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndar
     return both[:, size].copy(), np.concatenate(strips, axis=1)
 
 
+def _block(length: int, factors: np.ndarray) -> int:
+    """Samples per task: a minibatch is halved if that much work is worth a thread."""
+    return min(_BLOCK, max(length // 2 + _PAIR, 20_000_000 // factors.size))
+
+
 def distances(x: np.ndarray, means: np.ndarray, factors: np.ndarray, n_threads: int) -> np.ndarray:
     """|L_k'(x_t - mean_k)|^2 as (time, state) float64, for float32 `x` and lower factors L."""
     threads.announce(_distances, "Gaussian")
@@ -179,7 +184,7 @@ def distances(x: np.ndarray, means: np.ndarray, factors: np.ndarray, n_threads: 
         work = aligned(3, means.shape[1], _PAIR)
         _distances(x[start:stop], means, factors, work, out[start:stop])
 
-    threads.run(task, threads.ranges(len(x), _BLOCK // 4), n_threads)
+    threads.run(task, threads.ranges(len(x), _block(len(x), factors) // 2), n_threads)
     return out
 
 
@@ -199,7 +204,7 @@ def moments(
         _moments(x[start:stop], weights[start:stop], means, factors, work, lanes, counts, sums)
         return counts, sums
 
-    parts = threads.run(task, threads.ranges(len(x), _BLOCK), n_threads)
+    parts = threads.run(task, threads.ranges(len(x), _block(len(x), factors)), n_threads)
     counts, sums = (np.sum(part, axis=0) for part in zip(*parts))
     lower = np.tril(sums[:, :n_channels, :n_channels])
     return counts, sums[:, size, :n_channels], lower + np.tril(lower, -1).transpose(0, 2, 1)

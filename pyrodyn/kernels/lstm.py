@@ -1,9 +1,10 @@
-"""The recurrent part of an LSTM layer, forwards and backwards, four sequences at a time.
+"""An LSTM layer, forwards and backwards, four sequences at a time.
 
 torch's own spends most of its time between the small products of each step. Arrays are float32 and
 (sequence, time, unit), with the gates in torch's order: input, forget, cell, output.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -46,31 +47,25 @@ def _tanh(x: Any) -> Any:
 
 
 @njit(nogil=True)
-def _add_product(a: int, a_row: int, panels: np.ndarray, out: int, out_row: int) -> None:
-    """out += a @ matrix for four rows, with the matrix as (panel, row, WIDTH)."""
+def _product(a: int, a_row: int, panels: np.ndarray, out: int, out_row: int, add: bool) -> None:
+    """Store or add a @ matrix for four rows, with the matrix as (panel, row, WIDTH)."""
     length = panels.shape[1]
     for p in range(len(panels)):
         panel = address(panels) + 2 * STEP * length * p
         for index, value in enumerate(product_tile(a, a_row, 4, panel, 2 * STEP, length)):
             at = out + (index // 2) * out_row + (2 * p + index % 2) * STEP
-            store(at, load(at) + value)
+            store(at, load(at) + value if add else value)
 
 
 @kernel
-def _recur(gates: np.ndarray, panels: np.ndarray, cells: np.ndarray, hidden: np.ndarray) -> None:
-    size, (row, step, _), (gate_row, gate_step, _) = (
-        4 * cells.shape[2],
-        cells.strides,
-        gates.strides,
-    )
+def _recur(inputs: np.ndarray, panels: np.ndarray, gates: np.ndarray, cells: np.ndarray) -> None:
+    size, (row, step, _) = 4 * cells.shape[2], cells.strides
+    (gate_row, gate_step, _), (input_row, input_step, _) = gates.strides, inputs.strides
     for t in range(gates.shape[1]):
-        g, c, h = (
-            address(gates) + t * gate_step,
-            address(cells) + t * step,
-            address(hidden) + t * step,
-        )
-        if t:
-            _add_product(h - step, row, panels, g, gate_row)
+        g, c = address(gates) + t * gate_step, address(cells) + t * step
+        x = address(inputs) + t * input_step
+        h = x + 2 * input_step - size  # the end of the next step's inputs
+        _product(x, input_row, panels, g, gate_row, False)
         for r in range(TILE):
             for unit in range(0, size, STEP):
                 at, own = g + r * gate_row + unit, r * row + unit
@@ -80,7 +75,7 @@ def _recur(gates: np.ndarray, panels: np.ndarray, cells: np.ndarray, hidden: np.
                 for index, value in enumerate((enter, keep, new, show)):
                     store(at + index * size, value)
                 store(c + own, cell)
-                store(h + own, show * _tanh(cell))
+                store(h + r * input_row + unit, show * _tanh(cell))
 
 
 @kernel
@@ -92,11 +87,8 @@ def _unwind(
     d_gates: np.ndarray,
     d_cell: np.ndarray,
 ) -> None:
-    size, (row, step, _), (gate_row, gate_step, _) = (
-        4 * cells.shape[2],
-        cells.strides,
-        gates.strides,
-    )
+    size, (row, step, _) = 4 * cells.shape[2], cells.strides
+    (gate_row, gate_step, _), slope_row = gates.strides, d_gates.strides[0]
     one = splat(1.0)
     for t in range(gates.shape[1] - 1, -1, -1):
         g, dg = address(gates) + t * gate_step, address(d_gates) + t * gate_step
@@ -113,13 +105,14 @@ def _unwind(
                 squashed, slope = _tanh(load(c + own)), load(dh + own)
                 total = fma(slope * show, one - squashed * squashed, load(carry))
                 before = load(c + own - step) if t else splat(0.0)
+                at = r * slope_row + unit
                 store(dg + at, total * new * enter * (one - enter))
                 store(dg + at + size, total * before * keep * (one - keep))
                 store(dg + at + 2 * size, total * enter * (one - new * new))
                 store(dg + at + 3 * size, slope * squashed * show * (one - show))
                 store(carry, total * keep)
         if t:
-            _add_product(dg, gate_row, panels, dh - step, row)
+            _product(dg, slope_row, panels, dh - step, row, True)
 
 
 def _panels(matrix: np.ndarray) -> np.ndarray:
@@ -128,28 +121,40 @@ def _panels(matrix: np.ndarray) -> np.ndarray:
     return packed
 
 
-def forward(gates: np.ndarray, weight: np.ndarray, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """The hidden and cell states. `gates` holds the inputs' share, and is left holding the gates."""
+def forward(x: np.ndarray, weight: np.ndarray, n_threads: int) -> tuple[np.ndarray, ...]:
+    """Each step's inputs, gates and cell state, for a (gate, input + unit) weight.
+
+    A step's inputs are x and then the previous hidden state, so they have one more step than x.
+    """
     threads.announce(_recur, "LSTM")
-    hidden, cells = np.empty((2, *gates.shape[:2], weight.shape[1]), np.float32)
-    panels = _panels(weight.T)
+    (count, length, width), panels = x.shape, _panels(weight.T)
+    inputs = np.empty((count, length + 1, weight.shape[1]), np.float32)
+    gates, cells = (np.empty((count, length, len(weight) // n), np.float32) for n in (1, 4))
 
     def task(a: int, b: int) -> None:
-        _recur(gates[a:b], panels, cells[a:b], hidden[a:b])
+        inputs[a:b, 0] = inputs[a:b, -1] = 0
+        inputs[a:b, :-1, :width] = x[a:b]
+        _recur(inputs[a:b], panels, gates[a:b], cells[a:b])
 
-    threads.run(task, threads.ranges(len(gates), TILE), n_threads)
-    return hidden, cells
+    threads.run(task, threads.ranges(count, TILE), n_threads)
+    return inputs, gates, cells
 
 
 def backward(
-    gates: np.ndarray, weight: np.ndarray, cells: np.ndarray, d_hidden: np.ndarray, n_threads: int
-) -> np.ndarray:
-    """The gradient for the gates' inputs. `d_hidden` is used up."""
-    d_gates, panels = np.empty_like(gates), _panels(weight)
+    saved: list[np.ndarray], weight: np.ndarray, d_hidden: np.ndarray, for_x: bool, n_threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients for x, if asked, and for the weight. `d_hidden` is used up."""
+    (inputs, gates, cells), size = saved, len(weight) // 4
+    panels, w_input = _panels(weight[:, -size:]), weight[:, :-size].copy()
+    d_x = np.empty((*gates.shape[:2], w_input.shape[1] * for_x), np.float32)
 
-    def task(a: int, b: int) -> None:
-        carry = aligned(TILE, weight.shape[1])
-        _unwind(gates[a:b], panels, cells[a:b], d_hidden[a:b], d_gates[a:b], carry)
+    def task(a: int, b: int) -> np.ndarray:
+        d_gates = np.empty((TILE, inputs.shape[1], len(weight)), np.float32)
+        d_gates[:, -1] = 0
+        _unwind(gates[a:b], panels, cells[a:b], d_hidden[a:b], d_gates, aligned(TILE, size))
+        if for_x:
+            d_x[a:b] = d_gates[:, :-1] @ w_input
+        return d_gates.reshape(-1, len(weight)).T @ inputs[a:b].reshape(-1, weight.shape[1])
 
-    threads.run(task, threads.ranges(len(gates), TILE), n_threads)
-    return d_gates
+    with threads.borrowed_from_blas():
+        return d_x, reduce(np.add, threads.run(task, threads.ranges(len(gates), TILE), n_threads))

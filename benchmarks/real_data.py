@@ -45,14 +45,12 @@ def eyes(kind):
     )
 
 
-def bursts(n_states):
+def bursts(_):
     stored = np.load(DATA / "shin2017_beta_200Hz.npz")
     data = pyrodyn.read([person[..., None] for person in stored["data_nAm"]], 200)
-    results = pipelines.bursts(data, n_states, progress=False)["0"]
-    power = analysis.power_maps(results["spectra"], {"beta": (15, 29), "all": (1, 45)}).mean(
-        ["recording", "channel"]
-    )
-    beta = int((power.sel(band="beta") / power.sel(band="all")).argmax("state"))
+    results = pipelines.bursts(data, progress=False)["0"]
+    power = analysis.power_maps(results["spectra"], (15, 29)).mean(["recording", "channel"])
+    beta = int(power.argmax("state"))
     peak = float(results["spectra"]["psd"].mean(["recording", "channel"])[beta].idxmax("frequency"))
     share = [
         (p == beta).where(p >= 0).groupby("epoch").mean().values for p in results.fit.state_paths()
@@ -61,8 +59,9 @@ def bursts(n_states):
         own[hit == 0].mean() > own[hit == 1].mean() for own, hit in zip(share, stored["detected"])
     ]
     show(
-        f"Bursts, {n_states} states",
-        beta_state_peak_hz=peak,
+        "Bursts",
+        beta_power=power.values.ravel(),
+        peak_hz=peak,
         people_with_more_before_misses=sum(more),
     )
 
@@ -141,5 +140,5 @@ def call(function, argument):
 
 if __name__ == "__main__":
     jobs = [(eyes, kind) for kind in ("DyNeMo", "DyNeSte", "HMM")]
-    jobs += [(bursts, 3), (bursts, 5), (motor, None), (arithmetic, None)]
+    jobs += [(bursts, None), (motor, None), (arithmetic, None)]
     list(in_parallel(call, [*jobs, (fmri, "MyConnectome"), (fmri, "nitime")]))

@@ -128,6 +128,13 @@ def test_each_pipeline_finds_the_networks(name, settings, files, tmp_path):
     assert "<img" in saved.with_name("report.html").read_text()
 
 
+def test_bursts_are_found_in_a_band_too_narrow_to_fill_the_embedding():
+    truth = simulate.oscillating_networks(8000, 2, 2, frequencies=[10, 25], sampling_frequency=500)
+    fit = pipelines.bursts(truth.data, 2, channels="0", band=(5, 30), progress=False)["0"].fit
+    assert fit.covariances.sizes["channel"] < 21
+    assert analysis.dice(truth.state_paths, fit.state_paths()) > 0.8
+
+
 def test_static_networks_in_the_brain(files, tmp_path):
     nibabel = pytest.importorskip("nibabel")
     parcels = np.zeros((12, 12, 12), np.int16)

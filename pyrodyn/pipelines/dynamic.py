@@ -54,7 +54,7 @@ def _embedded(
         *steps,
         prepare.Standardize(),
         prepare.TimeDelayEmbed(n_lags),
-        prepare.PCA(size),
+        prepare.PCA(size, at_most=n_components is None),
         prepare.Standardize(),
     ]
     result = fit(model, data, prepare=steps, **options)
@@ -230,6 +230,7 @@ def bursts(
     """
     data, results, checkpoint = timed(data), _ByChannel(), options.pop("checkpoint", None)
     steps = [*_first(band, False, options), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
+    steps.append(prepare.PCA(n_lags, at_most=True))  # a filter can leave fewer dimensions than lags
     names = (
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels
     )

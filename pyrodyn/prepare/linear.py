@@ -105,10 +105,14 @@ def _checked_moments(signal: Signal) -> Moments:
 
 
 class PCA(Step):
-    """Project on the training data's leading principal components, with unit variance if `whiten`."""
+    """Project on the training data's leading principal components, with unit variance if `whiten`.
 
-    def __init__(self, n_components: int, whiten: bool = False) -> None:
-        self.n_components, self.whiten = whole("PCA's n_components", n_components), bool(whiten)
+    Asking for more than the data's rank is an error, unless `at_most` allows fewer.
+    """
+
+    def __init__(self, n_components: int, whiten: bool = False, at_most: bool = False) -> None:
+        self.n_components = whole("PCA's n_components", n_components)
+        self.whiten, self.at_most = bool(whiten), bool(at_most)
 
     def _learn(self, survey: Survey) -> Self:
         pooled = reduce(operator.add, survey(_checked_moments))
@@ -122,13 +126,13 @@ class PCA(Step):
         with threads.borrowed_from_blas() if size < 1000 else nullcontext():
             variances, vectors = linalg.eigh(covariance, subset_by_index=wanted, check_finite=False)
         rank = int(np.sum(variances > rank_tolerance(size) * variances[-1]))
-        if self.n_components > rank:
+        if rank < (1 if self.at_most else self.n_components):
             raise InputError(
                 f"PCA({self.n_components}) asks for more components than the data have: their rank "
                 f"is {rank}, from {pooled.count:g} samples of {size} channels. "
                 f"Use PCA({rank}) or fewer; standardise first if the channels' units differ."
             )
-        variances, vectors = variances[::-1].copy(), vectors[:, ::-1]
+        variances, vectors = variances[::-1][:rank].copy(), vectors[:, ::-1][:, :rank]
         # Embedded components are symmetric in lag, so the largest entry cannot fix the sign.
         vectors = vectors * np.sign(
             np.einsum("c,cm->m", np.arange(1, size + 1) ** 0.5, vectors**2 * vectors)
@@ -144,7 +148,7 @@ class PCA(Step):
         matrix = self._learnt["components"]
         if self.whiten:
             matrix = matrix / np.sqrt(self._learnt["variance"])
-        names = [f"PC{i + 1}" for i in range(self.n_components)]
+        names = [f"PC{i + 1}" for i in range(matrix.shape[1])]
         return signal.project(self._learnt["mean"], matrix, names)
 
 

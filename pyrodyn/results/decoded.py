@@ -51,7 +51,8 @@ class Decoded:
         """One recording's rows of one of the arrays."""
         start, stop = self.rows[recording : recording + 2]
         part = min(int(np.searchsorted(self._edges, start, side="right")), len(self.parts)) - 1
-        return opened(self.parts[part][which])[start - self._edges[part] : stop - self._edges[part]]
+        rows = opened(self.parts[part][which])[start - self._edges[part] : stop - self._edges[part]]
+        return rows.copy()  # a view would keep a mapping of the whole file resident
 
     def labelled(
         self, label: Callable[[Timeline, np.ndarray], Any], which: int

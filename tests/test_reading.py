@@ -84,6 +84,8 @@ def test_an_ambiguous_table_names_the_option_that_settles_it(text, message, opti
         ("", "empty"),
         (table() + "1,2\n", "line 14"),
         (table() + "1,x,2\n", "line 14: 'x'"),
+        (table() + "#DIV/0!,1,2\n3,4,5\n", "line 14: '#DIV/0!'"),
+        (table() + "#####,1,2\n3,4,5\n", "line 14: '#####'"),
     ],
 )
 def test_a_broken_table_is_refused(text, message, tmp_path):
@@ -176,6 +178,19 @@ def test_matlab_layouts(tmp_path):
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("a reader unpickled its file",)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [",years,\nsub-1,25,a b\n", 'sub-1,25,"a\r\nb"\n', "sub-1\0,25,a b\n"],
+    ids=["units", "wrapped", "nul"],
+)
+def test_a_participants_table_as_people_save_it(body, tmp_path):
+    (tmp_path / "p.csv").write_bytes(f"participant_id,age,note\n{body}sub-2,31,c\n".encode())
+    assert pyrodyn.read_table(tmp_path / "p.csv").values.tolist() == [
+        ["sub-1", 25, "a b"],
+        ["sub-2", 31, "c"],
+    ]
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".fif", ".edf", ".nii", ".set", ".pkl"])

@@ -1,5 +1,6 @@
 """The ``pyrodyn`` command. Heavy imports wait until a command runs, so that help is instant."""
 
+import io
 import os
 import sys
 import warnings
@@ -25,6 +26,8 @@ for _command in (*commands.ALL, *pipelines.ALL):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake prints one line."""
     os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: object) -> None:

@@ -29,6 +29,12 @@ def read_table(
     while len(rows) > 1 and sum(map(bool, rows[0][1])) < max(min(2, cells.width), cells.width - 1):
         rows = rows[1:]  # a title
     names, body = rows[0][1], [(line, row) for line, row in rows[1:] if row != rows[0][1]]
+    if (
+        body
+        and re.fullmatch(r"|-|[(\[].*[)\]]", body[0][1][0])
+        and not any(map(text.is_number, body[0][1]))
+    ):
+        body = body[1:]  # a row of units
     for line, row in body:
         if len(row) != len(names):
             raise InputError(

@@ -23,7 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[-+]?((\d{1,3}([.,'\u00a0\u202f]\d{3})+|\d*)[.,]?\d*([eEdD][-+]?\d+)?|inf)")
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+# A spreadsheet's #N/A, #DIV/0! or ##### is a cell, and dropping its row would shift later samples.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|%|//)")
+_QUOTED = re.compile(r'(?<![^\r\n,;\t])"(?:[^"]|"")*+"(?![^\r\n,;\t])')
 
 
 @dataclass
@@ -49,7 +51,7 @@ def is_text(cell: str) -> bool:
 def _decode(path: Path, encoding: str | None) -> str:
     raw = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and 10 * raw[:200].count(0) > len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8").lstrip("\ufeff")
@@ -69,7 +71,9 @@ def _split(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"[ \t]+", " ", line.strip(" \t")) if delimiter == " " else line
     quoted = '"' in line
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if quoted else None
-    return [cell.strip().replace("\u2212", "-") for cell in cells or line.split(delimiter)]
+    return [
+        cell.rstrip("\0").strip().replace("\u2212", "-") for cell in cells or line.split(delimiter)
+    ]
 
 
 def _delimiter(lines: list[str], path: Path, options: Options) -> str:
@@ -101,9 +105,10 @@ def read_cells(path: Path, options: Options) -> Cells:
     """Decode and split a table, dropping comment lines and empty columns at the right."""
     if not path.is_file():
         raise InputError(f"No file matches {path}. Check the path and the working folder.")
-    numbered = list(
-        enumerate(re.split(r"\r*\n|\r", _decode(path, options.encoding).strip("\x1a")), 1)
-    )
+    whole = _decode(path, options.encoding).strip("\x1a")
+    if '"' in whole:  # a quoted cell may run over several lines
+        whole = _QUOTED.sub(lambda cell: re.sub(r"[\r\n]+", " ", cell[0]), whole)
+    numbered = list(enumerate(re.split(r"\r*\n|\r", whole), 1))
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" ")):
         delimiter, numbered = delimiter or declared[1], numbered[1:]

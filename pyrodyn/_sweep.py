@@ -181,7 +181,14 @@ def _heuristic(table: pd.DataFrame) -> int | None:
 
 def _run(model: Model, options: dict[str, Any], job: tuple[int, int], parts: list[Any]) -> Any:
     result = _quiet_fit(model, parts[job[0]], {**options, "seed": job[1]})
-    return result.covariances, result.elbo
+    used = ~np.isin(result.covariances["state"], result.diagnostics["dead_states"])
+    return result.covariances.assign_coords(used=("state", used)), result.elbo
+
+
+def _likeness(a: xr.DataArray, b: xr.DataArray) -> xr.DataArray:
+    """NaN for unused states, which sit at the prior and so would always agree."""
+    both = a["used"].values & b["used"].values
+    return analysis.rv_coefficient(a.drop_vars("used"), b.drop_vars("used")).where(both)
 
 
 def reproducibility(
@@ -207,7 +214,8 @@ def reproducibility(
     Dataset
         ``run_to_run`` (run, state): each other run against the best. ``split_half`` (split, state):
         one half against the other. ``between_states`` (state): the best run's state against the
-        nearest other state, which is the level that the two must exceed to mean anything.
+        nearest other state, which is the level that the two must exceed to mean anything. A state
+        that either fit leaves unused has NaN.
     """
     data, executor = as_dataset(data), executor_for(client)
     halves = [
@@ -236,13 +244,14 @@ def reproducibility(
     pairs = [
         (first, matched(first, found[0])) for first, found in zip(firsts, results[n_runs + 1 :: 2])
     ]
-    among = analysis.rv_coefficient(best, best, pairwise=True)
+    plain = best.drop_vars("used")
+    among = analysis.rv_coefficient(plain, plain, pairwise=True)
     return xr.Dataset(
         {
             "run_to_run": xr.concat(
-                [analysis.rv_coefficient(best, matched(best, other)) for other in others], "run"
+                [_likeness(best, matched(best, other)) for other in others], "run"
             ),
-            "split_half": xr.concat([analysis.rv_coefficient(*pair) for pair in pairs], "split"),
+            "split_half": xr.concat([_likeness(*pair) for pair in pairs], "split"),
             "between_states": among.where(among["state"] != among["state_2"]).max("state_2"),
         }
     )

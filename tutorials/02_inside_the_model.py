@@ -33,10 +33,12 @@ data = simulate.markov(200, 2, 3, stay=0.95).data
 model, guide, batch = pyrodyn.build(pyrodyn.HMM(2), data)
 textbook, _, _ = pyrodyn.build(pyrodyn.TextbookHMM(2), data)
 theta = guide(batch)
-for name, form in {"summed out": model, "enumerated": textbook}.items():
-    loss = TraceEnum_ELBO(max_plate_nesting=0).loss(
-        poutine.condition(form, theta), lambda _: None, batch
-    )
+forms = {
+    "summed out": (model, Trace_ELBO()),
+    "enumerated": (textbook, TraceEnum_ELBO(max_plate_nesting=0)),
+}
+for name, (form, elbo) in forms.items():
+    loss = elbo.loss(poutine.condition(form, theta), lambda _: None, batch)
     print(f"{name}: log p(x, theta) = {-loss:.6f}")
 
 # %% [markdown]

@@ -37,7 +37,7 @@ figure, axes = plt.subplots(layout="constrained")
 for name, path in paths.items():
     lifetimes = analysis.visits(path)["lifetime"]
     axes.hist(
-        lifetimes, np.arange(0, 62, 2), density=True, histtype="step", linewidth=2, label=name
+        lifetimes, np.arange(1, 62, 3), density=True, histtype="step", linewidth=2, label=name
     )
     print(f"{name}: Fano factor {analysis.fano_factor(path, [200]).mean():.2f}")
 axes.set(xlabel="Lifetime (samples)", ylabel="Density")

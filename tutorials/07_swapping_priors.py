@@ -27,7 +27,7 @@ models = {
     "sticky": pyrodyn.HMM(2, priors={"transition": dist.Dirichlet(1 + 300 * torch.eye(2))}),
     "LKJ": pyrodyn.HMM(2, priors={"covariance": priors.LKJ(2)}),
 }
-draws = {name: pyrodyn.prior_predictive(models[name], data, 300, 1) for name in ("flat", "sticky")}
+draws = {name: pyrodyn.prior_predictive(models[name], data, 2000, 1) for name in ("flat", "sticky")}
 plot.time_courses(
     [
         d["time_course"][0].drop_vars("draw").assign_coords(recording=f"{name} prior")
@@ -36,7 +36,7 @@ plot.time_courses(
 )
 
 # %% [markdown]
-# Those are paths drawn from the priors alone. Only the sticky one looks like brain data. Now the
+# Those are paths drawn from the priors alone. Only the sticky one has lasting states. Now the
 # posteriors, through ArviZ.
 
 # %%

@@ -48,8 +48,8 @@ for n_states in (3, 5):
     print(n_states, "states; split-half RV coefficients:", found["split_half"].values.round(2))
 
 # %% [markdown]
-# Three states reproduce. With five, the spare ones either differ between the halves or sit empty
-# at the prior, which `fit.diagnostics["dead_states"]` reveals.
+# Three states reproduce. With five, the spare ones either differ between the halves or go unused,
+# which shows as NaN.
 #
 # **Exercise.** Swap in `simulate.markov`. Is DyNeSte now tied with the HMM, or behind it? Why
 # can a more flexible model lose?

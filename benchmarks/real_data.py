@@ -25,10 +25,12 @@ def eyes(kind):
     fit = pyrodyn.fit(
         getattr(pyrodyn, kind)(2, ZERO), data, prepare=embedded(40, True), progress=False
     )
-    shares = [course.dropna("time").values for course in fit.time_courses()]
+    shares = [
+        course.dropna("time").values for course in fit.time_courses(weighted=kind == "DyNeMo")
+    ]
     closed = (shares[1].mean(0) - shares[0].mean(0)).argmax()
     pairs = mannwhitneyu(shares[1][:, closed], shares[0][:, closed]).statistic
-    occupancy = analysis.summarize(fit.state_paths())["fractional_occupancy"].values
+    occupancy = [np.mean(share.argmax(1) == closed) for share in shares]
     method = analysis.regression_spectra if kind == "DyNeMo" else analysis.multitaper
     psd = method(data, fit.time_courses(), frequency_range=(4, 30), coherence=False)["psd"][
         1, closed
@@ -37,8 +39,8 @@ def eyes(kind):
     peak = float(psd.sel(channel=strongest).idxmax("frequency"))
     show(
         f"Eyes, {kind}",
-        open_in_own=1 - occupancy[0, closed],
-        closed_in_own=occupancy[1, closed],
+        open_in_own=1 - occupancy[0],
+        closed_in_own=occupancy[1],
         area_under_roc=pairs / len(shares[0]) / len(shares[1]),
         alpha_channel=strongest,
         peak_hz=peak,

@@ -17,7 +17,7 @@ def prose(text):
     """Markdown with its equations as MathML, which needs no script and no network."""
     text = re.sub(
         r"\$\$(.+?)\$\$",
-        lambda m: f"<div>{convert(m[1], display='block')}</div>",
+        lambda m: f"<div style='margin: 1em'>{convert(m[1], display='block')}</div>",
         text,
         flags=re.DOTALL,
     )

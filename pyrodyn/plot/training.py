@@ -20,6 +20,7 @@ def training(history: pd.DataFrame) -> Any:
             color=style.colour(0),
             marker="o" if len(history) < 30 else "",
         )
+        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
         axes.set(xlabel="Pass", ylabel="ELBO (nats)" if name == "elbo" else "KL weight")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

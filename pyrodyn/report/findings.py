@@ -99,7 +99,7 @@ def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tupl
         values, title = found[name], name.replace("_", " ").capitalize()
         if "band" in values.dims:
             values = values.isel(band=0) if "state" in values.dims else values.rename(band="state")
-            title += " in the lowest frequency band" * ("state" in found[name].dims)
+            title += " in the lower of two fitted frequency bands," * ("state" in found[name].dims)
         if "channel_2" not in values.dims:
             yield name, f"{title} in each channel.", _maps(values, where, fit)
             continue

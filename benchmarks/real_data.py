@@ -71,7 +71,7 @@ def bursts(_):
 def motor(_):
     data = pyrodyn.read([DATA / "eegmmidb" / f"S001R0{run}.edf" for run in (3, 7)])
     fit = pyrodyn.fit(pyrodyn.HMM(6, ZERO), data, prepare=embedded(40, False), progress=False)
-    trials = analysis.epoch(fit.time_courses(), data, ["T1", "T2"], (-1, 3.5), baseline=(-1, 0))
+    trials = analysis.epoch(data, fit.time_courses(), ["T1", "T2"], (-1, 3.5), baseline=(-1, 0))
     test = analysis.evoked_test(trials.coarsen(time=40, boundary="trim").mean())
     best = test.isel(abs(test["t"]).argmax(...))
     show(

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyrodyn._errors import InputError
 from pyrodyn._tracing import kind
@@ -27,6 +28,7 @@ _AXES = {
     "coefficients": ("state", "channel", "lagged_channel"),
     "recording_precision": ("recording", "state", "channel", "channel_2"),
 }
+_MATRICES = ("covariance", "precision")
 
 
 class Sites(Messenger):
@@ -71,12 +73,25 @@ class Sites(Messenger):
             arguments = inspect.signature(prior).parameters.values()
             needs_site = any(a.default is a.empty for a in arguments)
             prior = prior(Site(name, shape, self.batch.data)) if needs_site else prior()
+        support = getattr(stock.core(prior), "support", None)
+        if name in _MATRICES and support in (constraints.corr_cholesky, constraints.lower_cholesky):
+            raise InputError(
+                f"The prior for {name!r} draws Cholesky factors, not the matrix. Use "
+                "priors.LKJ(), or a function that samples a factor and returns the matrix."
+            )
         try:
             if isinstance(prior, torch.distributions.Distribution):
                 site["fn"] = stock.adopt(prior, shape, device)
             else:
                 value = prior if isinstance(prior, Tensor) else torch.tensor(np.array(prior, float))
-                _derive(site, stock.cast(value, device).expand(shape))
+                value = stock.cast(value, device).expand(shape)
+                if (
+                    name in _MATRICES
+                    and len(stock.core(default).event_shape) == 2
+                    and not callable(self.priors[name])
+                ):
+                    torch.linalg.cholesky(value)  # it must be positive definite
+                _derive(site, value)
         except (ValueError, RuntimeError, TypeError) as error:
             raise InputError(
                 f"The prior for {name!r} must be a distribution or a value that fits the shape "

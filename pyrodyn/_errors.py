@@ -53,6 +53,12 @@ def one_of(what: str, value: Any, choices: Iterable[Any]) -> Any:
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {listing(names, 40)}.")
 
 
+def require(value: Any, kind: Any, wanted: str) -> None:
+    """Raise unless an argument has this type. `wanted` says what to give."""
+    if not isinstance(value, kind):
+        raise InputError(f"Expected {wanted}; got a {type(value).__name__}.")
+
+
 def listing(items: Iterable[Any], most: int = 6) -> str:
     """Join the first few items with commas and count the rest."""
     names = [str(item) for item in items]

@@ -67,5 +67,8 @@ class Study:
             "Use fewer states, fewer channels (prepare.PCA) or shorter recordings.",
         )
         amplitudes = np.concatenate([part.amplitudes for part in samples.contents])
-        for note in checks.amplitude_advice(self.data.names, amplitudes):
+        notes = checks.amplitude_advice(self.data.names, amplitudes)
+        if not getattr(model.observation, "learn_mean", True):
+            notes += checks.offset_advice(samples.moments, samples.channels)
+        for note in notes:
             warnings.warn(note, DataWarning, stacklevel=4)

@@ -225,10 +225,10 @@ def test_evoked_responses_line_up_with_events():
     data = read(x, 100, events=pd.DataFrame({"onset": onsets, "trial_type": "cue"}))
     courses = quick("HMM", data, prepare=[pyrodyn.prepare.TimeDelayEmbed(3)]).time_courses()
     with pytest.warns(pyrodyn.DataWarning, match="Left out 1 of 20"):
-        trials = analysis.epoch(courses, data, "cue", (-0.2, 0.8), baseline=(-0.2, 0))
+        trials = analysis.epoch(data, courses, "cue", (-0.2, 0.8), baseline=(-0.2, 0))
     xr.testing.assert_allclose(
         trials.mean("trial"),
-        analysis.evoked(courses, data, "cue", (-0.2, 0.8), (-0.2, 0))[0].drop_vars("recording"),
+        analysis.evoked(data, courses, "cue", (-0.2, 0.8), (-0.2, 0))[0].drop_vars("recording"),
     )
     times = trials["time"][
         (analysis.evoked_test(trials)["p"] < 0.05).any("state")
@@ -236,7 +236,7 @@ def test_evoked_responses_line_up_with_events():
     ]
     assert 0.18 <= times.min() <= 0.21 and 0.48 <= times.max() <= 0.51
     with pytest.raises(InputError, match="labels are: cue"):
-        analysis.epoch(courses, data, "go")
+        analysis.epoch(data, courses, "go")
 
 
 def study(rng, effect=0.0, everyone=False):

@@ -65,7 +65,7 @@ def test_the_command_separates_eyes_open_from_closed(real_data, tmp_path):
         ("fit missing.npy --out {out}", "No file matches"),
         ("fit {files} --stats 3 --out {out}", "--states"),
         ("fit {files} --lags 4 --out {out}", "odd"),
-        ("fit {files} --window 4 --out {out}", "Unknown HMM option 'window'"),
+        ("fit {files} --window 4 --out {out}", "Add --model wishart"),
         ("fit {files} --out {out}/old/fit.nc/below", "Cannot write to the folder"),
         ("fit {files} --out {out}/old", "already holds results"),
         ("report {out}/old/fit.nc", "not a pyrodyn fit"),

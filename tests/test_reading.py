@@ -241,6 +241,17 @@ def test_epochs_and_channel_types(raw, tmp_path):
     assert read(raw, picks="ecog").channels == ["Fz"]
 
 
+@pytest.mark.parametrize("date", [None, 0])
+def test_annotations_join_the_recordings_own_and_epochs_are_refused(raw, date):
+    fit = pyrodyn.fit(pyrodyn.HMM(1), raw.set_meas_date(date), progress=False)
+    notes = raw.set_annotations(analysis.to_mne_annotations(fit.state_paths()[0], raw)).annotations
+    found = set(zip(notes.description, (notes.onset - raw.first_time).round(6)))
+    assert found == {("state 0", 0), ("BAD_move", 2), ("state 0", 3), ("cue", 6)}
+    epochs = mne.make_fixed_length_epochs(raw, 1, preload=True, verbose="error")
+    with pytest.raises(InputError, match="continuous Raw"):
+        analysis.to_mne_annotations(fit.state_paths(epochs)[0])
+
+
 def test_results_go_back_to_mne(raw):
     fit = pyrodyn.fit(pyrodyn.HMM(2), raw, init="random", n_epochs=2, progress=False)
     joined = analysis.to_mne_raw(fit.time_courses()[0], raw)

@@ -11,14 +11,15 @@ from pyrodyn._errors import DataWarning, InputError, known_options, listing
 from pyrodyn.analysis import inputs
 
 
-def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: Any) -> Iterator[Any]:
+def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: Any) -> Iterator[Any]:
     """For each recording: its labels, (trial, time, state) values, the events kept, and the times."""
     pairs = inputs.Pairs(data, time_courses)
     lags = np.arange(round(window[0] * pairs.rate), round(window[1] * pairs.rate) + 1)
     times = lags / pairs.rate
-    reference = (
-        None if baseline is None else (times >= baseline[0] - 1e-9) & (times <= baseline[1] + 1e-9)
-    )
+    reference = None
+    if baseline is not None:
+        start, stop = (own if end is None else end for end, own in zip(baseline, (-np.inf, np.inf)))
+        reference = (times >= start - 1e-9) & (times <= stop + 1e-9)
     if not len(lags) or (reference is not None and not reference.any()):
         raise InputError("window must be (start, stop) in seconds, with any baseline inside it.")
     wanted = (
@@ -51,7 +52,8 @@ def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: An
         )
     if not n_kept:
         cause = (
-            "Every trial reaches a gap or an edge. Shorten the window"
+            "Every trial reaches a gap or an edge. Shorten the window; embedding takes half its "
+            "lags from each end of an epoch"
             if n_dropped
             else "The data have no events. Read them with events="
         )
@@ -65,23 +67,24 @@ def _trials(time_courses: Any, data: Any, labels: Any, window: Any, baseline: An
 
 @known_options
 def epoch(
-    time_courses: Any,
     data: Any,
-    labels: str | Sequence[str] | None = None,
+    time_courses: Any,
+    events: str | Sequence[str] | None = None,
     window: tuple[float, float] = (-0.5, 1.0),
-    baseline: tuple[float, float] | None = None,
+    baseline: tuple[float | None, float | None] | None = None,
 ) -> xr.DataArray:
     """Single trials around `data`'s events, as (trial, time, state).
 
-    `labels` chooses events. `window` and `baseline` are in seconds from the event, and the
-    baseline's mean is subtracted. Trials that reach a gap or an edge are left out, with a warning.
+    `events` chooses them by label. `window` and `baseline` are in seconds from the event, and the
+    baseline's mean is subtracted; None there is the window's end. Trials that reach a gap or an
+    edge are left out, with a warning.
     """
     parts = []
-    for own, values, events, times in _trials(time_courses, data, labels, window, baseline):
+    for own, values, kept, times in _trials(data, time_courses, events, window, baseline):
         states = own.pop("state")
         coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
         coords |= {
-            name: ("trial", np.array(events[name].tolist(), kind))
+            name: ("trial", np.array(kept[name].tolist(), kind))
             for name, kind in (("onset", float), ("label", str))
         }
         parts.append(
@@ -95,16 +98,16 @@ def epoch(
 
 @known_options
 def evoked(
-    time_courses: Any,
     data: Any,
-    labels: str | Sequence[str] | None = None,
+    time_courses: Any,
+    events: str | Sequence[str] | None = None,
     window: tuple[float, float] = (-0.5, 1.0),
-    baseline: tuple[float, float] | None = None,
+    baseline: tuple[float | None, float | None] | None = None,
 ) -> xr.DataArray:
     """The mean of `epoch`'s trials for each recording that has any, as (recording, time, state)."""
     found = [
         (own, {"evoked": x.mean(axis=0)}, times)
-        for own, x, _, times in _trials(time_courses, data, labels, window, baseline)
+        for own, x, _, times in _trials(data, time_courses, events, window, baseline)
         if len(x)
     ]
     return inputs.by_recording(

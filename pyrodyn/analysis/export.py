@@ -10,11 +10,24 @@ from pyrodyn.analysis import dynamics, inputs
 from pyrodyn.data import spans
 
 
-def _rate(array: Any) -> float:
+def _rate(array: Any, raw: Any) -> float:
+    """The result's sampling rate, once it is known to lie on `raw`'s time axis."""
     if not isinstance(array, xr.DataArray) or not (rate := inputs.rate_of(array)):
         raise InputError(
             "Give one recording's result, such as fit.time_courses()[0], from data with a "
             "sampling rate."
+        )
+    if (raw is None and "epoch" in array.coords) or not (raw is None or hasattr(raw, "n_times")):
+        raise InputError(
+            "This needs the continuous Raw that the result came from. For a fit to Epochs, decode "
+            "the Raw with fit.time_courses(raw), or group the result by its epoch coordinate."
+        )
+    if raw is not None and (
+        raw.n_times != array.sizes["time"] or not np.isclose(raw.info["sfreq"], rate)
+    ):
+        raise InputError(
+            f"raw has {raw.n_times} samples at {raw.info['sfreq']:g} Hz, and the result "
+            f"{array.sizes['time']} at {rate:g} Hz. Give the same recording."
         )
     return rate
 
@@ -24,13 +37,8 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
 
     Gaps are zeros under a ``BAD_no_state`` annotation.
     """
-    mne, rate = optional("mne", "Making MNE objects"), _rate(time_course)
+    mne, rate = optional("mne", "Making MNE objects"), _rate(time_course, raw)
     alpha = inputs.weights(time_course)
-    if raw is not None and raw.n_times != len(alpha):
-        raise InputError(
-            f"raw has {raw.n_times} samples and the time courses {len(alpha)}. Give the "
-            "same recording."
-        )
     info = mne.create_info([f"state {k}" for k in range(alpha.shape[1])], rate, "misc")
     result = mne.io.RawArray(
         np.nan_to_num(alpha).T, info, raw.first_samp if raw else 0, verbose="error"
@@ -46,11 +54,17 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
     return result
 
 
-def to_mne_annotations(path: xr.DataArray) -> Any:
-    """One recording's visits as annotations named ``state k``, for ``raw.set_annotations``."""
-    _rate(path)
+def to_mne_annotations(path: xr.DataArray, raw: Any = None) -> Any:
+    """One recording's visits as annotations named ``state k``, for ``raw.set_annotations``.
+
+    Given its `raw`, they come with the annotations that it already has, such as bad spans.
+    """
+    mne, _ = optional("mne", "Making MNE objects"), _rate(path, raw)
     found = dynamics.visits(path)
     names = [f"state {k}" for k in found["state"].values]
-    return optional("mne", "Making MNE objects").Annotations(
-        found["onset"].values, found["lifetime"].values, names
-    )
+    notes = mne.Annotations([], [], []) if raw is None else raw.annotations.copy()
+    start = 0.0 if raw is None else raw.first_time
+    notes.append(found["onset"].values + start, found["lifetime"].values, names)
+    if notes.orig_time is None:  # set_annotations then counts from the first sample
+        notes.onset -= start
+    return notes

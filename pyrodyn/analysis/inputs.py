@@ -1,5 +1,6 @@
 """Take in time courses and data, line them up, and stack the results by recording."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError
+from pyrodyn._errors import DataWarning, InputError
 from pyrodyn._executor import executor_for
 from pyrodyn._progress import progress_bar
 from pyrodyn._storage import Lazy
@@ -138,6 +139,8 @@ class Pairs:
     """Data matched with their time courses; without any, there is one state throughout."""
 
     def __init__(self, data: Any, courses: Any = None) -> None:
+        if isinstance(courses, Dataset | Recording | str):
+            raise InputError("The data come first here, and then the time courses.")
         self.data: Dataset = as_dataset(data)
         self.courses = None if courses is None else per_recording(courses)
         self.channels, self._rate = self.data.channels, self.data.sampling_frequency
@@ -167,12 +170,25 @@ class Pairs:
             recording = self._by_source[source]
         elif not name.startswith("recording-") and name in self.data.names:
             recording = self.data[name]
-        elif same_count:
+        elif same_count and any(n.startswith("recording-") for n in (name, self.data[i].name)):
             recording = self.data[i]
+            if source is not None:
+                warnings.warn(
+                    "These are not the data that the time courses came from, so the two were "
+                    "paired by their order. Check that it is the same.",
+                    DataWarning,
+                    stacklevel=2,
+                )
         else:
             raise InputError(
-                f"The data have no recording for the time courses of {name}. Give the data "
-                "they came from."
+                f"The data have no recording for the time courses of {name}. Give the data they "
+                "came from, or name the other with array.assign_coords(recording=name)."
+            )
+        rates = recording.sampling_frequency, rate_of(array)
+        if rates[0] and rates[1] and not np.isclose(rates[0], rates[1], rtol=1e-3):
+            raise InputError(
+                f"{recording.name} is sampled at {rates[0]:g} Hz but its time courses at "
+                f"{rates[1]:g} Hz. Give the unprepared data that they came from."
             )
         if recording.n_samples != array.sizes["time"]:
             raise InputError(

@@ -80,6 +80,8 @@ def relabel(results: Any, order: Any) -> Any:
     """Paths, time courses or any array or Dataset with the states in a `match_states` order."""
     if isinstance(results, Sequence):
         return [relabel(item, order) for item in results]
+    if len(set(np.asarray(order).tolist())) < len(order):
+        raise InputError(f"order must name each state once; got {order}.")
     dims = [d for d in ("state", "state_2") if d in results.dims]
     if not dims:
         return results.copy(data=np.append(np.argsort(order), -1)[results.values])

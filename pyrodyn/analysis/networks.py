@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError, known_options, one_of, whole
+from pyrodyn._errors import DataWarning, InputError, known_options, one_of, require, whole
 from pyrodyn.analysis import inputs
 from pyrodyn.data import spans
 from pyrodyn.prepare.filters import bandpass, envelope
@@ -22,15 +22,22 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
         return xr.concat(
             [_band_weights(frequency, b) for b in band.values()], "band"
         ).assign_coords(band=list(band))
+    require(band, tuple | list | None, "a band as (low, high) in Hz")
     low, high = band or (0, np.inf)
     inside = (frequency >= low) & (frequency <= high)
     if not inside.any():
         raise InputError(f"The spectra have no frequency in {band} Hz. Choose a wider band.")
+    first, last = frequency.values[[0, -1]]
+    step = (last - first) / max(1, len(frequency) - 1)
+    if band and (low < first - step or last + step < high < np.inf):
+        message = f"The spectra cover {first:g} to {last:g} Hz, so the band {band} was cut to that."
+        warnings.warn(message, DataWarning, stacklevel=3)
     return inside.astype(float)
 
 
 def power_maps(spectra: xr.Dataset, band: Any = None, variable: str = "psd") -> xr.DataArray:
     """The PSD integrated over a band: (low, high) in Hz, a dict of those, or `frequency_bands`."""
+    require(spectra, xr.Dataset, "the whole Dataset of spectra")
     psd, frequency = spectra[one_of("variable", variable, spectra)], spectra["frequency"]
     width = float(frequency[1] - frequency[0]) if len(frequency) > 1 else 1.0
     return (xr.dot(psd, _band_weights(frequency, band), dim="frequency") * width).rename("power")
@@ -204,8 +211,8 @@ def threshold(
     Those above `percentile` are kept. By default, those in the upper component of a two-component
     Gaussian mixture are.
     """
-    if percentile is not None and not 0 <= percentile <= 100:
-        raise InputError(f"percentile must be between 0 and 100; got {percentile!r}.")
+    if percentile is not None and not (percentile == 0 or 1 <= percentile <= 100):
+        raise InputError(f"percentile is out of 100, such as 95; got {percentile!r}.")
 
     def one(matrix: np.ndarray) -> np.ndarray:
         edges = matrix[np.triu_indices(len(matrix), 1)]

@@ -5,13 +5,41 @@ are corrected for all entries of `values` together. An entry with any NaN is not
 """
 
 import itertools
+import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._errors import InputError, known_options, listing, one_of, whole
+from pyrodyn._errors import DataWarning, InputError, known_options, listing, one_of, whole
+
+
+def _in_order(given: Any, values: xr.DataArray, dim: str, role: str) -> Any:
+    """A pandas object's rows as `values` has them, if its index names recordings or subjects."""
+    if isinstance(given, xr.DataArray):
+        given = given.to_pandas() if given.indexes else given.values
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    if given.index.dtype.kind in "iu" and given.index.name is None:
+        return given  # row numbers
+
+    def plain(names: Any) -> pd.Index:
+        return pd.Index([re.sub(r"^(sub-)?0*", "", str(name)) for name in names])
+
+    index = plain(given.index)
+    for key in (dim, "subject", "recording"):
+        if key in values.coords and values[key].dims == (dim,) and index.is_unique:
+            rows = index.get_indexer(plain(values[key].values))
+            if rows.min() >= 0 and (
+                key != dim or given.index.name not in ("subject", "participant_id")
+            ):
+                return given.iloc[rows]
+    raise InputError(
+        f"The index of {role} ({listing(given.index, 3)}) does not name each {dim} or subject once. "
+        "Correct it, or give .values in the order of the results."
+    )
 
 
 def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
@@ -29,7 +57,7 @@ def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
             given = {
                 n: values[one_of("label", n, names)].values for n in np.atleast_1d(given).tolist()
             }
-        frame = pd.DataFrame(given.values if isinstance(given, xr.DataArray) else given)
+        frame = pd.DataFrame(_in_order(given, values, dim, role))
         if given is not None and len(frame.columns) and len(frame) != count:
             raise InputError(
                 f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or "
@@ -40,6 +68,10 @@ def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
                 raise InputError(f"{role} has missing values. Leave those observations out.")
             table[f"{role}{i or ''}"] = column.to_numpy()
     return table
+
+
+def _observations(values: Any, dim: str | None) -> str:
+    return dim or ("trial" if "trial" in getattr(values, "dims", ()) else "recording")
 
 
 def _by_subject(
@@ -147,8 +179,11 @@ def evoked_test(
     Dataset
         ``effect``, ``t``, and ``p`` corrected for the family-wise error rate.
     """
-    dim = dim or ("trial" if "trial" in getattr(values, "dims", ()) else "recording")
+    dim = _observations(values, dim)
     values, table = _by_subject(values, _table(values, dim, covariates=covariates), dim)
+    if values.name in ("time_course", "evoked") and values.min() >= 0:
+        message = "No value is negative, so the test finds an effect everywhere. Give a baseline=."
+        warnings.warn(message, DataWarning, stacklevel=3)
     return _test(values, dim, None, table, n_permutations, seed)
 
 
@@ -167,7 +202,7 @@ def group_test(
     groups: Any,
     *,
     covariates: Any = None,
-    dim: str = "recording",
+    dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -175,6 +210,7 @@ def group_test(
 
     The effect is the second group, in sorted order, less the first, as ``attrs["contrast"]`` says.
     """
+    dim = _observations(values, dim)
     values, table = _by_subject(
         values, _table(values, dim, groups=groups, covariates=covariates), dim
     )
@@ -189,11 +225,12 @@ def trait_test(
     trait: Any,
     *,
     covariates: Any = None,
-    dim: str = "recording",
+    dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
     """Do the values follow a continuous `trait`? The effect is the slope; see `evoked_test`."""
+    dim = _observations(values, dim)
     values, table = _by_subject(
         values, _table(values, dim, trait=trait, covariates=covariates), dim
     )
@@ -209,7 +246,7 @@ def paired_test(
     pairs: Any = "subject",
     *,
     covariates: Any = None,
-    dim: str = "recording",
+    dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -218,6 +255,7 @@ def paired_test(
     The effect is the second condition, in sorted order, less the first; see `evoked_test`.
     Covariates describe the pairs.
     """
+    dim = _observations(values, dim)
     table = _table(values, dim, conditions=conditions, pairs=pairs, covariates=covariates)
     first, second = _levels(table["conditions"], "conditions")
     values, grouped = values.transpose(dim, ...), table.groupby("pairs")

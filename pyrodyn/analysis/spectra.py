@@ -26,7 +26,16 @@ Band = tuple[float, float] | None
 def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> int:
     """The window in samples. The default shrinks to fit short segments, such as epochs."""
     if window is not None:
-        return samples_in("window", window, pairs.rate, 4)
+        length, longest = (
+            samples_in("window", window, pairs.rate, 4),
+            max(r.n_samples for r in pairs.data),
+        )
+        if length > longest:
+            raise InputError(
+                f"window={window:g} is in seconds, and the longest recording has "
+                f"{longest / pairs.rate:g}. Shorten it."
+            )
+        return length
     recording, array = pairs.pair(0)
     own = (
         recording.segments

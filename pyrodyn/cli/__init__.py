@@ -11,6 +11,7 @@ import click
 from pyrodyn._errors import DataWarning, FitWarning, InputError
 from pyrodyn._version import __version__
 from pyrodyn.cli import commands, pipelines
+from pyrodyn.cli.remedies import as_flags
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def show(message: Warning | str, category: type[Warning], *rest: object) -> None:
         if issubclass(category, DataWarning | FitWarning):
-            click.echo(f"Warning: {message}", err=True)
+            click.echo(f"Warning: {as_flags(message)}", err=True)
         else:
             usual(message, category, *rest)  # type: ignore[arg-type]
 
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except click.ClickException as error:
         click.echo(f"Error: {error.format_message()} See --help.", err=True)
     except InputError as error:
-        click.echo(f"Error: {error}", err=True)
+        click.echo(f"Error: {as_flags(error)}", err=True)
     except click.Abort:
         click.echo("Interrupted. Run the same command again to resume.", file=sys.stderr)
         return 130

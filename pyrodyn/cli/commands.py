@@ -8,6 +8,7 @@ import click
 import pyrodyn
 from pyrodyn._errors import InputError, recorded_warnings
 from pyrodyn.cli import options
+from pyrodyn.cli.remedies import as_flags
 
 _files = click.argument("files", nargs=-1, required=True)
 
@@ -116,7 +117,7 @@ def demo(**flags: Any) -> None:
 def check(files: tuple[str, ...], **flags: Any) -> int:
     """Print what was read and every problem, without training."""
     found = pyrodyn.check(list(files), **options.read_options(flags))
-    click.echo(found)
+    click.echo(as_flags(found))
     return 1 if found.errors else 0
 
 

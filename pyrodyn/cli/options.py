@@ -81,6 +81,10 @@ preparing = together(
     click.option("--pca", type=int, metavar="N", help="Components to keep."),
     click.option("--whiten", is_flag=True, help="Give the components unit variance."),
 )
+training = together(
+    click.option("--restarts", "n_restarts", type=int, help="Runs, of which the best is kept."),
+    click.option("--epochs", "n_epochs", type=int, help="The most passes."),
+)
 modelling = together(
     click.option("--model", type=click.Choice(list(_MODELS)), default="hmm", show_default=True),
     click.option(
@@ -92,8 +96,7 @@ modelling = together(
     click.option(
         "--guide", type=click.Choice(["conjugate", "point", "nuts"]), help="Default: the model's."
     ),
-    click.option("--restarts", "n_restarts", type=int, help="Runs, of which the best is kept."),
-    click.option("--epochs", "n_epochs", type=int, help="The most passes."),
+    training,
     click.option("--batch-size", type=int, help="Sequences in a minibatch."),
     click.option("--device", help="A torch device."),
 )
@@ -165,6 +168,8 @@ def model(flags: Flags, n_states: int, **settings: Any) -> Any:
     )
     cls = classes[flags["observation"]]
     given = {name: value for name, value in settings.items() if value is not None}
+    if "window" in given and flags["model"] != "wishart":
+        raise InputError("--window is for the Wishart mixture. Add --model wishart.")
     return getattr(pyrodyn, _MODELS[flags["model"]])(
         n_states, observation=cls(learn_mean=learn) if cls else o.Poisson(), **given
     )

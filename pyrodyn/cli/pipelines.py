@@ -86,7 +86,11 @@ def _command(name: str, summary: str) -> click.Command:
             type=click.Path(exists=True),
             help="A NIfTI file, to draw maps in the brain.",
         ),
-        *([click.option("--states", "--modes", type=int), options.resuming] if trains else []),
+        *(
+            [click.option("--states", "--modes", type=int), options.training, options.resuming]
+            if trains
+            else []
+        ),
         options.reading,
         options.writing,
     ]

@@ -37,7 +37,7 @@ def require_signal(recording: Recording, values: np.ndarray, continuous: bool) -
 
 
 def advice(recording: Recording, values: np.ndarray) -> list[str]:
-    """Warnings about flat stretches and spikes, each with its time."""
+    """Warnings about flat stretches, channels of odd size and spikes."""
     notes, name, flat = [], recording.name, flat_stretches(values)
     if len(flat):
         where = listing(f"{recording._when(a)} to {recording._when(b)}" for a, b in flat)
@@ -50,6 +50,17 @@ def advice(recording: Recording, values: np.ndarray) -> list[str]:
         return notes
     low, middle, high = np.sort(some, axis=0)[[len(some) * q // 100 for q in (16, 50, 84)]]
     spread = np.where(high > low, (high - low) / 2, np.inf)
+    sizes = np.log10(spread[high > low])
+    if (
+        len(sizes)
+        and (
+            odd := np.flatnonzero(high > low)[abs(sizes - np.sort(sizes)[len(sizes) // 2]) > 6]
+        ).size
+    ):
+        notes.append(
+            f"{name}: channel {listing(recording.channels[j] for j in odd)} differs a millionfold in "
+            "size from most. Exclude it if it is dead or not a brain signal, and otherwise standardise."
+        )
     reach = np.fmax(np.fmax.reduce(values) - middle, middle - np.fmin.reduce(values)) / spread
     if reach.max() > _SPIKE:
         column = reach.argmax()
@@ -84,6 +95,30 @@ def require_full_rank(pooled: moments.Moments, channels: list[str]) -> None:
             f"The prepared data have rank {rank} but {size} channels, as after average "
             f"referencing or ICA cleaning. Add prepare.PCA({rank}), or fewer components."
         )
+
+
+def offset_advice(pooled: moments.Moments, channels: list[str]) -> list[str]:
+    """For a model without means: a warning if the data are not centred."""
+    off = np.flatnonzero(pooled.mean**2 > np.diag(pooled.covariance))
+    if not len(off):
+        return []
+    return [
+        f"The model's means are zero, but channel {listing(channels[j] for j in off)} has a mean "
+        "larger than its spread, which the covariances will absorb. Add prepare.Standardize()."
+    ]
+
+
+def scale_advice(new: moments.Moments, training_variance: np.ndarray) -> list[str]:
+    """A warning if new data are in other units than the training data seem to be."""
+    if new.count < 20 or not training_variance.sum():
+        return []
+    ratio = np.sqrt(np.trace(new.covariance) / training_variance.sum())
+    if 1 / _AMPLITUDE_RATIO < ratio < _AMPLITUDE_RATIO:
+        return []
+    return [
+        f"After preparation these data have {ratio:.2g} times the amplitude of the training data. "
+        "Give them in the same units, or fit with prepare.Standardize()."
+    ]
 
 
 def amplitude_advice(names: list[str], amplitudes: np.ndarray) -> list[str]:

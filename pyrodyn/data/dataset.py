@@ -70,9 +70,10 @@ class Dataset(Sequence[Recording]):
     ) -> tuple["Dataset", "Dataset"]:
         """Split at random into training and test data.
 
-        `by` is ``"recording"``, ``"block"`` or a label such as ``"subject"``. The default is by
-        recording, or by blocks (epochs, if it has them) where there is only one. Blocks keep the
-        whole time axis, with NaN in the other part.
+        `by` is ``"recording"``, ``"block"`` or a label such as ``"subject"``. The default keeps
+        each subject's recordings together; with one subject it is by recording, and with one
+        recording by blocks (epochs, if it has them). Blocks keep the whole time axis, with NaN in
+        the other part.
         """
         if not isinstance(test, float | np.floating) or not 0 < test < 1:
             raise InputError(f"test must be a fraction between 0 and 1; got {test!r}.")
@@ -97,6 +98,9 @@ class Dataset(Sequence[Recording]):
         self, choose: Any, seed: int, by: str | None, least: int
     ) -> tuple["Dataset", "Dataset"]:
         rng = np.random.default_rng(whole("seed", seed, 0))
+        subjects = {recording.labels.get("subject") for recording in self}
+        if by is None and None not in subjects and least <= len(subjects) < len(self):
+            by = "subject"
         by = by or ("recording" if len(self) >= least else "block")
         one_of("unit to split by", by, ["recording", "block", *self.labels])
 

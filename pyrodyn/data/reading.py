@@ -145,6 +145,12 @@ def _keep_channels(recordings: list[Recording], channels: Any, options: Options)
     if isinstance(channels, str) and channels == "common" and recordings:
         shared = set.intersection(*(set(r.channels) for r in recordings))
         channels = [name for name in recordings[0].channels if name in shared]
+        if not channels:
+            starts = dict.fromkeys(f"({listing(r.channels, 3)})" for r in recordings)
+            raise InputError(
+                f"No channel name is in every recording: {listing(starts, 3)}. If they are the "
+                "same channels in the same order, rename them with channel_names=."
+            )
     elif channels is not None:
         channels = [channels] if isinstance(channels, str) else [str(name) for name in channels]
     present = {name for recording in recordings for name in recording.channels}

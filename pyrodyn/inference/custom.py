@@ -7,8 +7,10 @@ from typing import Any
 
 from pyro import poutine
 from pyro.infer import autoguide
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.messenger import Messenger
 
+from pyrodyn._errors import InputError
 from pyrodyn._tracing import Values, kind
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.inference.structure import Structure
@@ -39,6 +41,12 @@ def custom_guide(
     charts = {name: factor.chart() for name, factor in structure.guide(True, start).factors.items()}
     shared = _GlobalSites(model, data, charts).run
     cls = make.func if isinstance(make, functools.partial) else make
+    if isinstance(make, autoguide.AutoGuide | autoguide.AutoMessenger):
+        raise InputError(
+            f"Give the class, guide={type(make).__name__}, or a functools.partial of it."
+        )
+    if issubclass(cls if inspect.isclass(cls) else type(cls), MCMCKernel):
+        raise InputError("To sample, give guide=pyrodyn.NUTS(), which sums the states out.")
     if inspect.isclass(cls) and issubclass(cls, autoguide.AutoGuide | autoguide.AutoMessenger):
         options = {"init_loc_fn": autoguide.init_to_value(values=start), "init_scale": 0.02}
         accepted = inspect.signature(cls).parameters.keys() - getattr(make, "keywords", {}).keys()

@@ -35,6 +35,8 @@ def _discrete(name: str, n_states: int, learn_mean: bool) -> Any:
 def _first(band: Band | None, orthogonalize: bool, options: dict[str, Any]) -> list[Any]:
     if "prepare" in options:
         raise InputError("A pipeline chooses its own preparation. Use pyrodyn.fit for another.")
+    if options.keys() & {"n_states", "n_modes"}:
+        raise InputError("The DyNeMo pipelines take n_modes, and the others n_states.")
     return ([prepare.Bandpass(*band)] if band else []) + [prepare.Orthogonalize()] * orthogonalize
 
 

@@ -41,6 +41,7 @@ class Results:
     analyses : dict of xarray objects
     settings : dict
     warnings : list of str
+        From the analyses. The fit's own are in ``fit.diagnostics``.
     """
 
     title: str | None

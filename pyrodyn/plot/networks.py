@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyrodyn._errors import require
 from pyrodyn.plot import style
 
 
 def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
     """Each state's PSD and coherence, averaged over recordings and over these or all channels."""
+    require(estimates, xr.Dataset, "the whole Dataset of spectra")
     chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
     curves = {"PSD (units² / Hz)": chosen["psd"]}
     if "coherence" in chosen and chosen.sizes["channel_2"] > 1:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyrodyn._errors import require
 from pyrodyn.analysis import inputs
 from pyrodyn.plot import style
 
@@ -37,6 +38,7 @@ def time_courses(
 
 def summary(statistics: xr.Dataset) -> Any:
     """A panel for each (recording, state) statistic: bars at the mean, and a dot per recording."""
+    require(statistics, xr.Dataset, "a Dataset, as from analysis.summarize")
     names = [str(n) for n, v in statistics.items() if set(v.dims) == {"recording", "state"}]
     names = [name for name in names if not name.endswith(("_lower", "_upper"))]
     figure, panels = style.panels(len(names))

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from pyrodyn._errors import require
 from pyrodyn.plot import style
 
 
 def training(history: pd.DataFrame) -> Any:
     """The ELBO after each pass, from ``fit.history``, with any KL weight beside it."""
+    require(history, pd.DataFrame, "fit.history")
     columns = [name for name in ("elbo", "kl_weight") if name in history]
     figure, panels = style.panels(len(columns), size=(4.4, 2.8))
     for name, axes in zip(columns, panels):

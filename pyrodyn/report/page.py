@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import recorded_warnings
+from pyrodyn._errors import recorded_warnings, require
 from pyrodyn._storage import replacing
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.report import findings, methods
@@ -23,6 +23,7 @@ _MOST_ROWS = 200
 
 def write(path: str | Path, fit: Any, data: Any = None) -> None:
     """Write a report on a fit. With its training `data`, the report has spectra and networks too."""
+    require(path, str | Path, "the report's path first, and then the fit")
     notes: list[str] = []
     with recorded_warnings(notes):
         found = findings.of_states(fit)

@@ -10,11 +10,11 @@ import numpy as np
 import pyro
 import xarray as xr
 
-from pyrodyn._errors import FitWarning, InputError, known_options, one_of, whole
+from pyrodyn._errors import DataWarning, FitWarning, InputError, known_options, one_of, whole
 from pyrodyn._executor import executor_for
 from pyrodyn._torch import isolated
 from pyrodyn._tracing import Values
-from pyrodyn.data import Dataset, spans
+from pyrodyn.data import Dataset, checks, spans
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.models import Model
@@ -95,7 +95,10 @@ class Fit(Record):
     def _samples(self, data: Any, client: Any = None) -> Samples:
         known = [timeline.identity for timeline in self._decoded.timelines]
         groups = Groups(self._data(data), executor_for(client))
-        return Samples(groups, self._preparation, self.model.observation.lags, known, show=True)
+        samples = Samples(groups, self._preparation, self.model.observation.lags, known, show=True)
+        for note in checks.scale_advice(samples.moments, self._summary.variance.cpu().numpy()):
+            warnings.warn(note, DataWarning, stacklevel=4)
+        return samples
 
     def _apply(self, task: Any, data: Any, client: Any, seed: int = 0) -> Decoded:
         return Decoded.of(

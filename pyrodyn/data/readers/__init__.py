@@ -26,6 +26,10 @@ _READERS: dict[str, Callable[[Path, Options], list[Recording]]] = {
 def from_file(path: Path, options: Options) -> list[Recording]:
     """The recordings in one file. MNE gets every format that has no reader here."""
     reader = _READERS.get(paths.suffix(path), mne_data.read_mne)
+    if options.picks is not None and reader is not mne_data.read_mne:
+        raise InputError(
+            f"{path} has no channel types for picks=. Choose with channels= or exclude=."
+        )
     try:
         recordings = reader(path, options)
     except (InputError, MemoryError, Warning):

@@ -1,5 +1,6 @@
 """Arrays: in memory, in xarray objects, and in .npy and .npz files. Nothing is unpickled."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,11 +22,11 @@ def from_array(values: Any, name: str, options: Options, **fields: Any) -> Recor
     array = numeric(values, name)
     if options.transpose and np.ndim(values) > 1:
         array = array.swapaxes(-1, -2)
-    n_samples, n_channels = array.size // array.shape[-1], array.shape[-1]
+    n_samples, n_channels = array.shape[-2:]  # of each epoch, if there are epochs
     if n_samples < n_channels and fields.get("channels") is None and not options.transpose:
         warnings.warn(
             f"{name} was read as {n_samples} samples of {n_channels} channels. "
-            "If its rows are channels, read it with transpose=True.",
+            "If its rows are channels, as in MNE's arrays, read it with transpose=True.",
             DataWarning,
             stacklevel=2,
         )
@@ -118,6 +119,21 @@ def from_xarray(source: xr.DataArray | xr.Dataset, name: str, options: Options) 
         rate = rate or (len(times) - 1) / float(times[-1] - times[0])
     values = source.values[..., None] if last == time else source.values
     start = float(times[0]) if epochs and times.dtype.kind == "f" else 0.0
-    return Recording(
-        values, channels=channels, sampling_frequency=rate, name=name, epoch_start=start
+    lengths = None
+    if not epochs and "epoch" in source.coords and source["epoch"].dims == (time,):
+        lengths = [len(list(run)) for _, run in itertools.groupby(source["epoch"].values.tolist())]
+    recording = Recording(
+        values,
+        channels=channels,
+        sampling_frequency=rate,
+        name=name,
+        epoch_start=start,
+        epoch_lengths=lengths,
     )
+    if {"recording", "segment"} <= source.coords.keys() and "source" in source.attrs:
+        # One of our own results, such as fit.prepared(), still belongs to its recording.
+        recording.name, recording._identity = (
+            str(source["recording"].item()),
+            source.attrs["source"],
+        )
+    return recording

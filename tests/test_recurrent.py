@@ -25,8 +25,8 @@ def traced(fit, x, latent):
 
 @pytest.fixture(scope="module", params=RECURRENT)
 def long_range(request):
-    truth = simulate.semi_markov(8000, 3, 8, shape=10, scale=1.5)
-    options = {"n_epochs": 60, "sequence_length": 100, "batch_size": 8, "learning_rate": 0.02}
+    truth = simulate.semi_markov(16_000, 3, 8, shape=10, scale=1.5)
+    options = {"n_epochs": 60, "sequence_length": 200, "batch_size": 8, "learning_rate": 0.01}
     return truth, quick(small(request.param, 3), truth.data, **options)
 
 

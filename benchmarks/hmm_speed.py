@@ -27,7 +27,7 @@ def simulated(covariances=None):
 
 
 def embedding():
-    from pyrodyn._executor import Executor
+    from pyrodyn._utils.executor import Executor
     from pyrodyn.prepare.preparation import Groups, Preparation
 
     x = (

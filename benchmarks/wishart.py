@@ -9,6 +9,7 @@ from common import best_time, in_parallel, pass_times, show, timed
 
 import pyrodyn
 from pyrodyn import WishartMixture, simulate
+from pyrodyn._utils.progress import progress_bar
 from pyrodyn.plot import style
 
 SIGNALS, WINDOWS = (1.0, 0.75, 0.5, 0.25), (1, 5, 10, 20, 50)
@@ -59,9 +60,7 @@ def one_data_set(signal, seed):
 
 def figure(path, n_data_sets=10):
     jobs = [(signal, seed) for seed in range(int(n_data_sets)) for signal in SIGNALS]
-    done = pyrodyn._progress.progress_bar(
-        in_parallel(one_data_set, jobs), "Data sets", total=len(jobs)
-    )
+    done = progress_bar(in_parallel(one_data_set, jobs), "Data sets", total=len(jobs))
     factors = pd.concat(dict(zip(jobs, done)), names=["signal", "seed"]).groupby(
         ["signal", "window", "n_states"]
     )

@@ -1,8 +1,7 @@
 """q(site) in the family of its conjugate prior."""
 
-from typing import Any
-
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor, nn
 
 from pyrodyn.distributions.conjugate import Conjugate
@@ -17,9 +16,9 @@ class ConjugateFactor(nn.Module):
         self.q = q
         like = q.parameters()[0]
         self.offsets = nn.ParameterList(like.new_zeros(shape) for shape in q.offset_shapes())
-        self._known: tuple[Any, Tensor, dict[str, Tensor]] | None = None
+        self._known: tuple[Conjugate, Tensor, dict[str, Tensor]] | None = None
 
-    def distribution(self) -> Any:
+    def distribution(self) -> TorchDistribution:
         """The distribution to draw the site from."""
         q = self.q.moved(*self.offsets)
         return q.to_event(len(q.batch_shape))

@@ -1,27 +1,37 @@
 """The default guide for the global sites: one independent factor for each."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import pyro
 from torch import Tensor, nn
 
-from pyrodyn._torch import expose, prefixed, under
-from pyrodyn._tracing import Values
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn.core.guide import Factors
+from pyrodyn.core.parameters import OwnParameters
+from pyrodyn.core.tracing import Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.guides.conjugate import ConjugateFactor
 from pyrodyn.guides.point import PointFactor
+
+Factor = ConjugateFactor | PointFactor
 
 
 class MeanField(nn.Module):
     """q(global sites) = the product of q(site)."""
 
-    def __init__(self, factors: dict[str, Any]) -> None:
+    def __init__(self, factors: Mapping[str, Factor]) -> None:
         super().__init__()
-        self.factors, self.parts = factors, nn.ModuleList(factors.values())
+        self.factors = dict(factors)
+        self.parts = nn.ModuleList(factors.values())
 
     def forward(self, batch: Batch) -> Values:
-        expose("guide", self)
-        return {name: pyro.sample(name, q.distribution()) for name, q in self.factors.items()}
+        return {name: pyro.sample(name, q) for name, q in self.distributions().items()}
+
+    def distributions(self) -> Factors:
+        """Each site's factor, with its parameters shown to Pyro."""
+        with OwnParameters(self):
+            pyro.module("guide", self)
+        return {name: factor.distribution() for name, factor in self.factors.items()}
 
     @property
     def is_point(self) -> bool:
@@ -60,4 +70,4 @@ class MeanField(nn.Module):
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `state`."""
         for name, factor in self.factors.items():
-            factor.restore(under(f"{name}/", state))
+            factor.restore(strip_prefix(f"{name}/", state))

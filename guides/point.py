@@ -1,32 +1,45 @@
 """q(site) for any prior: a point, or independent Gaussians, in unconstrained coordinates."""
 
 import math
-from typing import Any
+from contextlib import suppress
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
-from torch.distributions import AffineTransform, biject_to, constraints
+from torch.distributions import AffineTransform, Transform, biject_to, constraints
 
-from pyrodyn._errors import InputError
-from pyrodyn.distributions.conjugate import Normal
-from pyrodyn.distributions.stock import core
+from pyrodyn._utils.errors import InputError
+from pyrodyn.core.tracing import Site
+from pyrodyn.distributions.conjugate import Conjugate, Normal
+from pyrodyn.distributions.stock import support_of, unwrap
 from pyrodyn.distributions.supports import FramedVector, PositiveDefinite, triangle
 
-
-def _base(support: Any) -> Any:
-    return _base(support.base_constraint) if hasattr(support, "base_constraint") else support
+_FIRST_LOG_SCALE = -4.0  # narrow, so that early draws do not drown the gradient
 
 
-def transform_for(site: Any) -> Any:
+def transform_for(site: Site) -> Transform:
     """The map from unconstrained space to a site's support."""
     try:
-        return biject_to(site["fn"].support)
+        return biject_to(site.distribution.support)
     except NotImplementedError as error:
         raise InputError(
-            f"The prior on {site['name']!r} is discrete or has no smooth parametrisation. "
+            f"The prior on {site.name!r} is discrete or has no smooth parametrisation. "
             "Give a global site a continuous prior, or fix its value."
         ) from error
+
+
+def typical(site: Site) -> Tensor:
+    """A central value of a site's prior."""
+    prior = unwrap(site.distribution)
+    if isinstance(prior, Conjugate):
+        return prior.centre().detach()
+    transform = transform_for(site)
+    try:
+        draws = site.distribution.sample(torch.Size([15]))
+    except NotImplementedError:  # an improper prior
+        shape = transform.inverse_shape(site.distribution.event_shape)
+        return transform(torch.zeros(shape, dtype=torch.float64))
+    return transform(transform.inv(draws).nanmedian(0).values)
 
 
 class PointFactor(nn.Module):
@@ -38,26 +51,30 @@ class PointFactor(nn.Module):
 
     frame: Tensor
 
-    def __init__(self, site: Any, value: Tensor, spread: Tensor | None = None) -> None:
+    def __init__(self, site: Site, value: Tensor, spread: Tensor | None = None) -> None:
         super().__init__()
-        prior, support, value = core(site["fn"]), _base(site["fn"].support), value.detach()
-        self._framed: Any = None
-        self._transform, frame = transform_for(site), value.new_ones(())
+        prior, support = unwrap(site.distribution), support_of(site.distribution)
+        value = value.detach()
+        self._transform = transform_for(site)
+        self._framed: type[PositiveDefinite | FramedVector] | None = None
+        frame = value.new_ones(())
         if isinstance(support, PositiveDefinite):
-            self._framed, frame = PositiveDefinite, torch.linalg.cholesky(value)
+            self._framed = PositiveDefinite
+            frame = torch.linalg.cholesky(value)
         elif isinstance(prior, Normal):
-            self._framed, frame = FramedVector, prior.root().detach() / 4
-            frame = frame if spread is None else Normal(value, spread).root() / 4
+            self._framed = FramedVector
+            frame = (prior if spread is None else Normal(value, spread)).root().detach() / 4
         elif support is constraints.real:
-            frame = prior.sample((31,)).abs().median(0).values
+            with suppress(NotImplementedError):  # an improper prior has no size
+                frame = prior.sample((31,)).abs().median(0).values
         self.register_buffer("frame", frame)
         self.loc = nn.Parameter(self._map().inv(value).clamp(-1e6, 1e6).contiguous())
 
-    def chart(self) -> Any:
+    def chart(self) -> constraints.Constraint | None:
         """The site's support with this factor's frame, where it has one."""
-        return self._framed and self._framed(self.frame)
+        return None if self._framed is None else self._framed(self.frame)
 
-    def _map(self) -> Any:
+    def _map(self) -> Transform:
         if self._framed:
             return biject_to(self.chart())
         return self._transform if self.frame.dim() == 0 else AffineTransform(0.0, self.frame)
@@ -68,7 +85,7 @@ class PointFactor(nn.Module):
         value = transform(free)
         return value, transform.log_abs_det_jacobian(free, value).sum()
 
-    def distribution(self) -> Any:
+    def distribution(self) -> dist.Delta:
         """The distribution to draw the site from."""
         value = self.constrain(self.loc)[0]
         return dist.Delta(value, event_dim=value.dim())
@@ -83,7 +100,13 @@ class PointFactor(nn.Module):
         """The estimate."""
         return self.constrain(self.loc.detach())[0]
 
-    expected = draw = centre
+    def expected(self) -> Tensor:
+        """The estimate, which carries no statistics."""
+        return self.centre()
+
+    def draw(self) -> Tensor:
+        """The estimate, every time."""
+        return self.centre()
 
     def state(self) -> dict[str, Tensor]:
         """Copies of the frame and coordinates."""
@@ -98,11 +121,11 @@ class PointFactor(nn.Module):
 class NormalFactor(PointFactor):
     """Independent Gaussians in the same coordinates, for a site that is not conjugate."""
 
-    def __init__(self, site: Any, value: Tensor, spread: Tensor | None = None) -> None:
+    def __init__(self, site: Site, value: Tensor, spread: Tensor | None = None) -> None:
         super().__init__(site, value, spread)
-        self.log_scale = nn.Parameter(torch.full_like(self.loc, -4.0))
+        self.log_scale = nn.Parameter(torch.full_like(self.loc, _FIRST_LOG_SCALE))
 
-    def distribution(self) -> Any:
+    def distribution(self) -> dist.Delta:
         noise = torch.randn_like(self.loc)
         value, stretch = self.constrain(self.loc + self.log_scale.exp() * noise)
         log_q = -(self.log_scale + (noise**2 + math.log(2 * math.pi)) / 2).sum() - stretch

@@ -1,6 +1,6 @@
-"""The generative programs. Each `model` method is the whole definition of its model."""
+"""The generative programs, a file for each model. Its guide has the same name in `guides`."""
 
-from pyrodyn.models.base import Model
+from pyrodyn.core import Model
 from pyrodyn.models.dynemo import DyNeMo
 from pyrodyn.models.dyneste import DyNeSte
 from pyrodyn.models.hmm import HMM, TextbookHMM

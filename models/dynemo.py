@@ -1,33 +1,37 @@
-"""DyNeMo (Gohil et al. 2022): modes that mix, under a recurrent prior."""
+"""DyNeMo. Equations are numbered as in Gohil et al. (2022), NeuroImage 263:119595."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor, nn
 
-from pyrodyn._errors import InputError, whole
-from pyrodyn._torch import expose
-from pyrodyn._tracing import LOCAL, Run, Values
-from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.distributions.mixed import MixedGaussian
-from pyrodyn.distributions.recurrent import RecurrentNormal, normal_from
-from pyrodyn.guides.amortised import Encoder, GaussianLogits
-from pyrodyn.models import particles, starts
-from pyrodyn.models.base import Schedule
-from pyrodyn.models.recurrent import PriorNetwork, RecurrentModel
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import require_int
+from pyrodyn.core import Amortised, AmortisedTraining, Batch, Model, Summary
+from pyrodyn.core.outline import check_prior_names
+from pyrodyn.distributions import Emission, MixedGaussian, PrecisionNormal, RecurrentNormal, Wishart
+from pyrodyn.distributions.expected import inverse
+from pyrodyn.guides.dynemo import DyNeMoGuide
+from pyrodyn.models.hmm import HMM
+from pyrodyn.nn.encoder import Encoder, require_encoder
+from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Gaussian, Observation
+from pyrodyn.observations.gaussian import is_plain_gaussian
+
+_LOWEST_LOGIT = -25  # below the largest: smaller coefficients would be slow denormal numbers
 
 
-class DyNeMo(RecurrentModel):
+class DyNeMo(Model):
     """Every mode is present at every time, in proportions that change.
 
-        logits_t ~ Normal(m_t, s_t), with (m_t, s_t) = LSTM(logits_1, ..., logits_t-1)
-        alpha_t = softmax(logits_t / temperature)
-        x_t ~ Normal(sum_j alpha_jt mean[j], sum_j alpha_jt inverse(precision[j]))
+        logits_t ~ Normal(mu_t, sigma_t)                                            (1)
+        (mu_t, raw_t) = linear(layer_norm(LSTM(logits_1, ..., logits_t-1))),
+            and sigma_t = softplus(raw_t)                                           (2)
+        alpha_t = softmax(logits_t / temperature)                                   (3)
+        x_t ~ Normal(sum_j alpha_jt mean[j], sum_j alpha_jt inverse(precision[j]))  (4)
 
+    The paper writes theta for the logits, mu_j for mean[j], and D_j for inverse(precision[j]).
     The modes are point estimates by default; ``fit(guide="conjugate")`` gives them a posterior.
 
     Parameters
@@ -44,92 +48,71 @@ class DyNeMo(RecurrentModel):
         Replaces the guide's BiLSTM: (sequence, time, channel) to (sequence, time, any).
     """
 
-    _mixes = True
-    _citation = "Gohil et al. (2022), NeuroImage 263:119595"
+    guide = DyNeMoGuide
+    latents = Amortised()
+    training = AmortisedTraining(HMM, n_steps=800, learning_rate=0.01, mixtures=True)
+    citation = "Gohil et al. (2022), NeuroImage 263:119595"
 
     def __init__(
         self,
         n_modes: int,
         observation: Observation | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         hidden_size: int = 64,
-        prior_network: Any = "lstm",
+        prior_network: str | nn.Module = "lstm",
         encoder: nn.Module | None = None,
     ) -> None:
-        self.n_modes = whole("n_modes", n_modes)
-        super().__init__(n_modes, observation, priors, hidden_size, prior_network, encoder)
+        self.n_modes = require_int("n_modes", n_modes)
+        super().__init__(n_modes, observation, priors)
         if not isinstance(self.observation, Gaussian):
             raise InputError(
                 "DyNeMo mixes means and covariances, so it needs observations.Gaussian or "
                 f"StudentT, not {self.observation!r}. Use the HMM or DyNeSte with this one."
             )
-        self._check_priors()
+        self.hidden_size = require_int("hidden_size", hidden_size)
+        self.prior_network = require_prior_network(prior_network)
+        self.encoder = require_encoder(encoder)
+        check_prior_names(self)
 
     def model(self, batch: Batch) -> None:
-        expose("prior", self.network)
-        modes = self.observation(self.n_states, batch)  # draws "precision" and "mean"
-        prior = RecurrentNormal(self.network, self.n_states, batch)
-        logits = pyro.sample("logits", prior, infer=LOCAL)
-        pyro.sample("x", MixedGaussian(modes, self.mixing(logits)), obs=batch.x)
+        n_modes, data = self.n_states, batch.data
+        pyro.module("prior", self.network)
+
+        # The modes. The paper puts no prior on them; these weak ones are the HMM's.
+        if is_plain_gaussian(self.observation):
+            pooled = data.second_moment(centred=self.observation.learn_mean)
+            precision_prior = Wishart(df=data.n_channels + 2, rate=pooled / 10)
+            precision = pyro.sample("precision", precision_prior.expand([n_modes]))
+            mean = data.mean.new_zeros(n_modes, data.n_channels)
+            if self.observation.learn_mean:
+                mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
+                mean = pyro.sample("mean", mean_prior.expand([n_modes]))
+            modes = Emission.gaussian(mean, precision, batch)
+        else:
+            modes = self.observation(n_modes, batch)
+
+        # (1) and (2), for all the time points at once: (time, mode).
+        logits = pyro.sample("logits", RecurrentNormal(self.network, n_modes, batch))
+        # (3)
+        alpha = self.mixing(logits)
+        # (4)
+        pyro.sample("x", MixedGaussian(modes, alpha), obs=batch.x)
 
     def mixing(self, logits: Tensor) -> Tensor:
-        """The mixing coefficients for (time, mode) logits, with a learnt temperature."""
-        scaled = logits / self.network.log_temperature.exp()
-        return (scaled - scaled.detach().amax(-1, keepdim=True)).clamp(min=-25).softmax(-1)
+        """Equation (3): the mixing coefficients for (time, mode) logits."""
+        scaled = logits / self.network.get_parameter("log_temperature").exp()
+        below_largest = scaled - scaled.detach().amax(-1, keepdim=True)
+        return below_largest.clamp(min=_LOWEST_LOGIT).softmax(-1)
 
-    def _resized(self, **settings: Any) -> Self:
-        return super()._resized(
-            **{k.replace("n_states", "n_modes"): v for k, v in settings.items()}
-        )
+    def build_networks(self, data: Summary) -> dict[str, nn.Module]:
+        n_modes = self.n_states
+        n_outputs = 2 * n_modes  # a mean and a spread for each logit
+        prior = PriorNetwork(n_modes, n_outputs, self.hidden_size, self.prior_network)
+        prior.register_parameter("log_temperature", nn.Parameter(torch.zeros(())))
+        encoder = Encoder(data, n_modes, n_outputs, self.hidden_size, self.encoder)
+        return {"prior": prior, "encoder": encoder}
 
-    def _build(self, data: Summary, prior: Any, encoder: Any) -> tuple[nn.Module, Encoder]:
-        network = PriorNetwork(self.n_states, 2 * self.n_states, self.hidden_size, prior)
-        network.log_temperature = nn.Parameter(torch.zeros(()))
-        return network, GaussianLogits(data, self.n_states, self.hidden_size, encoder)
-
-    def _starts(self, batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
-        return starts.for_mixtures(batch, self.n_states, rng)
-
-    def _schedule(self, n_samples: int) -> Schedule:
-        return self._scaled(n_samples, 800, 0.01)
-
-    def _decode(self, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        logits = self._marginals(values, batch)[1].normal.loc
-        alpha = Run(self, batch, values | {"logits": logits}).x.alpha.double().cpu().numpy()
-        return alpha, alpha.argmax(1)
-
-    def _spread(self, values: Values, batch: Batch, weigh: Callable[[Any], Any]) -> np.ndarray:
-        q, sums = self._marginals(values, batch)[1], np.zeros((2, batch.n_samples, self.n_states))
-        for _ in range(n_draws := 100):
-            alpha = weigh(self.mixing(q.sample()).double().cpu().numpy())
-            sums += alpha, alpha**2
-        return np.sqrt(np.maximum(sums[1] - sums[0] ** 2 / n_draws, 0) / (n_draws - 1))
-
-    def _sample_paths(self, values: Values, batch: Batch, n_paths: int) -> np.ndarray:
-        q = self._marginals(values, batch)[1]
-        return np.stack([self.mixing(q.sample()).argmax(1).cpu().numpy() for _ in range(n_paths)])
-
-    def _simulate(self, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
-        run = Run(self, batch, values)
-        return run.sites["x"]["value"], run.x.alpha
-
-    def _pointwise(self, values: Values, batch: Batch, n_particles: int) -> np.ndarray:
-        q = self._marginals(values, batch)[1].normal
-        run = Run(self, batch, values | {"logits": q.loc})
-        if not torch.allclose(run.x.alpha, self.mixing(q.loc)):
-            raise InputError("To score a DyNeMo with another link function, override its mixing().")
-
-        def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-            """Each particle has one child from the prior and one from the guide."""
-            prior = normal_from(outputs[:, :, None])
-            guide = torch.distributions.Normal(
-                q.loc[rows, None, None], q.scale[rows, None, None], False
-            )
-            noise = torch.randn(2, *prior.loc.shape, device=outputs.device)
-            logits = torch.cat([d.loc + d.scale * n for d, n in zip((prior, guide), noise)], 2)
-            log_p, log_q = prior.log_prob(logits).sum(-1), guide.log_prob(logits).sum(-1)
-            alpha = self.mixing(logits.flatten(0, 2))
-            likelihood = run.x.modes.log_density(batch.observed[rows], alpha)[0].view(log_p.shape)
-            return logits, likelihood + (log_p - torch.logaddexp(log_p, log_q))
-
-        return particles.filter_batch(run.sites["logits"]["fn"], children, n_particles)
+    @property
+    def network(self) -> nn.Module:
+        """The network of equation (2), which also holds the temperature."""
+        return self.networks["prior"]

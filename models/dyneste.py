@@ -1,32 +1,37 @@
-"""DyNeSte (Cho et al. 2025): one state at a time, under a recurrent prior."""
+"""DyNeSte (Cho et al. 2025). The description that it follows does not number its equations."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyro
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from pyrodyn._errors import InputError, positive
-from pyrodyn._torch import expose
-from pyrodyn._tracing import LOCAL, Run, Values
-from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.distributions.mixed import StateWeighted
-from pyrodyn.distributions.recurrent import RecurrentCategorical
-from pyrodyn.guides.amortised import Encoder
-from pyrodyn.guides.relaxed import RelaxedStates
-from pyrodyn.models import particles
-from pyrodyn.models.base import Schedule
-from pyrodyn.models.recurrent import PriorNetwork, RecurrentModel
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import positive, require_int
+from pyrodyn.core import AmortisedStates, AmortisedTraining, Batch, Model, Summary
+from pyrodyn.core.outline import check_prior_names
+from pyrodyn.distributions import (
+    Emission,
+    PrecisionNormal,
+    RecurrentCategorical,
+    StateWeighted,
+    Wishart,
+)
+from pyrodyn.distributions.expected import inverse
+from pyrodyn.guides.dyneste import DyNeSteGuide
+from pyrodyn.models.hmm import HMM
+from pyrodyn.nn.encoder import Encoder, require_encoder
+from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Observation
+from pyrodyn.observations.gaussian import is_plain_gaussian
 
 
-class DyNeSte(RecurrentModel):
+class DyNeSte(Model):
     """Like the HMM, but the next state depends on the whole history of states.
 
-        states_t ~ Categorical(softmax(LSTM(states_1, ..., states_t-1)))
-        x_t ~ observation(parameters[states_t])
+        p(x, s) = prod_t p(s_t | s_1, ..., s_t-1) p(x_t | s_t)                   (1)
+        p(x_t | s_t = k) = Normal(mean[k], inverse(precision[k]))                (2)
+        s_t ~ Categorical(softmax(linear(layer_norm(LSTM(s_1, ..., s_t-1)))))    (3)
 
     Parameters
     ----------
@@ -39,63 +44,60 @@ class DyNeSte(RecurrentModel):
         Of the Gumbel-Softmax relaxation, at the start and end of training.
     """
 
-    _citation = "Cho, Huang, Gohil, Parker Jones and Woolrich (2025), bioRxiv"
+    guide = DyNeSteGuide
+    latents = AmortisedStates()
+    training = AmortisedTraining(HMM, n_steps=640, learning_rate=0.007)
+    citation = "Cho, Huang, Gohil, Parker Jones and Woolrich (2025), bioRxiv"
 
     def __init__(
         self,
         n_states: int,
         observation: Observation | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         hidden_size: int = 64,
-        prior_network: Any = "lstm",
+        prior_network: str | nn.Module = "lstm",
         encoder: nn.Module | None = None,
         temperatures: tuple[float, float] = (1.0, 0.06),
     ) -> None:
-        super().__init__(n_states, observation, priors, hidden_size, prior_network, encoder)
+        super().__init__(n_states, observation, priors)
+        self.hidden_size = require_int("hidden_size", hidden_size)
+        self.prior_network = require_prior_network(prior_network)
+        self.encoder = require_encoder(encoder)
         if np.shape(temperatures) != (2,):
             raise InputError(f"temperatures must be a (start, end) pair; got {temperatures!r}.")
-        self.temperatures = (
-            positive("temperatures", temperatures[0]),
-            positive("temperatures", temperatures[1]),
-        )
-        self._check_priors()
+        self.temperatures = tuple(positive("temperatures", value) for value in temperatures)
+        check_prior_names(self)
 
     def model(self, batch: Batch) -> None:
-        expose("prior", self.network)
-        emission = self.observation(self.n_states, batch)  # draws "precision" and "mean"
-        prior = RecurrentCategorical(self.network, self.n_states, batch)
-        states = pyro.sample("states", prior, infer=LOCAL)  # (time, state), one-hot
+        n_states, data = self.n_states, batch.data
+        pyro.module("prior", self.network)
+
+        # (2) The states, under the HMM's weak priors.
+        if is_plain_gaussian(self.observation):
+            pooled = data.second_moment(centred=self.observation.learn_mean)
+            precision_prior = Wishart(df=data.n_channels + 2, rate=pooled / 10)
+            precision = pyro.sample("precision", precision_prior.expand([n_states]))
+            mean = data.mean.new_zeros(n_states, data.n_channels)
+            if self.observation.learn_mean:
+                mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
+                mean = pyro.sample("mean", mean_prior.expand([n_states]))
+            emission = Emission.gaussian(mean, precision, batch)
+        else:
+            emission = self.observation(n_states, batch)
+
+        # (3), for all the time points at once: one-hot rows, (time, state).
+        states = pyro.sample("states", RecurrentCategorical(self.network, n_states, batch))
+        # (1) Each sample under its own state.
         pyro.sample("x", StateWeighted(emission, states), obs=batch.x)
 
-    def _build(self, data: Summary, prior: Any, encoder: Any) -> tuple[nn.Module, Encoder]:
-        network = PriorNetwork(self.n_states, self.n_states, self.hidden_size, prior)
-        return network, RelaxedStates(
-            data, self.n_states, self.hidden_size, encoder, self.temperatures
-        )
+    def build_networks(self, data: Summary) -> dict[str, nn.Module]:
+        n_states = self.n_states
+        return {
+            "prior": PriorNetwork(n_states, n_states, self.hidden_size, self.prior_network),
+            "encoder": Encoder(data, n_states, n_states, self.hidden_size, self.encoder),
+        }
 
-    def _schedule(self, n_samples: int) -> Schedule:
-        return self._scaled(n_samples, 640, 0.007)
-
-    def _decode(self, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        probabilities = self._marginals(values, batch)[1].log_q.double().softmax(1).cpu().numpy()
-        return probabilities, probabilities.argmax(1)
-
-    def _sample_paths(self, values: Values, batch: Batch, n_paths: int) -> np.ndarray:
-        probabilities = self._marginals(values, batch)[1].log_q.exp()
-        return torch.multinomial(probabilities, n_paths, True).T.cpu().numpy()
-
-    def _simulate(self, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
-        run = Run(self, batch, values)
-        return run.sites["x"]["value"], run.x.weights
-
-    def _pointwise(self, values: Values, batch: Batch, n_particles: int) -> np.ndarray:
-        run = Run(self, batch, values)
-        likelihood = run.x.emission.log_prob(batch.observed)
-        every = torch.eye(self.n_states, device=likelihood.device)
-
-        def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-            """Each particle has a child in every state."""
-            weights = outputs.double().log_softmax(-1) + likelihood[rows, None]
-            return every.expand(*outputs.shape[:2], -1, -1), weights
-
-        return particles.filter_batch(run.sites["states"]["fn"], children, n_particles)
+    @property
+    def network(self) -> nn.Module:
+        """The network of equation (3)."""
+        return self.networks["prior"]

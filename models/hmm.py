@@ -1,27 +1,30 @@
-"""The Bayesian hidden Markov model."""
+"""The Bayesian hidden Markov model. Equations are numbered as in Gohil et al. (2024), eLife."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrodyn._errors import InputError
-from pyrodyn.data.batch import Batch
-from pyrodyn.distributions import HiddenChain
-from pyrodyn.distributions.mixture import Step
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.parts import changed
+from pyrodyn.core import Batch, Discrete, Model
+from pyrodyn.core.outline import check_prior_names
+from pyrodyn.distributions import Chain, Emission, HiddenChain, PrecisionNormal, Wishart, expect_log
+from pyrodyn.distributions.enumerated import StateAt
+from pyrodyn.distributions.expected import inverse
 from pyrodyn.dynamics import Dynamics, Markov
-from pyrodyn.models.base import Model
+from pyrodyn.guides.hmm import HMMGuide
 from pyrodyn.observations import Observation
+from pyrodyn.observations.gaussian import is_plain_gaussian
 
 
 class HMM(Model):
     """One state at a time, following a Markov chain.
 
-        initial ~ Dirichlet(1)            s_1 ~ Categorical(initial)
-        transition[i] ~ Dirichlet(1)      s_t ~ Categorical(transition[s_t-1])
-        parameters ~ their priors         x_t ~ observation(parameters[s_t])
+        p(x, s) = p(s_1) p(x_1 | s_1) prod_t p(s_t | s_t-1) p(x_t | s_t)        (1)
+        p(x_t | s_t = k) = Normal(mean[k], inverse(precision[k]))               (2)
+        p(s_t = j | s_t-1 = i) = transition[i, j], and p(s_1 = k) = initial[k]  (3)
 
     Every segment starts afresh from `initial`. The states are summed out exactly.
 
@@ -36,13 +39,14 @@ class HMM(Model):
         A first-order chain by default.
     """
 
-    _citation = "Vidaurre et al. (2018), Nature Communications 9:2987"
+    guide = HMMGuide
+    citation = "Vidaurre et al. (2018), Nature Communications 9:2987"
 
     def __init__(
         self,
         n_states: int,
         observation: Observation | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         dynamics: Dynamics | None = None,
     ) -> None:
         super().__init__(n_states, observation, priors)
@@ -51,20 +55,54 @@ class HMM(Model):
             raise InputError(
                 f"dynamics must be an instance of dynamics.Dynamics; got {dynamics!r}."
             )
-        self._check_priors()
+        check_prior_names(self)
 
     def model(self, batch: Batch) -> None:
-        chain = self.dynamics.chain(self.n_states)  # draws "initial" and "transition"
-        emission = self.observation(self.n_states, batch)  # draws "precision" and "mean"
+        n_states, data = self.n_states, batch.data
+
+        # (3) The chain, under flat priors. expect_log is a logarithm that keeps a site conjugate.
+        if type(self.dynamics) is Markov:
+            initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+            transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
+            chain = Chain(expect_log(initial), expect_log(transition))
+        else:
+            chain = self.dynamics.chain(n_states)
+
+        # (2) The states, under weak priors that take their scale from the data.
+        if is_plain_gaussian(self.observation):
+            pooled = data.second_moment(centred=self.observation.learn_mean)
+            precision_prior = Wishart(df=data.n_channels + 2, rate=pooled / 10)
+            precision = pyro.sample("precision", precision_prior.expand([n_states]))
+            mean = data.mean.new_zeros(n_states, data.n_channels)
+            if self.observation.learn_mean:
+                mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
+                mean = pyro.sample("mean", mean_prior.expand([n_states]))
+            emission = Emission.gaussian(mean, precision, batch)
+        else:
+            emission = self.observation(n_states, batch)
+
+        # (1) The samples, summed over every path of states.
         pyro.sample("x", HiddenChain(chain, emission), obs=batch.x)
 
 
-class TextbookHMM(HMM):
-    """The same HMM with a sample site per time point, which Pyro enumerates.
+class _AsHMM(Discrete):
+    """Until its program is edited, a `TextbookHMM` gets its results from the faster form."""
 
-    It is for reading and teaching: it takes about a millisecond per sample. Train it with
-    `TraceEnum_ELBO`, or with `fit` on a few hundred samples.
+    def equivalent(self, model: Model) -> Model:
+        if not isinstance(model, TextbookHMM) or type(model).model is not TextbookHMM.model:
+            return model
+        summed_out = HMM(model.n_states, model.observation, dynamics=model.dynamics)
+        return changed(summed_out, priors=model.priors, anatomy=model.anatomy)
+
+
+class TextbookHMM(HMM):
+    """The same HMM, with any parts, and a sample site per time point that Pyro enumerates.
+
+    It takes about a millisecond per sample, so give `fit` a few hundred. For the model in stock
+    Pyro alone, see `pyrodyn.textbook.hmm`.
     """
+
+    latents = _AsHMM()
 
     def model(self, batch: Batch) -> None:
         chain = self.dynamics.chain(self.n_states)
@@ -77,17 +115,6 @@ class TextbookHMM(HMM):
                 state = pyro.sample(
                     f"states_{t}", dist.Categorical(logits=logits), infer={"enumerate": "parallel"}
                 )
-                x_t = batch.observed[t]
-                pyro.sample(f"x_{t}", Step(log_density[t], state, len(x_t)), obs=x_t)
+                sample = StateAt(emission, log_density[t], state)
+                pyro.sample(f"x_{t}", sample, obs=batch.observed[t])
                 logits = chain.log_transition[state]
-
-    def _simpler(self) -> Model:
-        return HMM(self.n_states, self.observation, self.priors, self.dynamics)
-
-    def _summed_out(self, batch: Batch) -> None:
-        if type(self).model is not TextbookHMM.model:
-            raise InputError(
-                "Results need the states summed out, so fit cannot take a changed TextbookHMM. "
-                "Subclass HMM, or train the pair from pyrodyn.build yourself."
-            )
-        self._with(model=HMM.model.__get__(self))(batch)

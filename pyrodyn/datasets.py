@@ -5,7 +5,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyrodyn._errors import InputError, optional
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.extras import optional
 from pyrodyn.data import Dataset, read
 
 __all__ = ["eegbci", "nitime_fmri"]

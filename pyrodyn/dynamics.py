@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrodyn._parts import Part
+from pyrodyn._utils.parts import Part
 from pyrodyn.distributions import Chain, expect_log
 
 __all__ = ["Chain", "Dynamics", "Markov", "expect_log"]

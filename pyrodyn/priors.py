@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrodyn._errors import InputError, positive
-from pyrodyn._parts import Part
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.parts import Part
+from pyrodyn._utils.validation import positive
 from pyrodyn.data.batch import Summary
 from pyrodyn.distributions.conjugate import Dirichlet
 from pyrodyn.distributions.matrices import ScaledLKJ, ShrunkCholesky

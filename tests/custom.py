@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import torch
 
 import pyrodyn
-from pyrodyn import distributions, dynamics, observations
+from pyrodyn import core, distributions, dynamics, nn, observations
 
 
 class Laplace(observations.Observation):
@@ -67,3 +67,33 @@ class PlainMixture(pyrodyn.Model):
                 "states", dist.Categorical(weights), infer={"enumerate": "parallel"}
             )
             pyro.sample("x", dist.Normal(0.0, scale[states]).to_event(1), obs=batch.x)
+
+
+class SmoothModesGuide(core.Guide):
+    def sample_latents(self, batch, values):
+        encoder = pyro.module("encoder", self.model.networks["encoder"])
+        evidence = self.evidence(batch, values)
+        loc, raw_scale = encoder(batch, evidence).chunk(2, 1)
+        loc = loc + evidence.softmax(1).float()
+        pyro.sample("drive", distributions.NormalMarginals(loc, raw_scale, batch))
+
+
+class SmoothModes(pyrodyn.Model):
+    """An amortised model: modes that mix in proportion to a softplus, under a GRU."""
+
+    guide = SmoothModesGuide
+    latents = core.Amortised()
+    training = core.AmortisedTraining(pyrodyn.HMM)
+
+    def build_networks(self, data):
+        n = self.n_states
+        prior = nn.PriorNetwork(n, 2 * n, 8, torch.nn.GRU(n, 8, batch_first=True))
+        return {"prior": prior, "encoder": nn.Encoder(data, n, 2 * n, 8)}
+
+    def model(self, batch):
+        network = pyro.module("prior", self.networks["prior"])
+        modes = self.observation(self.n_states, batch)
+        drive = pyro.sample("drive", distributions.RecurrentNormal(network, self.n_states, batch))
+        strength = torch.nn.functional.softplus(4 * drive) + 1e-3
+        alpha = strength / strength.sum(1, keepdim=True)
+        pyro.sample("x", distributions.MixedGaussian(modes, alpha), obs=batch.x)

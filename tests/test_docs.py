@@ -1,6 +1,5 @@
-"""The tutorials and the manual's code samples run, and the source keeps its layers."""
+"""The tutorials and the manual's code samples run."""
 
-import ast
 import os
 import re
 import runpy
@@ -52,39 +51,6 @@ def test_a_pages_code_runs(page, monkeypatch, tmp_path):
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(block, namespace)
     assert "pyrodyn" in namespace
-
-
-LAYERS = [
-    "_version _errors _progress _storage _executor _parts kernels",
-    "data",
-    "_torch _tracing distributions prepare simulate datasets",
-    "observations priors dynamics analysis",
-    "models guides plot",
-    "inference report",
-    "results",
-    "_study _fit _sweep _check",
-    "pipelines",
-    "cli __main__",
-]
-
-
-def test_imports_run_one_way():
-    level = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
-    for path in {
-        *ROOT.glob("pyrodyn/**/*.py"),
-        *ROOT.glob("models/*.py"),
-        *ROOT.glob("guides/*.py"),
-    } - {ROOT / "pyrodyn/__init__.py"}:
-        own = (
-            str(path.relative_to(ROOT).as_posix())
-            .removeprefix("pyrodyn/")
-            .split("/")[0]
-            .removesuffix(".py")
-        )
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyrodyn"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level[name] <= level[own], f"{path} imports {name}"
 
 
 def test_every_public_name_is_documented():

@@ -178,9 +178,9 @@ def test_the_plain_torch_paths_for_gpus_agree_with_the_kernels(kind, monkeypatch
     monkeypatch.setattr(preparation, "_SMALL", 0)
     x = two_states()[0]
     fast = quick(kind, x, device=torch.device("cpu"))
-    for module in ("gaussian", "mixed"):
+    for module in ("gaussian", "modes"):
         monkeypatch.setattr(f"pyrodyn.distributions.{module}.kernel", None)
-        monkeypatch.setattr(f"pyrodyn.distributions.{module}.has_kernel", lambda x: False)
+    monkeypatch.setattr("pyrodyn.distributions.arithmetic.has_kernel", lambda x: False)
     assert quick(kind, x).elbo == pytest.approx(fast.elbo, rel=1e-4)
 
 

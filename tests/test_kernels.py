@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyrodyn.distributions import StateGaussian
-from pyrodyn.distributions.lstm import LSTM
-from pyrodyn.distributions.mixed import kernel_log_density
+from pyrodyn.distributions.modes import kernel_log_density
 from pyrodyn.kernels import chain, mixed, threads
+from pyrodyn.nn.lstm import LSTM
 
 seeds = st.integers(0, 2**31)
 

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import pyrodyn
 from pyrodyn import analysis, observations, simulate
+from pyrodyn._utils.isolation import isolated
 from pyrodyn.data.batch import Batch
 from pyrodyn.inference.gradient import GradientTrainer
 
@@ -44,7 +45,7 @@ def test_they_find_the_states_and_generate_lifetimes_that_an_hmm_cannot(long_ran
 def test_predictive_without_observations_is_fit_sample(long_range):
     fit = long_range[1]
     drawn = fit.sample(300, seed=3)
-    with pyrodyn._torch.isolated(3):
+    with isolated(3):
         model = poutine.condition(fit.model, fit._posterior.centre())
         sites = Predictive(model, num_samples=30)(Batch.empty(fit._summary, 300, 0))
     latent = (
@@ -171,7 +172,7 @@ def test_ways_to_start():
 def test_defaults_scale_with_the_data():
     for model in map(small, RECURRENT):
         for n_samples in (120, 30_000, 9_000_000):
-            s = model._schedule(n_samples)
+            s = model.training.schedule(model, n_samples)
             steps = s.n_epochs * max(1, n_samples // (s.batch_size * s.sequence_length))
             assert 200 <= steps <= 20_000 and s.kl_annealing < s.n_epochs
 

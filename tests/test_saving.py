@@ -24,9 +24,10 @@ X = two_states()[0]
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_fit_saved_in_format_1_loads_whole(kind):
-    fit = pyrodyn.load(FIXTURES / "format-1" / f"{kind}.nc")
-    with np.load(FIXTURES / "format-1" / "expected.npz") as expected:
+@pytest.mark.parametrize("version", range(1, file.FORMAT + 1))
+def test_a_fit_saved_in_each_format_loads_whole(kind, version):
+    fit = pyrodyn.load(FIXTURES / f"format-{version}" / f"{kind}.nc")
+    with np.load(FIXTURES / f"format-{version}" / "expected.npz") as expected:
         data = pyrodyn.read(expected["x"], 100)
         np.testing.assert_array_equal(fit.time_courses()[0], expected[kind])
         np.testing.assert_allclose(fit.time_courses(data)[0], expected[kind], atol=1e-4)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError, known_options
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import known_options
 from pyrodyn.analysis import inputs, networks
 from pyrodyn.data import spans
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError, known_options, listing
+from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.validation import known_options
 from pyrodyn.analysis import inputs
 
 

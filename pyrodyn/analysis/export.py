@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError, optional
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.extras import optional
 from pyrodyn.analysis import dynamics, inputs
 from pyrodyn.data import spans
 

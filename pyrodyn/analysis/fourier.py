@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyrodyn._errors import InputError, positive
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import positive
 from pyrodyn.data import spans
 
 _BLOCK_VALUES = 6_000_000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn.analysis import inputs
 
 _MATRIX = ["channel", "channel_2"]

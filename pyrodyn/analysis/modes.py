@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._storage import Lazy
+from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn.analysis import inputs
 from pyrodyn.analysis.networks import upper_component
 

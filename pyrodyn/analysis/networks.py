@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError, known_options, one_of, require, whole
+from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.validation import known_options, one_of, require, require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.data import spans
 from pyrodyn.prepare.filters import bandpass, envelope
@@ -74,7 +75,7 @@ def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.
     values = values.reshape(-1, values.shape[-1])
     values = np.nan_to_num(values[np.isfinite(values).any(axis=1)]).clip(min=0)
     values = values[np.random.default_rng(seed).permutation(len(values))[:20_000]]
-    if whole("n_bands", n_bands) > min(values.shape):
+    if require_int("n_bands", n_bands) > min(values.shape):
         raise InputError(f"There are too few spectra or frequencies for {n_bands} bands.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Maximum number of iterations")

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError, known_options, listing, one_of, whole
+from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.validation import known_options, one_of, require_int
 
 
 def _in_order(given: Any, values: xr.DataArray, dim: str, role: str) -> Any:
@@ -127,7 +128,7 @@ def _test(
         )
         return np.sign(triangle[-1, -1]) * fitted[-1] / np.sqrt(error)
 
-    whole("n_permutations", n_permutations)
+    require_int("n_permutations", n_permutations)
     if effect is not None:
         shuffles: Any = (rng.permutation(basis) for _ in range(n_permutations))
     elif count < 40 and 2**count <= n_permutations:

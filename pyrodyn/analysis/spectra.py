@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError, known_options, one_of, whole
+from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.analysis import fourier, inputs
 from pyrodyn.analysis.fourier import Transform, samples_in
 from pyrodyn.data import limits, spans
@@ -163,7 +164,7 @@ def multitaper(
 
     pairs = inputs.Pairs(data, time_courses)
     length = window_length(pairs, window, 2.0)
-    count = whole("n_tapers", n_tapers or max(1, int(2 * time_bandwidth) - 1))
+    count = require_int("n_tapers", n_tapers or max(1, int(2 * time_bandwidth) - 1))
     if not 0 < 2 * time_bandwidth < length or count > length:
         raise InputError(
             f"A window of {length} samples is too short for "
@@ -270,7 +271,7 @@ def regression_spectra(
         one_of("level", level, ["pure", "one_sd"]) == "pure",
     )
     length = window_length(pairs, window, 1.0)
-    if length < 4 * whole("n_sub_windows", n_sub_windows):
+    if length < 4 * require_int("n_sub_windows", n_sub_windows):
         raise InputError(
             f"A window of {length} samples is too short for {n_sub_windows} sub-windows."
         )
@@ -321,7 +322,7 @@ def covariance_spectra(lagged: xr.DataArray, n_frequencies: int = 129) -> xr.Dat
             "This needs fit.channel_covariances(lagged=True), from a fit with TimeDelayEmbed."
         )
     lags, rate = lagged["lag"].values, lagged.attrs.get("sampling_frequency", 1.0)
-    frequencies = np.linspace(0, rate / 2, whole("n_frequencies", n_frequencies, 2))
+    frequencies = np.linspace(0, rate / 2, require_int("n_frequencies", n_frequencies, 2))
     kernel = (1 - np.abs(lags) / (lags.max() + 1)) * np.exp(
         -2j * np.pi * np.outer(frequencies / rate, lags)
     )

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError, known_options, positive
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import known_options, positive
 from pyrodyn.analysis import fourier, inputs
 from pyrodyn.analysis.spectra import Band, window_length
 from pyrodyn.data import limits, spans

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import click
 
-from pyrodyn._errors import DataWarning, FitWarning, InputError
-from pyrodyn._version import __version__
+from pyrodyn._utils.errors import DataWarning, FitWarning, InputError
+from pyrodyn._utils.version import __version__
 from pyrodyn.cli import commands, pipelines
 from pyrodyn.cli.remedies import as_flags
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import pyrodyn
-from pyrodyn._errors import InputError, recorded_warnings
+from pyrodyn._utils.errors import InputError, recorded_warnings
 from pyrodyn.cli import options
 from pyrodyn.cli.remedies import as_flags
 
@@ -140,7 +140,7 @@ def report(
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
     data = pyrodyn.read(list(files), **options.read_options(flags)) if files else None
-    pyrodyn.report.write(out, Record._read(fit), data)
+    pyrodyn.report.write(out, Record.read(fit), data)
     click.echo(f"Wrote {out}")
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 import pyrodyn
-from pyrodyn._errors import InputError, optional
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.extras import optional
 
 Flags = dict[str, Any]
 _MODELS = {"hmm": "HMM", "dynemo": "DyNeMo", "dyneste": "DyNeSte", "wishart": "WishartMixture"}

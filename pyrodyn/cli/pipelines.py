@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 import pyrodyn
-from pyrodyn._errors import InputError, one_of
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import one_of
 from pyrodyn.cli import options
 
 _COMMANDS = {

@@ -42,6 +42,10 @@ class Summary:
         """The variance of each channel."""
         return self.covariance.diagonal()
 
+    def second_moment(self, centred: bool) -> Tensor:
+        """The covariance of one state over all the data: about the mean if `centred`, else zero."""
+        return self.covariance if centred else self.covariance + torch.outer(self.mean, self.mean)
+
     def to(self, device: Any) -> "Summary":
         """The same on another device."""
         tensors = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
@@ -75,7 +79,7 @@ class Batch:
     opens: np.ndarray
     history: Tensor
     scale: float = 1.0
-    extras: dict[str, Any] = field(default_factory=dict)  # whatever `Model.collate` adds
+    extras: dict[str, Any] = field(default_factory=dict)  # whatever `Layout.collate` adds
     part: tuple[int, int] | None = None  # under torchrun: first row, and rows over all ranks
 
     @classmethod
@@ -99,6 +103,22 @@ class Batch:
         if self.x is None:
             raise ValueError("This batch has no observations.")
         return self.x
+
+    def rows_alone(self, rows: Tensor) -> "Batch":
+        """A batch in which each of these rows is a sequence of its own, with its own past."""
+        context = Context(self, self.x)
+        count = len(rows)
+        past = self.history[:1].expand(count, -1, -1)
+        if self.history.shape[1]:
+            past = context.lagged[rows].flip(1)
+        return replace(
+            self,
+            x=self.observed[rows],
+            bounds=np.arange(count + 1),
+            recording=context.recording[rows].cpu().numpy(),
+            opens=np.zeros(count, bool),
+            history=past,
+        )
 
     def by_length(self) -> Iterator[Tensor]:
         """(sequence, time) row indices, for each group of sequences with one length."""

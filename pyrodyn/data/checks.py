@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyrodyn._errors import InputError, listing
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.data import moments, spans
 from pyrodyn.data.recording import Recording, flat_stretches
 

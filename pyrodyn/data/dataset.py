@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import InputError, known_options, listing, one_of, whole
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import spans
 from pyrodyn.data.recording import Recording
 
@@ -88,7 +89,7 @@ class Dataset(Sequence[Recording]):
         self, n_folds: int = 5, seed: int = 0, by: str | None = None
     ) -> list[tuple["Dataset", "Dataset"]]:
         """(training, test) pairs in which every sample is tested once. `by` is as in `split`."""
-        whole("n_folds", n_folds, 2)
+        require_int("n_folds", n_folds, 2)
         return [
             self._partition(lambda order, k=k: order[k::n_folds], seed, by, n_folds)
             for k in range(n_folds)
@@ -97,7 +98,7 @@ class Dataset(Sequence[Recording]):
     def _partition(
         self, choose: Any, seed: int, by: str | None, least: int
     ) -> tuple["Dataset", "Dataset"]:
-        rng = np.random.default_rng(whole("seed", seed, 0))
+        rng = np.random.default_rng(require_int("seed", seed, 0))
         subjects = {recording.labels.get("subject") for recording in self}
         if by is None and None not in subjects and least <= len(subjects) < len(self):
             by = "subject"

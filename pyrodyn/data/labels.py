@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import InputError, listing
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.data.readers import tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 
 RESIDENT_BYTES = 96 * 2**20  # samples kept in memory at each stage; the rest stays on disk
 SHARD_VALUES = 4_000_000  # original values prepared together, as one unit of work

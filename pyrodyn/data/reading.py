@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import DataWarning, InputError, known_options, listing, one_of, positive
-from pyrodyn._progress import progress_bar
+from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.validation import known_options, one_of, positive
 from pyrodyn.data import labels as labelling
 from pyrodyn.data import limits, readers
 from pyrodyn.data.dataset import Dataset

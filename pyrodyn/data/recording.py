@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import InputError, listing, positive
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.validation import positive
 from pyrodyn.data import spans
 from pyrodyn.data.timeline import Timeline
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn.data.dataset import Dataset
 from pyrodyn.data.recording import Recording, numeric
 

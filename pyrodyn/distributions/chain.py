@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
+from pyrodyn.distributions import arithmetic
 from pyrodyn.distributions import expected as e
-from pyrodyn.distributions.emission import Emission, OverBatch
+from pyrodyn.distributions.base import Natural, SequenceDistribution
+from pyrodyn.distributions.emission import Emission
+from pyrodyn.distributions.varying import VaryingChain
 from pyrodyn.kernels import chain as kernel
 
 
@@ -23,7 +26,8 @@ class Chain:
     log_initial : (hidden,) tensor
         For the first sample of each segment. No transition comes before it.
     log_transition : (hidden, hidden) tensor
-        From row to column. Minus infinity forbids a move.
+        From row to column. Minus infinity forbids a move. These are log probabilities, not
+        logits: `fit` refuses a chain whose probabilities do not sum to one.
     states : (hidden,) integers, optional
         The state that each hidden state shows. By default they are the same.
     """
@@ -61,7 +65,7 @@ class _ForwardBackward(torch.autograd.Function):
         return *(weight * gradient for gradient in ctx.gradients), None, None, None
 
 
-class HiddenChain(OverBatch):
+class HiddenChain(SequenceDistribution):
     """p(x) for a batch under a hidden Markov chain, exactly, in O(time x hidden^2).
 
     Parameters
@@ -72,20 +76,18 @@ class HiddenChain(OverBatch):
     """
 
     def __init__(self, chain: Chain, emission: Emission) -> None:
-        self.emission, n_hidden = emission, len(chain.log_initial)
-        self.emits = (
-            np.arange(n_hidden)
-            if chain.states is None
-            else np.array(torch.as_tensor(chain.states).tolist())
-        )
+        self.emission = emission
+        n_hidden = len(chain.log_initial)
+        self.emits = np.arange(n_hidden)
+        if chain.states is not None:
+            self.emits = np.array(torch.as_tensor(chain.states).tolist())
         shapes = (tuple(chain.log_transition.shape), self.emits.shape)
         if shapes != ((n_hidden, n_hidden), (n_hidden,)) or not (
             0 <= self.emits.min() <= self.emits.max() < emission.n_states
         ):
             raise InputError(
-                f"A Chain with {n_hidden} hidden states needs a square log_transition of "
-                "that size, "
-                f"and for each a state below {emission.n_states}."
+                f"A Chain with {n_hidden} hidden states needs a square log_transition of that "
+                f"size, and for each a state below {emission.n_states}."
             )
         logs = (t.double().clamp(min=e.LOG_ZERO) for t in (chain.log_initial, chain.log_transition))
         self.log_initial, self.log_transition = e.natural_parameters(*logs)
@@ -93,7 +95,7 @@ class HiddenChain(OverBatch):
         super().__init__(emission.batch, emission.batch.data.n_channels)
 
     @cached_property
-    def natural(self) -> tuple[Tensor, ...] | None:
+    def natural(self) -> Natural | None:
         """The natural parameters of the chain and the emission, if the emission has them."""
         own = self.emission.natural
         return None if own is None else (self.log_initial, self.log_transition, *own)
@@ -112,16 +114,24 @@ class HiddenChain(OverBatch):
         if value.dim() > 2:
             return torch.stack([self.log_prob(part) for part in value])
         inputs = self._inputs(self.emission.log_prob(value))
-        return _ForwardBackward.apply(*inputs, torch.is_grad_enabled())
+        if arithmetic.current() == "plain":
+            return self._in_plain_torch(*inputs[:2]).pointwise().sum()
+        total = _ForwardBackward.apply(*inputs, torch.is_grad_enabled())
+        return arithmetic.depending_on(total, *inputs)
+
+    def _in_plain_torch(self, log_likelihood: Tensor, log_initial: Tensor) -> VaryingChain:
+        moves = self.log_transition.repeat(len(log_likelihood), 1, 1)
+        moves[self.batch.bounds[:-1]] = log_initial[:, None]
+        return VaryingChain(moves, log_likelihood[:, self.emits])
 
     def log_prob_given(self, x: Tensor, weights: Tensor) -> Tensor:
         """An objective whose gradient treats (time, state) `weights` as the posterior."""
         hints = self._inputs((weights + 1e-6).log())
         return (weights * self.emission.log_prob(x)).sum() + _ForwardBackward.apply(*hints, True)
 
-    def pointwise(self, x: Tensor) -> np.ndarray:
-        """log p(x_t | the earlier samples of its segment)."""
-        return _recursion(self._arrays(x), smooth=False).pointwise
+    def pointwise(self, value: Tensor) -> Tensor:
+        found = _recursion(self._arrays(value), smooth=False)
+        return torch.from_numpy(found.pointwise).to(value.device)
 
     def decode(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The (time, state) posterior marginals, and the Viterbi path."""

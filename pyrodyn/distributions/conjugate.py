@@ -6,6 +6,7 @@ that carries them (see `expected`).
 
 import copy
 import math
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -14,8 +15,9 @@ from torch import Tensor
 from torch import distributions as stock
 from torch.distributions import constraints
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn.distributions import expected as e
+from pyrodyn.distributions.base import Shape
 from pyrodyn.distributions.supports import PositiveDefinite, SparseSimplex, square, triangle
 
 
@@ -107,8 +109,8 @@ class Dirichlet(Conjugate):
     def mean(self) -> Tensor:
         return (self.concentration / self.concentration.sum(-1, keepdim=True)).expand(self.shape())
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        draws = stock.Gamma(self._safe.expand(self.shape()), 1.0).rsample(sample_shape)
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        draws = stock.Gamma(self._safe.expand(self.shape()), 1.0).rsample(torch.Size(sample_shape))
         draws = draws * self._allowed
         return draws / draws.sum(-1, keepdim=True)
 
@@ -145,9 +147,9 @@ class Gamma(Conjugate):
     def mean(self) -> Tensor:
         return (self.concentration / self.rate).expand(self.shape())
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         gamma = stock.Gamma(self.concentration.expand(self.shape()), self.rate)
-        return gamma.rsample(sample_shape) ** self._sign
+        return gamma.rsample(torch.Size(sample_shape)) ** self._sign
 
     def log_prob(self, value: Tensor) -> Tensor:
         a, b = self.concentration, self.rate
@@ -210,7 +212,7 @@ class Wishart(Conjugate):
     def _halves(self) -> Tensor:
         return (self.df[..., None] - torch.arange(self._size, device=self.df.device)) / 2
 
-    @property
+    @cached_property
     def support(self) -> Any:
         rate = self.rate.detach().reshape(-1, self._size, self._size).mean(0)
         return PositiveDefinite(torch.linalg.cholesky(self.df.detach().mean() * e.inverse(rate)))
@@ -219,7 +221,7 @@ class Wishart(Conjugate):
     def mean(self) -> Tensor:
         return (self.df[..., None, None] * e.inverse(self.rate)).expand(self.shape())
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self.shape(torch.Size(sample_shape))
         chi_square = stock.Gamma(self._halves().expand(shape[:-1]), 0.5).rsample()
         bartlett = self.rate.new_empty(shape).normal_().tril(-1) + chi_square.sqrt().diag_embed()
@@ -259,7 +261,7 @@ class Wishart(Conjugate):
 
 
 class Normal(Conjugate):
-    """A multivariate normal distribution, by mean and precision."""
+    """A multivariate normal distribution, by its (..., channel) `loc` and its `precision`."""
 
     fields = {"loc": 1, "precision": 2}
     support = constraints.real_vector
@@ -279,7 +281,7 @@ class Normal(Conjugate):
             upper, torch.eye(upper.shape[-1]).to(upper), upper=True
         )
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
         noise = self.loc.new_empty(self.shape(torch.Size(sample_shape))).normal_()
         return self.loc + (self.root() @ noise[..., None])[..., 0]
 

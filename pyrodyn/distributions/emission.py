@@ -3,123 +3,103 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution
 
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch, Context
-from pyrodyn.distributions import expected as e
+from pyrodyn.distributions.base import Natural, natural_of
+from pyrodyn.distributions.gaussian import StateGaussian
+from pyrodyn.distributions.stock import state_moments
 
-_BLOCK = 8192
-
-
-class OverBatch(TorchDistribution):
-    """A distribution whose one event is a (time, width) tensor that covers a whole batch."""
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    support = constraints.independent(constraints.real, 2)
-
-    def __init__(self, batch: Batch, width: int) -> None:
-        self.batch = batch
-        super().__init__(torch.Size(), torch.Size([batch.n_samples, width]), validate_args=False)
-
-    def draw(self) -> Tensor:
-        """One event."""
-        raise NotImplementedError
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        with torch.no_grad():
-            draws = [self.draw() for _ in range(int(np.prod(sample_shape)))]
-        return torch.stack(draws).reshape(*sample_shape, *self.event_shape)
+_BLOCK = 8192  # samples drawn at once
 
 
 class Emission:
-    """p(x_t | state) for a batch: log densities under every state, and draws given the states."""
+    """p(x_t | state) for a batch: log densities under every state, and draws given the states.
 
-    def __init__(self, make: Callable[[Context], Any], n_states: int, batch: Batch) -> None:
-        self._make, self.n_states, self.batch = make, n_states, batch
+    ``observation(n_states, batch)`` returns one, and so does `Emission.gaussian`.
+    """
 
-    def _given(self, batch: Batch, x: Tensor | None) -> Any:
+    def __init__(
+        self, make: Callable[[Context], Distribution], n_states: int, batch: Batch
+    ) -> None:
+        self._make = make
+        self.n_states = n_states
+        self.batch = batch
+
+    @classmethod
+    def gaussian(cls, mean: Tensor, precision: Tensor, batch: Batch) -> "Emission":
+        """States with these (state, channel) means and (state, channel, channel) precisions."""
+        return cls(lambda context: StateGaussian(mean, precision), len(mean), batch)
+
+    def _given(self, batch: Batch, x: Tensor | None) -> Distribution:
         distribution = self._make(Context(batch, x))
-        shapes = tuple(distribution.batch_shape[-1:]), tuple(distribution.event_shape)
-        if shapes != (wanted := ((self.n_states,), (batch.data.n_channels,))):
+        states, event = tuple(distribution.batch_shape[-1:]), tuple(distribution.event_shape)
+        if states != (self.n_states,) or len(event) != 1:
             raise InputError(
-                f"An observation distribution needs a batch shape that ends in {wanted[0]}, the "
-                f"states, and event shape {wanted[1]}; got {shapes[0]} and {shapes[1]}. "
-                "Add .to_event(1) for independent channels."
+                f"An observation distribution needs a batch shape that ends in {(self.n_states,)}, "
+                f"the states, and event shape {(batch.data.n_channels,)}; got {states} and "
+                f"{event}. Add .to_event(1) for independent channels."
             )
         return distribution
 
     @cached_property
-    def distribution(self) -> Any:
+    def distribution(self) -> Distribution:
         """The observation model's distribution in the context of the batch's own samples."""
         return self._given(self.batch, self.batch.x)
 
     @property
-    def natural(self) -> tuple[Tensor, ...] | None:
+    def natural(self) -> Natural | None:
         """The distribution's natural parameters, if it has them."""
-        return getattr(self.distribution, "natural", None)
+        return natural_of(self.distribution)
+
+    def _has_own_past(self, x: Tensor) -> bool:
+        """Whether `x` gives the samples other lagged values than the batch does."""
+        own = self.batch.x
+        if not self.batch.history.shape[1] or x is own:
+            return False
+        return own is None or x.requires_grad or not torch.equal(x.to(own.dtype), own)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """(time, state) log densities, in float64."""
-        distribution = self.distribution if x is self.batch.x else self._given(self.batch, x)
-        value = x if hasattr(distribution, "natural") else x.double()
+        """(time, state) log densities of (time, channel) samples, in float64."""
+        wanted = (self.batch.n_samples, *self.distribution.event_shape)
+        if x.shape != wanted:
+            raise InputError(
+                f"The observed value has shape {tuple(x.shape)}, where the observation model "
+                f"describes {wanted}: every sample of the batch. To leave out samples or "
+                "channels, do so when reading the data."
+            )
+        distribution = self._given(self.batch, x) if self._has_own_past(x) else self.distribution
+        takes_single_precision = isinstance(distribution, StateGaussian)
+        value = x if takes_single_precision else x.double()
         return distribution.log_prob(value[:, None]).double()
 
-    def moments(self, n_draws: int = 20_000) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
         """Each state's mean and covariance at the first time point: exact, or else from draws."""
-        if hasattr(self.distribution, "moments"):
-            return self.distribution.moments()
-        draws = self.distribution.sample((n_draws,)).double()
-        draws = draws.reshape(n_draws, -1, *draws.shape[-2:])[:, 0]
-        centred = (draws - draws.mean(0)).movedim(0, 1)
-        return draws.mean(0), centred.mT @ centred / (n_draws - 1)
+        return state_moments(self.distribution)
 
     def sample(self, states: Tensor) -> Tensor:
         """(time, channel) samples given each time point's state."""
-        batch, lags = self.batch, self.batch.history.shape[1]
+        batch = self.batch
+        has_lags = batch.history.shape[1] > 0
         draws = []
-        for s, own in enumerate(states.split(np.diff(batch.bounds).tolist())):
-            past = batch.history[s : s + 1].double()
-            for block in own.split(1 if lags else _BLOCK):
+        for index, sequence in enumerate(states.split(np.diff(batch.bounds).tolist())):
+            past = batch.history[index : index + 1].double()
+            for block in sequence.split(1 if has_lags else _BLOCK):
                 part = replace(
                     batch,
                     bounds=np.array([0, len(block)]),
-                    recording=batch.recording[s : s + 1],
+                    recording=batch.recording[index : index + 1],
                     history=past,
                 )
                 distribution = self._given(part, None)
-                every = distribution.sample(
-                    torch.Size([len(block)] * (len(distribution.batch_shape) == 1))
-                )
+                varies_in_time = len(distribution.batch_shape) > 1
+                every = distribution.sample(torch.Size([] if varies_in_time else [len(block)]))
                 draws.append(every[torch.arange(len(block)), block].double())
-                past = torch.cat([past[:, 1:], draws[-1][None]], 1) if lags else past
+                if has_lags:
+                    past = torch.cat([past[:, 1:], draws[-1][None]], 1)
         return torch.cat(draws)
-
-
-class StatePoisson(TorchDistribution):
-    """Independent counts with (state, channel) rates, which stay conjugate."""
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    support = constraints.independent(constraints.nonnegative_integer, 1)
-
-    def __init__(self, rate: Tensor) -> None:
-        self.rate, self.natural = rate, e.natural_parameters(e.expect_log(rate), e.expect(rate))
-        super().__init__(rate.shape[:1], rate.shape[1:], validate_args=False)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        (log_rate, rate), value = self.natural, value.double()
-        counts = torch.einsum("...c,...c->...", value, log_rate)
-        return counts - rate.sum(-1) - (value + 1).lgamma().sum(-1)
-
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """Each state's mean and covariance."""
-        return self.rate, self.rate.diag_embed()
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        return torch.poisson(self.rate.detach().expand(self.shape(torch.Size(sample_shape))))

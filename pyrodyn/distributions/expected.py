@@ -88,7 +88,7 @@ def diagonal(entries: Tensor) -> Tensor:
 
 
 def identity_over(scale: Tensor, size: int) -> Tensor:
-    """I / scale, carrying its expectations along."""
+    """The identity matrix of this `size` over `scale`, which stays conjugate if InverseGamma."""
     eye = torch.eye(size, dtype=scale.dtype, device=scale.device)
     reciprocal = expect_reciprocal(scale)[..., None, None]
     statistics = {"value": reciprocal * eye, "log_det": -size * expect_log(scale)}

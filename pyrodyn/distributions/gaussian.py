@@ -3,22 +3,19 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import MultivariateStudentT
 from torch import Tensor
-from torch.distributions import Gamma, constraints
+from torch.distributions import Gamma, MultivariateNormal, constraints
 
+from pyrodyn.distributions import arithmetic
 from pyrodyn.distributions import expected as e
+from pyrodyn.distributions.base import Natural, Shape, Unchecked
 from pyrodyn.kernels import gaussian as kernel
 
 _BLOCK = 4096
-
-
-def has_kernel(x: Tensor) -> bool:
-    """Whether the compiled kernels can reach this tensor. Elsewhere plain torch is used."""
-    return x.device.type == "cpu"
 
 
 class _Quadratic(torch.autograd.Function):
@@ -74,7 +71,7 @@ def student_log_constant(df: Tensor) -> Tensor:
     return df / 2 * (df / 2).log() - (df / 2).lgamma()
 
 
-class StateGaussian(TorchDistribution):
+class StateGaussian(Unchecked):
     """One Gaussian per state, or with `df` one multivariate t. Its sites stay conjugate.
 
     ``log_prob(x[:, None])`` is (time, state), from a compiled kernel for float32 on the CPU.
@@ -86,22 +83,21 @@ class StateGaussian(TorchDistribution):
     df : scalar tensor, optional
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = constraints.real_vector
 
     def __init__(self, mean: Tensor, precision: Tensor, df: Tensor | None = None) -> None:
-        self.loc, self.precision, self.df = mean, precision, df
-        super().__init__(mean.shape[:1], mean.shape[1:], validate_args=False)
+        self.loc = mean.double()
+        self.precision = precision.double()
+        self.df = df
+        super().__init__(mean.shape[:1], mean.shape[1:])
 
     @cached_property
-    def natural(self) -> tuple[Tensor, ...]:
+    def natural(self) -> Natural:
         """P, h, the rest of the Mahalanobis distance, the log normaliser and any df."""
         n_states, size = self.loc.shape
         p = e.expect(self.precision).expand(n_states, size, size)
-        h, rest = (
-            (p @ e.expect(self.loc)[..., None])[..., 0],
-            (p * e.expect_outer(self.loc)).sum((1, 2)),
-        )
+        h = (p @ e.expect(self.loc)[..., None])[..., 0]
+        rest = (p * e.expect_outer(self.loc)).sum((1, 2))
         constant = (e.expect_log_det(self.precision) - size * math.log(2 * math.pi)) / 2
         if self.df is None:
             return e.natural_parameters(*self._lift(p, h), rest, constant)
@@ -111,8 +107,24 @@ class StateGaussian(TorchDistribution):
     def _lift(self, p: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         return p, h
 
+    def _variables(self, x: Tensor) -> Tensor:
+        """The vectors in which the log density is quadratic."""
+        return x.double()
+
+    def _centres(self) -> Tensor:
+        """The expected value of a sample under each state."""
+        return e.expect(self.loc)
+
+    def _stock_log_prob(self, value: Tensor) -> Tensor:
+        root = torch.linalg.cholesky(e.inverse(e.expect(self.precision)))
+        centres = self._centres()
+        stock = MultivariateNormal(centres, scale_tril=root, validate_args=False)
+        if self.df is None:
+            return stock.log_prob(value.double())
+        return MultivariateStudentT(self.df, centres, root, False).log_prob(value.double())
+
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
-        if x.dtype == torch.float32 and has_kernel(x):
+        if x.dtype == torch.float32 and arithmetic.has_kernel(x) and arithmetic.current() == "fast":
             x = x.contiguous()
             values = kernel.distances(
                 x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads()
@@ -124,6 +136,11 @@ class StateGaussian(TorchDistribution):
     def mahalanobis(self, x: Tensor) -> Tensor:
         """The squared distance of (time, channel) samples from each state."""
         p, h, rest = self.natural[:3]
+        variables = self._variables(x) if x.requires_grad else None
+        if variables is not None:  # the kernel has no gradient in the samples themselves
+            return (
+                torch.einsum("ta,kab,tb->tk", variables, p, variables) - 2 * variables @ h.T + rest
+            )
         with torch.no_grad():
             means = e.expect(self.loc).detach()
             factors = torch.linalg.cholesky(e.expect(self.precision)).expand(*means.shape, -1)
@@ -136,6 +153,8 @@ class StateGaussian(TorchDistribution):
             shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
             every = self.log_prob(value.expand(*shape, -1).reshape(-1, 1, value.shape[-1]))
             return every.reshape(*shape, -1).diagonal(dim1=-2, dim2=-1)
+        if arithmetic.current() == "plain":
+            return self._stock_log_prob(value)
         distance, constant = self.mahalanobis(value[:, 0]), self.natural[3]
         if self.df is None:
             return torch.add(constant, distance, alpha=-0.5)
@@ -147,7 +166,7 @@ class StateGaussian(TorchDistribution):
         covariances = e.inverse(e.expect(self.precision)).expand(*self.loc.shape, -1)
         return self.loc[last], covariances[last]
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         with torch.no_grad():
             noise = self.loc.new_empty(self.shape(torch.Size(sample_shape))).normal_()
             upper = torch.linalg.cholesky(self.precision).mT
@@ -179,12 +198,18 @@ class StateAutoregression(StateGaussian):
         residual = self._residual()
         return residual.mT @ p @ residual, (h[:, None] @ residual)[:, 0]
 
+    def _variables(self, x: Tensor) -> Tensor:
+        return torch.cat([x.double(), self.past], 1)
+
+    def _centres(self) -> Tensor:
+        return self.loc + torch.einsum("kcp,tp->tkc", self.coefficients, self.past)
+
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
-        both, targets = torch.cat([x.double(), self.past], 1), (means[:, None] @ factors)[:, 0]
+        both, targets = self._variables(x), (means[:, None] @ factors)[:, 0]
         values = _plain_distances(both, self._residual().mT @ factors, targets)
         return values, partial(_plain_moments, both)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         prediction = torch.einsum("kcp,tp->tkc", self.coefficients.detach(), self.past)
         return super().sample(sample_shape) + prediction
 
@@ -220,6 +245,6 @@ class GaussianByRecording(StateGaussian):
         parts = value.split([count for _, count in runs])
         return torch.cat([states.log_prob(part) for (states, _), part in zip(runs, parts)])
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
         draws = [states.sample((*sample_shape, count)) for states, count in self._runs()]
         return torch.cat(draws, len(sample_shape))

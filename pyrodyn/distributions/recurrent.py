@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal, kl_divergence
+from torch.distributions import Distribution, Normal, OneHotCategorical, kl_divergence
 from torch.nn.functional import one_hot, softplus
 
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions.emission import OverBatch
+from pyrodyn.distributions.base import SequenceDistribution, Shape
+from pyrodyn.distributions.stock import unwrap
 
-Network = Callable[[Tensor, Any], tuple[Tensor, Any]]  # (inputs, state) -> (outputs, state)
+NetworkState = Tensor | tuple[Tensor, ...] | None
+Network = Callable[[Tensor, NetworkState], tuple[Tensor, NetworkState]]
+_LEAST_SCALE = 1e-4  # of a Gaussian that a network predicts
 _BLOCK = 50_000  # time points through the network at once
 
 
 def normal_from(outputs: Tensor) -> Normal:
     """Read a network's outputs as means and, through a softplus, standard deviations."""
     loc, raw = outputs.chunk(2, -1)
-    return Normal(loc, softplus(raw) + 1e-4, validate_args=False)
+    return Normal(loc, softplus(raw) + _LEAST_SCALE, validate_args=False)
 
 
 def _gumbel(uniform: Tensor) -> Tensor:
@@ -30,7 +32,7 @@ def _hard(logits: Tensor) -> Tensor:
     return one_hot(logits.argmax(-1), logits.shape[-1]).to(logits)
 
 
-class _Recurrent(OverBatch):
+class Recurrent(SequenceDistribution):
     """prod_t p(z_t | z_1, ..., z_t-1). Each sequence starts the network afresh on a zero input."""
 
     def __init__(self, network: Network, n_states: int, batch: Batch) -> None:
@@ -41,7 +43,8 @@ class _Recurrent(OverBatch):
         """The network's output at each time, teacher-forced on `value`."""
 
         def run(sequences: Tensor) -> Tensor:
-            inputs, state, outputs = torch.nn.functional.pad(sequences, (0, 0, 1, -1)), None, []
+            inputs = torch.nn.functional.pad(sequences, (0, 0, 1, -1))  # one step later
+            state, outputs = None, []
             length = inputs.shape[1] if torch.is_grad_enabled() else max(1, _BLOCK // len(inputs))
             for block in inputs.split(length, 1):
                 output, state = self.network(block, state)
@@ -65,8 +68,16 @@ class _Recurrent(OverBatch):
         return self.batch.map_sequences(run, blank)
 
 
-class RecurrentNormal(_Recurrent):
-    """DyNeMo's prior over logits: Gaussian, with mean and spread predicted from the past."""
+class RecurrentNormal(Recurrent):
+    """A prior over (time, state) logits: Gaussian, with mean and spread predicted from the past.
+
+    Parameters
+    ----------
+    network : nn.PriorNetwork
+        With 2 * `n_states` outputs: the means, and the standard deviations before a softplus.
+    n_states : int
+    batch : Batch
+    """
 
     def _next(self, outputs: Tensor) -> Tensor:
         return normal_from(outputs).sample()
@@ -75,8 +86,16 @@ class RecurrentNormal(_Recurrent):
         return normal_from(self.predictions(value)).log_prob(value).sum(dtype=torch.float64)
 
 
-class RecurrentCategorical(_Recurrent):
-    """DyNeSte's prior over one-hot states. A relaxed draw y scores the sum of y log p."""
+class RecurrentCategorical(Recurrent):
+    """A prior over (time, state) one-hot states. A relaxed draw y scores the sum of y log p.
+
+    Parameters
+    ----------
+    network : nn.PriorNetwork
+        With `n_states` outputs: the next state's logits.
+    n_states : int
+    batch : Batch
+    """
 
     def _next(self, outputs: Tensor) -> Tensor:
         return _hard(outputs + _gumbel(torch.rand_like(outputs)))
@@ -85,39 +104,74 @@ class RecurrentCategorical(_Recurrent):
         return (value * self.predictions(value).log_softmax(-1)).sum(dtype=torch.float64)
 
 
-class NormalMarginals(OverBatch):
-    """q(logits): independent Gaussians."""
+class Marginals(SequenceDistribution):
+    """A guide's distribution over a latent sequence that is independent across time."""
 
     has_rsample = True
 
-    def __init__(self, outputs: Tensor, batch: Batch) -> None:
-        self.normal = normal_from(outputs)
-        super().__init__(batch, outputs.shape[1] // 2)
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        return self.sample(sample_shape) if len(sample_shape) else self.draw()
+
+    def divergence(self, prior: Distribution, value: Tensor) -> Tensor | None:
+        """The KL divergence, exact at each step given the drawn past; None for other priors."""
+        return None
+
+
+class NormalMarginals(Marginals):
+    """q(logits): independent Gaussians.
+
+    Parameters
+    ----------
+    loc, raw_scale : (time, state) tensors
+        The means, and the standard deviations before a softplus.
+    batch : Batch
+    """
+
+    def __init__(self, loc: Tensor, raw_scale: Tensor, batch: Batch) -> None:
+        self.normal = normal_from(torch.cat([loc, raw_scale], 1))
+        super().__init__(batch, loc.shape[1])
+
+    @property
+    def mean(self) -> Tensor:
+        return self.normal.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self.normal.variance
 
     def draw(self) -> Tensor:
         noise = self.batch.noise(torch.randn, self.event_shape[1])
         return self.normal.loc + self.normal.scale * noise
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.sample(sample_shape) if len(sample_shape) else self.draw()
-
     def log_prob(self, value: Tensor) -> Tensor:
         return self.normal.log_prob(value).sum(dtype=torch.float64)
 
-    def divergence(self, prior: RecurrentNormal, value: Tensor) -> Tensor:
-        """The KL divergence, exact at each step given the drawn past."""
+    def divergence(self, prior: Distribution, value: Tensor) -> Tensor | None:
+        if type(prior) is not RecurrentNormal:
+            return None
         predicted = normal_from(prior.predictions(value))
         return kl_divergence(self.normal, predicted).sum(dtype=torch.float64)
 
 
-class RelaxedMarginals(OverBatch):
-    """q(states): independent categoricals, drawn by Gumbel-Softmax; one-hot at temperature 0."""
+class RelaxedMarginals(Marginals):
+    """q(states): independent categoricals, drawn by Gumbel-Softmax.
 
-    has_rsample = True
+    Parameters
+    ----------
+    logits : (time, state) tensor
+    temperature : float
+        At zero, draws are one-hot.
+    batch : Batch
+    """
 
     def __init__(self, logits: Tensor, temperature: float, batch: Batch) -> None:
-        self.log_q, self.temperature = logits.log_softmax(-1), temperature
+        self.log_q = logits.log_softmax(-1)
+        self.temperature = temperature
         super().__init__(batch, logits.shape[1])
+
+    @property
+    def mean(self) -> Tensor:
+        return self.log_q.double().softmax(1)
 
     def draw(self) -> Tensor:
         noisy = self.log_q + _gumbel(self.batch.noise(torch.rand, self.event_shape[1]))
@@ -126,13 +180,14 @@ class RelaxedMarginals(OverBatch):
         scaled = (noisy - noisy.detach().amax(-1, keepdim=True)) / self.temperature
         return scaled.clamp(min=math.log(1e-12)).softmax(-1)  # no denormals, which are slow
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.sample(sample_shape) if len(sample_shape) else self.draw()
-
     def log_prob(self, value: Tensor) -> Tensor:
         return (value * self.log_q).sum(dtype=torch.float64)
 
-    def divergence(self, prior: RecurrentCategorical, value: Tensor) -> Tensor:
-        """The KL divergence between the categoricals at each step, given the drawn past."""
-        log_p = prior.predictions(value).log_softmax(-1)
+    def divergence(self, prior: Distribution, value: Tensor) -> Tensor | None:
+        if type(prior) is RecurrentCategorical:
+            log_p = prior.predictions(value).log_softmax(-1)
+        elif isinstance(unwrap(prior), OneHotCategorical):
+            log_p = unwrap(prior).logits
+        else:
+            return None
         return (self.log_q.exp() * (self.log_q - log_p)).sum(dtype=torch.float64)

@@ -1,6 +1,7 @@
 """Take in a user's torch or Pyro distribution: cast it, and recognise the conjugate families."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
@@ -10,8 +11,11 @@ from torch import distributions as stock
 from torch.distributions import constraints
 
 from pyrodyn.distributions import conjugate
+from pyrodyn.distributions.base import Shape, Unchecked
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.distributions.supports import PositiveDefinite
+
+N_MOMENT_DRAWS = 20_000
 
 
 def cast(item: Any, device: Any) -> Any:
@@ -30,7 +34,7 @@ def cast(item: Any, device: Any) -> Any:
     return other
 
 
-def core(prior: Any) -> Any:
+def unwrap(prior: Any) -> Any:
     """The distribution inside any `to_event` wrappers."""
     while isinstance(prior, stock.Independent):
         prior = prior.base_dist
@@ -42,9 +46,9 @@ def _is(prior: Any, name: str) -> bool:
     return type(prior) in (getattr(stock, name, None), getattr(dist, name, None))
 
 
-def adopt(prior: Any, shape: torch.Size, device: Any) -> Any:
+def as_site_prior(prior: Any, shape: torch.Size, device: Any) -> Any:
     """`prior` as the distribution of one whole site of this shape."""
-    prior = cast(core(prior), device)
+    prior = cast(unwrap(prior), device)
     prior = prior.expand(shape[: len(shape) - len(prior.event_shape)])
     if prior.batch_shape + prior.event_shape != shape:
         raise ValueError(f"its draws have shape {tuple(prior.batch_shape + prior.event_shape)}")
@@ -83,3 +87,87 @@ class _Whole(dist.Independent):
             support = PositiveDefinite(torch.eye(self.event_shape[-1], dtype=torch.float64))
         spare = len(self.event_shape) - support.event_dim
         return constraints.independent(support, spare) if spare else support
+
+
+def innermost(support: constraints.Constraint) -> constraints.Constraint:
+    """A support without the wrappers that make an event of several values."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def support_of(distribution: stock.Distribution) -> constraints.Constraint:
+    """The innermost support; all reals if the distribution does not state one."""
+    try:
+        return innermost(distribution.support or constraints.real)
+    except NotImplementedError:
+        return constraints.real
+
+
+def limits_of(distribution: stock.Distribution) -> Iterator[Tensor]:
+    """The lower and upper limits of the support, where it has them."""
+    support = support_of(distribution)
+    for name in ("lower_bound", "upper_bound"):
+        if hasattr(support, name):
+            yield torch.as_tensor(getattr(support, name)).detach()
+
+
+class Unconstrained(Unchecked):
+    """The distribution of u, where ``transform(u)`` follows `prior`.
+
+    Without the `jacobian` it is the prior's own density, whose mode a point estimate wants.
+    """
+
+    def __init__(
+        self, prior: stock.Distribution, transform: stock.Transform, jacobian: bool
+    ) -> None:
+        self.prior = prior
+        self.transform = transform
+        self.jacobian = jacobian
+        super().__init__((), transform.inverse_shape(prior.event_shape))
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return self.transform.inv(self.prior.sample(torch.Size(sample_shape))).detach()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        constrained = self.transform(value)
+        density = self.prior.log_prob(constrained)
+        if not self.jacobian:
+            return density
+        return density + self.transform.log_abs_det_jacobian(value, constrained)
+
+
+def state_moments(states: stock.Distribution) -> tuple[Tensor, Tensor]:
+    """(state, channel) means and (state, channel, channel) covariances: exact, or from draws.
+
+    The last batch dimension is the state. Along any others, such as time, the first is taken.
+    """
+    if hasattr(states, "moments"):
+        return states.moments()
+    n_states, size = states.batch_shape[-1], states.event_shape.numel()
+    exact = exact_moments(states)
+    if exact is not None:
+        means, covariances = exact
+        return means.reshape(-1, size)[:n_states], covariances.reshape(-1, size, size)[:n_states]
+    draws = states.sample(torch.Size([N_MOMENT_DRAWS])).double()
+    return moments_of_draws(draws.reshape(N_MOMENT_DRAWS, -1, n_states, size)[:, 0])
+
+
+def exact_moments(distribution: stock.Distribution) -> tuple[Tensor, Tensor] | None:
+    """Means and covariances along the last axis, if the distribution is a stock Gaussian."""
+    base = unwrap(distribution)
+    if _is(base, "MultivariateNormal"):
+        return base.mean.double(), base.covariance_matrix.double()
+    if _is(base, "Normal") and distribution.event_shape:
+        return base.mean.double(), base.variance.double().diag_embed()
+    return None
+
+
+def moments_of_draws(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Each state's mean and covariance, from (draw, state, channel) samples."""
+    centred = (draws - draws.mean(0)).movedim(0, 1)
+    return draws.mean(0), centred.mT @ centred / (len(draws) - 1)

@@ -3,19 +3,24 @@
 import copy
 import operator
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from pyrodyn.core import Model
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.models import Model
 from pyrodyn.prepare.samples import Samples, Shard, after
 
 _CACHE_VALUES = 64_000_000  # of collated batches kept between passes
 _BATCH_VALUES = 40_000_000
+_LONGEST_PIECE = 10_000  # samples from which a layout may take a probe's piece
+_SUBSET_VALUES = 8_000_000
+_PROBE_LENGTHS = (6, 8, 4, 4, 6, 4, 6)  # the first three make one batch, and the rest another
+Result = TypeVar("Result")
 
 
 def cut(pieces: np.ndarray, cutter: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -26,55 +31,97 @@ def cut(pieces: np.ndarray, cutter: Callable[[np.ndarray], np.ndarray]) -> np.nd
     return np.hstack([shard, flat - stride * shard])
 
 
-class OneBatch:
-    """A source of data that is a single batch in this process."""
+class Source(Protocol):
+    """Some data, wherever they are."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def total(self, task: Callable[..., Result], *args: object) -> Result:
+        """The sum of ``task(batch, *args)`` over batches that cover the data once."""
 
-    def total(self, task: Callable[..., Any], *args: Any) -> Any:
-        """`task(batch, *args)`."""
-        return task(self.batch, *args)
+
+class Local:
+    """A source that is a few batches in this process."""
+
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self.batches = batches
+
+    def total(self, task: Callable[..., Result], *args: object) -> Result:
+        """See `Source`."""
+        return reduce(operator.add, (task(batch, *args) for batch in self.batches))
 
 
 class Batches:
     """All the training data. Tasks run where the shards are."""
 
     def __init__(self, samples: Samples, model: Model, summary: Summary) -> None:
-        self.samples, self.summary, self.model = samples, summary, model
+        self.samples = samples
+        self.summary = summary
+        self.model = model
         self.segments = samples.segments(samples.lags)
         self.n_rows = int(spans.lengths(self.segments).sum())
         pieces = self.pieces(None)
         self._covered = float(spans.lengths(pieces).sum())
-        fits = 0 < model._collated_size(summary.n_channels) * len(pieces) <= _CACHE_VALUES
+        fits = 0 < model.layout.values_per_piece(summary.n_channels) * len(pieces) <= _CACHE_VALUES
         self._key = uuid.uuid4().hex if fits else None
+
+    def of(self, samples: Samples, model: Model) -> "Batches":
+        """The same data for a model whose anatomy is known, in these shards."""
+        if samples is not self.samples:
+            return Batches(samples, model, self.summary)
+        other = copy.copy(self)
+        other.model = model
+        return other
 
     def pieces(self, length: int | None) -> np.ndarray:
         """The model's pieces of all the data."""
-        return cut(self.segments, lambda segments: self.model._pieces(segments, length))
+        return cut(self.segments, lambda segments: self.model.layout.pieces(segments, length))
 
-    def total(self, task: Callable[..., Any], *args: Any) -> Any:
-        """The sum of `task(batch, *args)` over batches that cover the data once."""
+    def total(self, task: Callable[..., Result], *args: object) -> Result:
+        """See `Source`."""
         layout = (self.model, self.summary, self._key)
         parts = self.samples.map(_shard_total, layout, task, args)
         return reduce(operator.add, (part for part in parts if part is not None))
 
     def take(self, pieces: np.ndarray, scale: float = 1.0) -> Batch:
         """Some pieces as one batch in this process."""
-        return self.model._collate(self.samples.batch(pieces, self.summary, scale))
+        return self.model.layout.collate(self.samples.batch(pieces, self.summary, scale))
+
+    @property
+    def has_whole_recordings(self) -> bool:
+        """Whether each recording is a single sequence of samples."""
+        return (
+            len(self.segments) == self.summary.n_recordings and self.model.layout.unit == "sample"
+        )
+
+    def probes(self) -> tuple[Batch, Batch, Batch]:
+        """Two small batches from all over the data, and the two as one. Each starts afresh."""
+        count, sizes = len(_PROBE_LENGTHS), spans.lengths(self.segments)
+        # A program may reshape sequences of one length, if that is what the data have.
+        lengths = np.array(_PROBE_LENGTHS) if np.ptp(sizes) else np.full(count, _PROBE_LENGTHS[0])
+        order = np.array([0, 2, 4, 6, 5, 3, 1])  # the second batch begins in the last segment
+        chosen = np.round(order / (count - 1) * (len(sizes) - 1)).astype(int)
+        pieces = []
+        for (shard, start, stop), length, place in zip(self.segments[chosen], lengths, order):
+            start += place * max(0, stop - start - length) // (2 * count)
+            span = np.array([[start, min(stop, start + _LONGEST_PIECE)]])
+            pieces.append([shard, *self.model.layout.pieces(span, length)[0]])
+        groups = (pieces[:3], pieces[3:], pieces)
+        first, second, both = (self.take(np.array(group)) for group in groups)
+        return _opened(first), _opened(second), _opened(both)
 
     def subset(self, rng: np.random.Generator) -> tuple[Batch, bool]:
         """Enough data to initialise from, and whether that is all of it."""
-        size = self.summary.n_channels
-        wanted = min(max(20_000, 50 * self.model.n_states * size), 8_000_000 // size)
-        most = 8_000_000 // max(1, self.model._collated_size(size))
+        size, grouping = self.summary.n_channels, self.model.anatomy.grouping
+        if grouping != "any":
+            pieces = self.pieces(None)
+            return self.take(pieces if grouping == "all" else pieces[:1]), grouping == "all"
+        wanted = min(max(20_000, 50 * self.model.n_states * size), _SUBSET_VALUES // size)
+        most = _SUBSET_VALUES // max(1, self.model.layout.values_per_piece(size))
         if self.n_rows <= wanted and len(pieces := self.pieces(None)) <= most:
             return self.take(pieces), True
-        pieces = self.pieces(500)
+        pieces = self.pieces(None if self.model.anatomy.per_sequence else 500)
         order = rng.permutation(len(pieces))[:most]
-        order = order[
-            np.cumsum(spans.lengths(pieces[order])) <= max(wanted, spans.lengths(pieces).max())
-        ]
+        so_far = np.cumsum(spans.lengths(pieces[order]))
+        order = order[so_far <= max(wanted, spans.lengths(pieces).max())]
         return self.take(pieces[np.sort(order)]), False
 
     def one_recording(self, rng: np.random.Generator) -> "Batches":
@@ -86,14 +133,19 @@ class Batches:
         )
         part.segments = self.segments[owner == rng.choice(np.unique(owner))]
         if owner[0] == owner[-1]:
-            part.segments[:, 2] = part.segments[:, 1] - (-spans.lengths(part.segments) // 4)
+            quarters = np.ceil(spans.lengths(part.segments) / 4).astype(int)
+            part.segments[:, 2] = part.segments[:, 1] + quarters
         part._covered = part.n_rows = int(spans.lengths(part.segments).sum())
         return part
 
     def epoch(self, size: int, length: int, rng: np.random.Generator) -> list[np.ndarray]:
         """The pieces of one pass, shuffled into groups of about `size`."""
-        pieces = self.pieces(length)
-        if not self.model._collated_size(1):
+        anatomy = self.model.anatomy
+        if anatomy.grouping == "all":
+            return [self.pieces(None)]
+        keeps_whole = anatomy.per_sequence or anatomy.grouping == "recording"
+        pieces = self.pieces(None if keeps_whole else length)
+        if self.model.layout.unit == "sample" and not keeps_whole:
             pieces = self._shifted(pieces, length, rng)
         groups = np.array_split(rng.permutation(len(pieces)), max(1, round(len(pieces) / size)))
         return [pieces[np.sort(group)] for group in groups]
@@ -101,12 +153,11 @@ class Batches:
     def _shifted(self, pieces: np.ndarray, length: int, rng: np.random.Generator) -> np.ndarray:
         """Move the cuts, so that they fall elsewhere in each pass and sequences have full length."""
         sizes = spans.lengths(self.segments)
-        owner = np.repeat(np.arange(len(sizes)), -(-sizes // length))
+        owner = np.repeat(np.arange(len(sizes)), np.ceil(sizes / length).astype(int))
         low, high = self.segments[owner, 1], self.segments[owner, 2]
         inner = (pieces[:, 1] > low) & (pieces[:, 2] < high)
-        start = (
-            pieces[:, 1] + inner * rng.integers(-(length // 2), length // 2 + 1, len(sizes))[owner]
-        )
+        shifts = rng.integers(-(length // 2), length // 2 + 1, len(sizes))
+        start = pieces[:, 1] + inner * shifts[owner]
         start = np.maximum(low, np.minimum(start, high - length))
         full = np.column_stack([pieces[:, 0], start, np.minimum(start + length, high)])
         # A short last piece has been lengthened, so it is kept only in proportion to its size.
@@ -114,25 +165,38 @@ class Batches:
 
     def weight(self, pieces: np.ndarray) -> float:
         """The scale at which these pieces stand for all the data."""
+        if self.model.anatomy.per_sequence:  # each whole segment is as likely to be chosen
+            return len(self.segments) / len(pieces)
         return self._covered / float(spans.lengths(pieces).sum())
 
 
 def _shard_batches(shard: Shard, model: Model, summary: Summary) -> Iterator[Batch]:
     lags = model.observation.lags
-    pieces = model._pieces(after(shard.segments, lags))
-    cost = np.full(len(pieces), model._collated_size(summary.n_channels))
-    for group in spans.grouped(cost, _BATCH_VALUES) if len(pieces) else ():
-        yield model._collate(shard.batch(pieces[group], lags, summary))
+    pieces = model.layout.pieces(after(shard.segments, lags))
+    cost = np.full(len(pieces), model.layout.values_per_piece(summary.n_channels))
+    for group in (
+        spans.grouped(cost * (model.anatomy.grouping == "any"), _BATCH_VALUES)
+        if len(pieces)
+        else ()
+    ):
+        yield model.layout.collate(shard.batch(pieces[group], lags, summary))
 
 
-def _shard_total(shard: Shard, layout: Any, task: Callable[..., Any], args: Any) -> Any:
+def _shard_total(
+    shard: Shard,
+    layout: tuple[Model, Summary, str | None],
+    task: Callable[..., Result],
+    args: tuple[object, ...],
+) -> Result | None:
     model, summary, key = layout
-    batches: Any = _shard_batches(shard, model, summary)
-    if key is not None:
-        if key not in shard.cache:
-            shard.cache = {key: list(batches)}
-        batches = shard.cache[key]
-    total = None
-    for batch in batches:
-        total = task(batch, *args) if total is None else total + task(batch, *args)
-    return total
+    if not len(after(shard.segments, model.observation.lags)):
+        return None
+    if key is None:
+        return Local(_shard_batches(shard, model, summary)).total(task, *args)
+    if key not in shard.cache:
+        shard.cache = {key: list(_shard_batches(shard, model, summary))}
+    return Local(shard.cache[key]).total(task, *args)
+
+
+def _opened(batch: Batch) -> Batch:
+    return replace(batch, opens=np.ones_like(batch.opens))

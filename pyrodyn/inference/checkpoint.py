@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._errors import InputError
-from pyrodyn._storage import replacing, require_writable
-from pyrodyn._torch import prefixed, under
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.files import replacing, require_writable
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.inference import ranks
 
 _INTERVAL = 2.0  # seconds between writes, at least
@@ -58,7 +58,7 @@ class Checkpoint:
     def resume(self, restart: int) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
         """The saved state and progress of a restart, if it had begun."""
         progress = self._progress.get(str(restart))
-        return progress and (under(f"{restart}/", self._arrays), progress)
+        return progress and (strip_prefix(f"{restart}/", self._arrays), progress)
 
     def record(self, restart: int, state: dict[str, Tensor], progress: dict[str, Any]) -> None:
         """Note the state after a pass, and write it if enough time has gone by."""

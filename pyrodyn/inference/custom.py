@@ -3,54 +3,80 @@
 import copy
 import functools
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 from pyro import poutine
 from pyro.infer import autoguide
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.messenger import Messenger
+from torch.distributions import constraints
 
-from pyrodyn._errors import InputError
-from pyrodyn._tracing import Values, kind
-from pyrodyn.data.batch import Batch, Summary
+from pyrodyn._utils.errors import InputError
+from pyrodyn.core import Batch, Model
+from pyrodyn.core.guide import GuideFunction
+from pyrodyn.core.tracing import Message, Values, role_of
+from pyrodyn.guides.point import PointFactor
 from pyrodyn.inference.structure import Structure
-from pyrodyn.models import Model
+
+_AUTOGUIDES = (autoguide.AutoGuide, autoguide.AutoMessenger)
+_FIRST_SCALE = 0.02
 
 
 class _GlobalSites(Messenger):
     """The model's global sites alone, in coordinates that suit their starting values."""
 
-    def __init__(self, model: Model, data: Summary, charts: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Model, probe: Batch, charts: dict[str, constraints.Constraint | None]
+    ) -> None:
         super().__init__()
-        self.model, self.blank, self.charts = model, model._blank(data), charts
+        self.model = model
+        self.probe = probe
+        self.charts = charts
 
-    def _pyro_sample(self, site: Any) -> None:
-        if kind(site) == "global":
-            site["fn"].chart = self.charts[site["name"]]
+    def _pyro_sample(self, message: Message) -> None:
+        if role_of(message) == "global":
+            message["fn"].chart = self.charts[message["name"]]
 
     def run(self, batch: Batch) -> None:
-        """The global sites do not depend on the batch, so a blank one serves."""
-        with poutine.block(hide_fn=lambda s: s["type"] != "sample" or kind(s) != "global"), self:
-            self.model(self.blank)
+        """The check has shown that the priors are the same on the probe as on any batch."""
+        with poutine.block(hide_fn=_is_not_global), self:  # type: ignore[arg-type]
+            self.model(self.probe)
+
+
+def _is_not_global(message: Message) -> bool:
+    return message["type"] != "sample" or role_of(message) != "global"
+
+
+def _is_autoguide_class(make: object) -> bool:
+    cls = make.func if isinstance(make, functools.partial) else make
+    return inspect.isclass(cls) and issubclass(cls, _AUTOGUIDES)
+
+
+def _takes_model(make: object) -> bool:
+    return inspect.isfunction(make) and list(inspect.signature(make).parameters)[:1] == ["model"]
+
+
+def is_hand_written(guide: object) -> bool:
+    """Whether ``guide=`` is a function that names the sites itself."""
+    return callable(guide) and not _is_autoguide_class(guide) and not _takes_model(guide)
 
 
 def custom_guide(
-    make: Any, model: Model, structure: Structure, start: Values, data: Summary
-) -> Any:
+    make: Callable[..., object], model: Model, structure: Structure, start: Values, probe: Batch
+) -> GuideFunction:
     """A guide function of the batch. Autoguides begin at `start`."""
-    charts = {name: factor.chart() for name, factor in structure.guide(True, start).factors.items()}
-    shared = _GlobalSites(model, data, charts).run
+    factors = structure.guide(True, start).factors
+    charts = {name: f.chart() for name, f in factors.items() if isinstance(f, PointFactor)}
+    shared = _GlobalSites(model, probe, charts).run
     cls = make.func if isinstance(make, functools.partial) else make
-    if isinstance(make, autoguide.AutoGuide | autoguide.AutoMessenger):
+    if isinstance(make, _AUTOGUIDES):
         raise InputError(
             f"Give the class, guide={type(make).__name__}, or a functools.partial of it."
         )
     if issubclass(cls if inspect.isclass(cls) else type(cls), MCMCKernel):
         raise InputError("To sample, give guide=pyrodyn.NUTS(), which sums the states out.")
-    if inspect.isclass(cls) and issubclass(cls, autoguide.AutoGuide | autoguide.AutoMessenger):
-        options = {"init_loc_fn": autoguide.init_to_value(values=start), "init_scale": 0.02}
+    if _is_autoguide_class(make):
+        options = {"init_loc_fn": autoguide.init_to_value(values=start), "init_scale": _FIRST_SCALE}
         accepted = inspect.signature(cls).parameters.keys() - getattr(make, "keywords", {}).keys()
-        return make(shared, **{name: value for name, value in options.items() if name in accepted})
-    if inspect.isfunction(make) and list(inspect.signature(make).parameters)[:1] == ["model"]:
-        return make(shared)
-    return copy.deepcopy(make)
+        return make(shared, **{name: options[name] for name in options.keys() & accepted})  # type: ignore[return-value]
+    return make(shared) if _takes_model(make) else copy.deepcopy(make)  # type: ignore[return-value]

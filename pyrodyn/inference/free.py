@@ -5,15 +5,14 @@ variances from the curvature, as the mean-field optimum does for a quadratic log
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._tracing import Values
-from pyrodyn.guides.point import NormalFactor
+from pyrodyn.core.tracing import Values
+from pyrodyn.guides.point import NormalFactor, PointFactor
 
 Objective = Callable[[Values], Tensor]
 
@@ -21,7 +20,7 @@ Objective = Callable[[Values], Tensor]
 class FreeSites:
     """The coordinates of some factors as one vector, with a `scale` near their uncertainty."""
 
-    def __init__(self, factors: dict[str, Any]) -> None:
+    def __init__(self, factors: Mapping[str, PointFactor]) -> None:
         self.factors = factors
         self._sizes = [factor.loc.numel() for factor in factors.values()]
         self._posterior = any(isinstance(factor, NormalFactor) for factor in factors.values())
@@ -32,11 +31,11 @@ class FreeSites:
         parts = [factor.loc.detach().flatten() for factor in self.factors.values()]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
-    def _split(self, vector: Tensor) -> list[tuple[str, Any, Tensor]]:
+    def _split(self, vector: Tensor) -> list[tuple[str, PointFactor, Tensor]]:
         parts = zip(self.factors.items(), vector.split(self._sizes))
         return [(name, factor, part.view(factor.loc.shape)) for (name, factor), part in parts]
 
-    def values(self, vector: Tensor) -> tuple[Values, Any]:
+    def values(self, vector: Tensor) -> tuple[Values, Tensor | float]:
         """The sites' values at some coordinates, and the log Jacobian; zero for point estimates."""
         pairs = {name: factor.constrain(part) for name, factor, part in self._split(vector)}
         stretch = sum(pair[1] for pair in pairs.values()) if self._posterior else 0.0
@@ -52,7 +51,7 @@ class FreeSites:
         step = step.detach().requires_grad_()
         try:
             value = self.log_density(objective, origin + self.scale * step)
-            slope = torch.autograd.grad(value, step)[0]
+            slope = torch.autograd.grad(value, step, materialize_grads=True)[0]
         except torch.linalg.LinAlgError:
             return -math.inf, torch.zeros_like(step)
         sound = value.isfinite() and slope.isfinite().all()
@@ -70,12 +69,10 @@ class FreeSites:
             seen.append((value, step.detach().clone()))
             return min(seen[0][0] - value, 1e30)
 
-        options: Any = {
-            "max_iter": n_steps,
-            "tolerance_change": 1e-4,
-            "line_search_fn": "strong_wolfe",
-        }
-        torch.optim.LBFGS([step], **options).step(loss)
+        search = "strong_wolfe"
+        torch.optim.LBFGS(
+            [step], max_iter=n_steps, tolerance_change=1e-4, line_search_fn=search
+        ).step(loss)
         for _, factor, part in self._split(origin + self.scale * max(seen, key=lambda s: s[0])[1]):
             factor.loc.detach().copy_(part)
             factor.settle()
@@ -96,7 +93,7 @@ class FreeSites:
             length = (bends.square().sum(0) / signs.square().sum(0)).sqrt()
             self.scale = (self.scale / length.clamp(0.1, 1e6).sqrt()).clamp(max=1.0)
 
-    def volume(self) -> Any:
+    def volume(self) -> Tensor | float:
         """What the Gaussians add to the log joint at the mode, in Laplace's approximation."""
         if not self._posterior:
             return 0.0
@@ -110,7 +107,7 @@ class FreeSites:
         curvature = (signs * bends).sum(0) / signs.square().sum(0)
         scale, self.scale = self.scale / curvature.clamp(min=0.25).sqrt(), kept
         for _, factor, part in self._split(scale):
-            factor.log_scale.detach().copy_(part.log())
+            factor.get_parameter("log_scale").detach().copy_(part.log())
         with torch.no_grad():
             origin, draws = self.vector(), []
             for noise in torch.randn(n_pairs // 2, len(scale)).to(scale):

@@ -2,71 +2,76 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
-from pyrodyn._errors import InputError, listing
-from pyrodyn._torch import prefixed, under
-from pyrodyn._tracing import Run, Values, kind, site_log_prob, traced
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn.core import Schedule
+from pyrodyn.core.guide import Fixed, Guide
+from pyrodyn.core.tracing import ModelTrace, Site, Values, traced
 from pyrodyn.data.batch import Batch
-from pyrodyn.guides.draws import Draws
-from pyrodyn.guides.joint import Guide
+from pyrodyn.distributions.recurrent import Marginals
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference import ranks
 from pyrodyn.inference.batches import Batches
+from pyrodyn.inference.draws import Draws, Posterior
 from pyrodyn.inference.structure import Structure
-from pyrodyn.models.base import Schedule
 
 _SHARPNESS = 10  # of the tanh KL annealing, as in the DyNeMo paper
-_STORED_VALUES = 10_000_000
+_STORED_VALUES = 10_000_000  # of the draws that stand for a user's guide
+_ELBO_SAMPLES = 400_000  # over which the final ELBO is averaged, in repeated passes
 
 
 @dataclass
 class Terms:
     """The parts of a one-sample ELBO. The last two are scaled to the whole data."""
 
-    log_prior: Any
-    log_guide: Any
-    divergence: Any
-    likelihood: Any
+    log_prior: Tensor
+    log_guide: Tensor
+    divergence: Tensor
+    likelihood: Tensor
 
     def __add__(self, other: "Terms") -> "Terms":
-        local = self.divergence + other.divergence, self.likelihood + other.likelihood
-        return Terms(self.log_prior, self.log_guide, *local)
+        divergence = self.divergence + other.divergence
+        return Terms(self.log_prior, self.log_guide, divergence, self.likelihood + other.likelihood)
 
 
 def terms(batch: Batch, guide: Guide) -> Terms:
     """Draw from the guide and score the draw."""
-    sites = list(traced(guide, batch, "global", "local").values())
-    drawn = {s["name"]: s["value"].double() for s in sites if kind(s) == "global"}
-    drawn |= {s["name"]: s["value"] for s in sites if kind(s) == "local"}
-    run = Run(guide.model._summed_out, batch, drawn, _missing)
-    local = [site for site in sites if kind(site) == "local"]
-    return Terms(
-        run.log_prior(),
-        sum(site_log_prob(site).sum() for site in sites if kind(site) == "global"),
-        sum(s["fn"].divergence(run.sites[s["name"]]["fn"], s["value"]) * s["scale"] for s in local),
-        run.log_likelihood(),
-    )
+    model, zero = guide.model, batch.data.mean.new_zeros(())
+    with pyro.validation_enabled(False):
+        sites = traced(guide, batch).values()
+        local = [site for site in sites if site.name in model.anatomy.local]
+        shared = [s for s in sites if s.role == "global" and s.name not in model.anatomy.local]
+        drawn = {site.name: site.value.double() for site in shared}
+        drawn |= {site.name: site.value for site in local}
+        trace = ModelTrace(model.latents.equivalent(model), batch, drawn, _missing)
+        return Terms(
+            trace.log_prior(),
+            sum((site.term() for site in shared), zero),
+            sum((_divergence(site, trace.sites[site.name]) for site in local), zero),
+            model.latents.log_likelihood(model, trace),
+        )
 
 
-class _Given:
-    """A guide that gives fixed values."""
+def _divergence(q: Site, p: Site) -> Tensor:
+    """E[log q - log p] for a latent sequence: exact at each step where it can be, or from the draw."""
+    exact = None
+    if isinstance(q.distribution, Marginals) and q.mask is None and p.mask is None:
+        exact = q.distribution.divergence(p.distribution, q.value)
+    if exact is None:
+        return q.term() - p.term()
+    if p.scale == q.scale:
+        return exact * q.scale
+    return exact * p.scale + (q.scale - p.scale) * q.log_prob()
 
-    def __init__(self, values: Values) -> None:
-        self.values = values
 
-    def __call__(self, batch: Batch) -> None:
-        for name, value in self.values.items():
-            pyro.sample(name, pyro.distributions.Delta(value, event_dim=value.dim()))
-
-
-def _missing(site: Any) -> Tensor:
-    raise InputError(f"The guide does not sample {site['name']!r}. It must draw every global site.")
+def _missing(site: Site) -> Tensor:
+    raise InputError(f"The guide does not sample {site.name!r}. It must draw every global site.")
 
 
 def kl_weight(epoch: float, n_epochs: int) -> float:
@@ -80,53 +85,62 @@ class GradientTrainer:
     monotone = False
 
     def __init__(
-        self, guide: Guide, structure: Structure, batches: Batches, schedule: Schedule
+        self, guide: Guide, structure: Structure, batches: Batches, probe: Batch, schedule: Schedule
     ) -> None:
-        self.guide, self.structure, self.batches, self.schedule = (
-            guide,
-            structure,
-            batches,
-            schedule,
-        )
+        self.guide = guide
+        self.structure = structure
+        self.batches = batches
+        self.probe = probe
+        self.schedule = schedule
         self.model = guide.model
-        self.shared: Any = guide.shared
-        self.posterior: Any = self.shared
-        self.networks, self._caution = self.model._networks(), 1.0
-        self._own = isinstance(self.shared, MeanField)
-        blank = self.model._blank(batches.summary)
-        named = traced(self.shared, blank, "param").values()
-        self._shared = list(dict.fromkeys(site["value"].unconstrained() for site in named))
-        drawn = traced(self.shared, blank, "global")
-        if rigid := [name for name, site in drawn.items() if not site["fn"].has_rsample]:
-            raise InputError(f"The guide must draw {listing(rigid)} with a reparametrised sample.")
-        for name, site in structure.sites.items():
-            if name in drawn and drawn[name]["value"].shape != site["value"].shape:
-                raise InputError(
-                    f"The guide must draw {name!r} with shape {tuple(site['value'].shape)}."
-                )
+        self.networks = self.model.networks
+        self._factors = guide.shared if isinstance(guide.shared, MeanField) else None
+        self.posterior: Posterior = self._factors or Draws({})
+        self._rate_factor = 1.0  # halved after each divergence
+        nodes = pyro.poutine.trace(guide.shared, param_only=True).get_trace(probe).nodes.values()
+        leaves = (node["value"].unconstrained() for node in nodes if node["type"] == "param")  # type: ignore[union-attr]
+        self._shared = list(dict.fromkeys(leaves))
+        self._check_guide()
         self.parameters = self._shared + list(self.networks.parameters())
         self.optimizer = torch.optim.Adam(
             [{"params": self.parameters}], betas=(0.9, 0.99), fused=True
         )
-        if self.model._encoder is not None:
-            self.model._encoder.window.fill_(schedule.sequence_length)
+
+    def _check_guide(self) -> None:
+        """Raise unless the guide for the global sites can be trained, and gives one posterior."""
+        other = None
+        if self._factors is None and self.model.anatomy.grouping == "any":
+            with torch.random.fork_rng([]):
+                other = traced(self.guide.shared, self.batches.probes()[1])
+        drawn = {
+            n: s for n, s in traced(self.guide.shared, self.probe).items() if s.role == "global"
+        }
+        if rigid := [name for name, site in drawn.items() if not site.distribution.has_rsample]:
+            raise InputError(f"The guide must draw {listing(rigid)} with a reparametrised sample.")
+        for name, site in self.structure.sites.items():
+            if name in drawn and drawn[name].value.shape != site.value.shape:
+                raise InputError(
+                    f"The guide must draw {name!r} with shape {tuple(site.value.shape)}."
+                )
+            if name in drawn and other and not torch.allclose(drawn[name].value, other[name].value):
+                raise InputError(
+                    f"The guide's draw of {name!r} depends on the batch, so it is no one posterior. "
+                    "Read batch.data, which describes all the training data."
+                )
 
     def gradient(self, pieces: np.ndarray, weight: float) -> float:
         """Set the gradients of the annealed loss per sample. Returns the ELBO without annealing."""
-        own, part, share = ranks.share(pieces)
+        own, part, share = ranks.share(pieces, divisible=self.model.anatomy.grouping == "any")
         batch = replace(self.batches.take(own, self.batches.weight(pieces) * share), part=part)
         if self.structure.enumerated and not self.structure.summed:
-            elbo = -pyro.infer.TraceEnum_ELBO(max_plate_nesting=1).differentiable_loss(
-                self.model, self.guide, batch
-            )
-            objective = elbo
+            stock = pyro.infer.TraceEnum_ELBO(max_plate_nesting=self.model.anatomy.plate_depth)
+            objective = elbo = -stock.differentiable_loss(self.model, self.guide, batch)
         else:
-            t = terms(batch, self.guide)
-            shared = (t.log_prior - t.log_guide) / ranks.size()
-            objective = shared + t.likelihood - weight * t.divergence
-            elbo = (
-                t.likelihood - t.divergence + (0 if self._own and self.shared.is_point else shared)
-            )
+            found = terms(batch, self.guide)
+            shared = (found.log_prior - found.log_guide) / ranks.size()
+            objective = shared + found.likelihood - weight * found.divergence
+            is_point = self._factors is not None and self._factors.is_point
+            elbo = found.likelihood - found.divergence + (0 if is_point else shared)
         self.optimizer.zero_grad()
         (-objective / self.batches.n_rows).backward()
         return ranks.add_up(self.parameters, float(elbo.detach()))
@@ -139,19 +153,17 @@ class GradientTrainer:
         for i, pieces in enumerate(groups):
             now = epoch + i / len(groups)
             progress, weight = now / s.n_epochs, kl_weight(now, s.kl_annealing)
-            rate = (
-                self._caution * s.learning_rate * s.learning_rate_decay ** max(0, 2 * progress - 1)
-            )
+            decay = s.learning_rate_decay ** max(0, 2 * progress - 1)  # over the second half
+            rate = self._rate_factor * s.learning_rate * decay
             self.optimizer.param_groups[0]["lr"] = rate
-            if self.model._encoder is not None:
-                self.model._encoder.anneal(min(1.0, 2 * progress))
+            self.model.training.anneal(self.model, s, min(1.0, 2 * progress))
             elbos.append(self.gradient(pieces, weight))
             norm = torch.nn.utils.clip_grad_norm_(self.parameters, s.gradient_clip)
             if not (norm.isfinite() and math.isfinite(elbos[-1])):
                 raise FloatingPointError("the loss or its gradient was not finite")
             self.optimizer.step()
-            if self._own:
-                self.shared.settle()
+            if self._factors is not None:
+                self._factors.settle()
         return {"elbo": float(np.mean(elbos)), "kl_weight": weight, "learning_rate": rate}
 
     def converged(self, elbos: list[float], finished: bool) -> bool:
@@ -165,57 +177,56 @@ class GradientTrainer:
 
     def retreat(self) -> bool:
         """Halve the learning rate, a few times at most."""
-        self._caution /= 2
-        return self._caution > 0.05
+        self._rate_factor /= 2
+        return self._rate_factor > 0.05
 
     @torch.no_grad()
     def finish(self) -> float:
         """The ELBO of whole segments, with no annealing and no relaxation, by Monte Carlo."""
         self.networks.eval()
-        blank = self.model._blank(self.batches.summary)
-        if not self._own:
-            size = sum(site["value"].numel() for site in self.structure.sites.values())
-            draws = [
-                self._draw(blank)[0]
-                for _ in range(int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000)))
-            ]
-            self.posterior = Draws(
-                {n: torch.stack([d[n] for d in draws])[None] for n in self.structure.sites}
-            )
+        sites = self.structure.sites
+        if self._factors is None:
+            size = sum(site.value.numel() for site in sites.values())
+            count = int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000))
+            draws = [self._draw()[0] for _ in range(count)]
+            self.posterior = Draws({n: torch.stack([d[n] for d in draws])[None] for n in sites})
         estimates = []
-        for _ in range(int(np.clip(400_000 // self.batches.n_rows, 1, 16))):
-            values, log_guide = self._draw(blank)
-            t = self.batches.total(terms, Guide(self.model, _Given(values)))
-            shared = 0 if self.posterior.is_point else t.log_prior - log_guide
-            estimates.append(float(shared + t.likelihood - t.divergence))
+        for _ in range(int(np.clip(_ELBO_SAMPLES // self.batches.n_rows, 1, 16))):
+            values, log_guide = self._draw()
+            found = self.batches.total(terms, type(self.guide)(self.model, Fixed(values)))
+            shared = 0 if self.posterior.is_point else found.log_prior - log_guide
+            estimates.append(float(shared + found.likelihood - found.divergence))
         return float(np.mean(estimates))
 
-    def _draw(self, blank: Batch) -> tuple[Values, Any]:
-        sites = traced(self.shared, blank, "global")
-        values = {name: sites[name]["value"].double() for name in self.structure.sites}
-        return values, sum(site_log_prob(site).sum() for site in sites.values())
+    def expected_log_joint(self) -> None:
+        """Unknown: the ELBO is from random draws."""
+
+    def _draw(self) -> tuple[Values, Tensor | int]:
+        sites = traced(self.guide.shared, self.probe)
+        values = {name: sites[name].value.double() for name in self.structure.sites}
+        return values, sum(site.term() for site in sites.values() if site.role == "global")
 
     def state(self) -> dict[str, Tensor]:
         """Everything needed to go on from here."""
-        state = prefixed("networks/", self.networks.state_dict()) | {
-            "caution": torch.tensor(self._caution)
-        }
-        state |= prefixed(
-            "guide/",
-            self.shared.state() if self._own else {str(i): p for i, p in enumerate(self._shared)},
-        )
+        state = prefixed("networks/", self.networks.state_dict())
+        state["rate_factor"] = torch.tensor(self._rate_factor)
+        if self._factors is not None:
+            state |= prefixed("guide/", self._factors.state())
+        else:
+            state |= {f"guide/{i}": parameter for i, parameter in enumerate(self._shared)}
         for index, moments in self.optimizer.state_dict()["state"].items():
             state |= prefixed(f"adam/{index}/", moments)
         return {key: tensor.detach().clone() for key, tensor in state.items()}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `state`."""
-        self.networks.load_state_dict(under("networks/", state))
-        self._caution = min(self._caution, float(state["caution"]))
-        if self._own:
-            self.shared.restore(under("guide/", state))
-        for i, parameter in enumerate(() if self._own else self._shared):
-            parameter.detach().copy_(state[f"guide/{i}"])
-        moments = {i: under(f"adam/{i}/", state) for i in range(len(self.parameters))}
+        self.networks.load_state_dict(strip_prefix("networks/", state))
+        self._rate_factor = min(self._rate_factor, float(state["rate_factor"]))
+        if self._factors is not None:
+            self._factors.restore(strip_prefix("guide/", state))
+        else:
+            for i, parameter in enumerate(self._shared):
+                parameter.detach().copy_(state[f"guide/{i}"])
+        moments = {i: strip_prefix(f"adam/{i}/", state) for i in range(len(self.parameters))}
         saved = {i: {k: t.clone() for k, t in own.items()} for i, own in moments.items() if own}
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": saved})

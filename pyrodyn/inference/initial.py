@@ -1,35 +1,64 @@
 """Where training starts: the best of a few short runs on a subset of the data."""
 
 import itertools
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._tracing import Run, Values
+from pyrodyn._utils.parts import changed
+from pyrodyn.core import Amortised, Model
+from pyrodyn.core.outline import default_sites, made_up_trace
+from pyrodyn.core.starts import at_random
+from pyrodyn.core.states import states_of
+from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.guides.mean_field import MeanField
-from pyrodyn.inference.batches import Batches, OneBatch
-from pyrodyn.inference.natural import Ascent
+from pyrodyn.guides.point import PointFactor
+from pyrodyn.inference.batches import Batches, Local
+from pyrodyn.inference.free import FreeSites
+from pyrodyn.inference.natural import CoordinateAscent
 from pyrodyn.inference.structure import Structure
-from pyrodyn.models import Model
-from pyrodyn.models.starts import at_random
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
+_STEPS_GIVEN_STATES = 30
+_LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO is none
+_FAR = 0.2  # nats a sample: a trial this far behind will not catch up
 
 
-def _easier(model: Model, structure: Structure, batches: Batches) -> tuple[Model, Structure]:
+def _restricted(model: Model, priors: Mapping[str, object]) -> Model:
+    """The model with those of these priors that it has sites for, and their hyperpriors."""
+    names = {site.name for site in default_sites(model) or ()} | {"covariance"}
+    own = {name: prior for name, prior in priors.items() if name in names}
+    trace = made_up_trace(changed(model, priors=own), 3)
+    names |= set(trace.sites if trace else ())
+    return changed(model, priors={name: prior for name, prior in priors.items() if name in names})
+
+
+def _easier(model: Model, structure: Structure, probe: Batch) -> tuple[Model, Structure]:
     """The model, or a simpler one, with the user's non-conjugate priors put back to the defaults."""
-    simpler = model._simpler() or model
-    fixed = {n for n in structure.derived if n in model.priors}
-    kept = {n: p for n, p in model.priors.items() if n in structure.conjugate or n in fixed}
+    simpler = model.training.warm_start(model)
+    kept = {
+        name: prior
+        for name, prior in model.priors.items()
+        if name in structure.conjugate
+        or (name in structure.derived and name not in model.anatomy.moving)
+    }
+    if (
+        not structure.summed and simpler is model
+    ):  # its states sum out, but not for `CoordinateAscent`
+        return model, structure
     if simpler is model and len(kept) == len(model.priors):
         return model, structure
-    names = {site["name"] for site in simpler._outline() or ()} | {"covariance"}
-    simpler = simpler._with(priors={n: p for n, p in kept.items() if n in names})
-    return simpler, Structure.of(simpler, batches.summary)
+    if simpler is model:
+        simpler = changed(model, priors=kept, anatomy=replace(model.anatomy, moving=()))
+    else:
+        simpler = _restricted(simpler, kept)
+    return simpler, Structure.of(simpler, probe, linear=structure.linear or not structure.summed)
 
 
 class _Trial:
@@ -40,17 +69,17 @@ class _Trial:
         model: Model,
         structure: Structure,
         subset: Batch,
+        probe: Batch,
         weights: Tensor,
         start: Values | None = None,
     ) -> None:
-        self.guide, self.source = structure.guide(start=start), OneBatch(subset)
-        self.ascent = Ascent(model, structure, self.guide, subset.data)
-        self.elbo, self.level, self.settled, self.failed = (
-            -np.inf,
-            1e-4 * subset.n_samples,
-            False,
-            True,
-        )
+        self.guide = structure.guide(start=start)
+        self.source = Local([subset])
+        self.ascent = CoordinateAscent(model, structure, self.guide, probe)
+        self.elbo = -np.inf
+        self.level = _LEVEL * subset.n_samples
+        self.settled = False
+        self.failed = True
         with suppress(torch.linalg.LinAlgError):
             given = self.ascent.likelihood(self.source, weights)
             for _ in range(1 + bool(self.ascent.free.factors) + (len(structure.blocks) > 1)):
@@ -59,9 +88,8 @@ class _Trial:
 
     def values(self) -> Values:
         """The centre of the guide, with the sites derived from it."""
-        model = self.ascent.model
-        run = Run(model, model._blank(self.source.batch.data), self.guide.centre())
-        return run.values("global", "derived")
+        trace = ModelTrace(self.ascent.model, self.ascent.objective.probe, self.guide.centre())
+        return trace.values("global", "derived")
 
     def run(self, n_passes: int) -> "_Trial":
         """Some more passes, or fewer if the ELBO levels off."""
@@ -80,8 +108,8 @@ class _Trial:
         return self
 
     def is_far_below(self, other: "_Trial") -> bool:
-        """Whether it is too far behind, at 0.2 nats a sample, to catch up."""
-        return self.elbo < other.elbo - 2000 * self.level
+        """Whether it is too far behind to catch up."""
+        return self.elbo < other.elbo - _FAR / _LEVEL * self.level
 
     def __lt__(self, other: "_Trial") -> bool:
         return self.elbo < other.elbo
@@ -91,6 +119,7 @@ def initial_guide(
     model: Model,
     structure: Structure,
     batches: Batches,
+    probe: Batch,
     rng: np.random.Generator,
     how: str,
     settle: bool = False,
@@ -102,43 +131,88 @@ def initial_guide(
     left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
     "random" a random one, gets one update and no more.
     """
-    wanted = structure
-    easy, structure = _easier(model, structure, batches)
-    subset, whole = batches.subset(rng)
-    how = "rough" if model._mixes and how != "random" else how  # passes would make states of modes
+    easy, easy_structure = _easier(model, structure, probe)
+    subset, is_whole = batches.subset(rng)
+    if how != "random" and not (model.training.refine_start and easy_structure.summed):
+        how = "rough"
     if how == "random":
         guesses = [at_random(subset, model.n_states, rng)]
     else:
-        guesses = list(itertools.islice(model._starts(subset, rng), 1 if how == "rough" else None))
-    lone = len(guesses) == 1 and whole and easy is model and not settle
-    rounds = (0, 0) if lone or how in ("rough", "random") else (_TRIAL_PASSES, _SUBSET_PASSES)
-    trials = sorted(_Trial(easy, structure, subset, weights).run(rounds[0]) for weights in guesses)
-    distinct = [
-        t
-        for t, above in zip(trials, [*trials[1:], None])
-        if not above or above.elbo - t.elbo > t.level
-    ]
-    best = max(
-        trial.run(rounds[1]) for trial in distinct[-3:] if not trial.is_far_below(trials[-1])
-    )
-    for _ in range(model.n_states if rounds[1] and best.elbo > -np.inf else 0):
-        with torch.no_grad():
-            weights = easy._regrouped(best.guide.centre(), subset, rng)
-        if weights is None:
-            break
-        trial = _Trial(easy, structure, subset, weights).run(rounds[0])
-        if trial.is_far_below(best) or trial.run(rounds[1]).elbo < best.elbo + best.level:
-            break
-        best = trial
+        every = model.training.guesses(model, subset, rng)
+        guesses = list(itertools.islice(every, 1 if how == "rough" else None))
+    if not easy_structure.summed:
+        guide = structure.guide(True)
+        return guide, _given_states(model, structure, subset, guesses[0], {}), False
+
+    def trial_from(weights: Tensor) -> _Trial:
+        return _Trial(easy, easy_structure, subset, probe, weights)
+
+    is_lone = len(guesses) == 1 and is_whole and easy is model and not settle
+    if is_lone or how in ("rough", "random"):
+        best = trial_from(guesses[0])
+    else:
+        best = _best_of([trial_from(weights).run(_TRIAL_PASSES) for weights in guesses])
+        for _ in range(0 if best.failed else model.n_states):
+            with torch.no_grad():
+                weights = easy.training.split_merge(easy, best.guide.centre(), subset, rng)
+            if weights is None:
+                break
+            trial = trial_from(weights).run(_TRIAL_PASSES)
+            if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).elbo < best.elbo + best.level:
+                break
+            best = trial
     if best.failed:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
+
     values = best.values()
-    if wanted.sites.keys() - wanted.matching(values).keys() and model.priors:
-        # The user's priors bring sites of their own. Start those from the states just found.
-        with torch.no_grad():
-            found = Run(easy, subset, best.guide.centre()).decode()[0]
-        weights = guesses[0] if model._mixes else torch.as_tensor(found).to(guesses[0])
-        full = model._simpler() or model
-        own = Structure.of(full, batches.summary)
-        values = _Trial(full, own, subset, weights, own.matching(values)).values()
+    if easy is not model and structure.sites.keys() - structure.matching(values).keys():
+        # The user's priors or program bring sites of their own. Start those from these states.
+        weights = guesses[0]
+        if model.training.refine_start:
+            with torch.no_grad():
+                trace = ModelTrace(easy, subset, best.guide.centre())
+                weights = torch.as_tensor(states_of(trace).decode()[0]).to(weights)
+        if model.priors:
+            full = model.training.warm_start(model)
+            full = model if full is model else _restricted(full, model.priors)
+            own = structure if full is model else Structure.of(full, probe)
+            values = _Trial(full, own, subset, probe, weights, own.matching(values)).values()
+        if not structure.summed:
+            values = _given_states(model, structure, subset, weights, structure.matching(values))
     return best.guide, values, easy is model
+
+
+def _best_of(trials: list[_Trial]) -> _Trial:
+    """Run on the best three trials that are distinct and not far behind, and take the best."""
+    trials = sorted(trials)
+    distinct = [t for t, above in zip(trials, trials[1:]) if above.elbo - t.elbo > t.level]
+    finalists = [*distinct, trials[-1]][-3:]
+    return max(t.run(_SUBSET_PASSES) for t in finalists if not t.is_far_below(trials[-1]))
+
+
+def _given_states(
+    model: Model, structure: Structure, subset: Batch, weights: Tensor, known: Values
+) -> Values:
+    """The `known` values, and for the other sites their mode with the states held at `weights`."""
+    factors = structure.guide(True, known).factors
+    free = FreeSites(
+        {n: f for n, f in factors.items() if n not in known and isinstance(f, PointFactor)}
+    )
+    if not free.factors:
+        return known
+    latent: Values = {}
+    if isinstance(model.latents, Amortised):
+        latent = {model.anatomy.local[0]: model.latents.latent_for(weights)}
+        if (
+            latent[model.anatomy.local[0]].shape
+            != ModelTrace(model, subset, known).of("local")[0].value.shape
+        ):
+            return known
+
+    def log_joint(values: Values) -> Tensor:
+        trace = ModelTrace(model, subset, known | values | latent)
+        return trace.log_prior() + states_of(trace).log_likelihood(weights)
+
+    free.precondition(log_joint)
+    free.climb(log_joint, _STEPS_GIVEN_STATES)
+    return known | {name: factor.centre() for name, factor in free.factors.items()}

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from pyrodyn._progress import progress_bar
-from pyrodyn._torch import reseed
+from pyrodyn._utils.isolation import reseed
+from pyrodyn._utils.progress import progress_bar
 from pyrodyn.inference.checkpoint import Checkpoint
 
 DIVERGENCE = (FloatingPointError, torch.linalg.LinAlgError)

@@ -4,81 +4,91 @@ A step of size one on the full batch is coordinate ascent. For minibatches the s
 are blended with a falling step size, which is the same as blending natural parameters.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._torch import prefixed, under
-from pyrodyn._tracing import Run, Values
-from pyrodyn.data.batch import Summary
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core.guide import guide_class
+from pyrodyn.core.tracing import Values
+from pyrodyn.distributions.conjugate import Conjugate
 from pyrodyn.distributions.expected import carried
+from pyrodyn.distributions.stock import unwrap
 from pyrodyn.guides.conjugate import ConjugateFactor
 from pyrodyn.guides.mean_field import MeanField
-from pyrodyn.inference.batches import OneBatch
+from pyrodyn.inference.batches import Batches, Local, Source
 from pyrodyn.inference.free import FreeSites
-from pyrodyn.inference.likelihood import Tangent, portable, tangent
-from pyrodyn.inference.structure import Structure, as_leaves, flatten
-from pyrodyn.models import Model
+from pyrodyn.inference.objective import Likelihood, Objective, Tangent, as_leaves
+from pyrodyn.inference.structure import Structure
 
-Likelihood = Callable[[Run, Values], Tensor]
+Slopes = dict[str, dict[str, Tensor]]  # of the log joint, in each statistic of each site
+_FORGETTING = 0.6  # minibatch step t has size t ** -_FORGETTING
 
 
-class Ascent:
+class CoordinateAscent:
     """Updates a mean-field guide: conjugate sites in closed form, the others by gradient."""
 
-    def __init__(self, model: Model, structure: Structure, guide: MeanField, data: Summary) -> None:
-        self.model, self.structure, self.guide = model, structure, guide
-        self._blank = model._blank(data)
-        self.closed = {n: f for n, f in guide.factors.items() if isinstance(f, ConjugateFactor)}
-        self.free = FreeSites({n: f for n, f in guide.factors.items() if n not in self.closed})
-        self._blocks = structure.blocks if self.closed else []
-        self._ready: tuple[Any, Any] | None = None  # the first block's gradient, from `elbo`
-
-    def measure(self, source: Any, weights: Tensor | None = None, values: Any = None) -> Tangent:
-        """A pass over the data at the guide's current expectations."""
-        sent = portable(values or self.guide.expected())
-        return source.total(tangent, self.model, sent, self.structure.linear, weights)
-
-    def likelihood(self, source: Any, weights: Tensor | None = None) -> Likelihood:
-        """The log likelihood as a function of the global sites, with q(states) fixed if possible."""
-        if self.structure.linear:
-            return through(self.measure(source, weights))
-        return lambda run, values: self.measure(source, weights, values).at(flatten(values))
-
-    def log_joint(self, likelihood: Likelihood, values: Values) -> tuple[Tensor, Tensor]:
-        """The expected log prior and log likelihood."""
-        run = Run(self.model, self._blank, values)
-        return run.log_prior(), likelihood(run, values)
-
-    def _slopes(self, likelihood: Likelihood, block: list[str]) -> tuple[Tensor, dict[str, Any]]:
-        values = as_leaves(self.guide.expected(), block)
-        prior, fit = self.log_joint(likelihood, values)
-        leaves = [leaf for name in block for leaf in carried(values[name]).values()]
-        found = iter(
-            torch.autograd.grad(prior + fit, leaves, materialize_grads=True) if block else ()
+    def __init__(self, model: Model, structure: Structure, guide: MeanField, probe: Batch) -> None:
+        self.model = model
+        self.structure = structure
+        self.guide = guide
+        self.objective = Objective(model, probe, structure.linear)
+        factors = guide.factors
+        self.closed = {n: f for n, f in factors.items() if isinstance(f, ConjugateFactor)}
+        self.free = FreeSites(
+            {n: f for n, f in factors.items() if not isinstance(f, ConjugateFactor)}
         )
-        return (prior + fit).detach(), {
-            n: {k: next(found) for k in carried(values[n])} for n in block
-        }
+        self._written = structure.written and bool(self.closed)
+        self._blocks = structure.blocks if self.closed and not self._written else []
+        self._ready: tuple[Likelihood, Slopes] | None = None  # the first block's, from `elbo`
 
-    def _objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
+    def likelihood(self, source: Source, weights: Tensor | None = None) -> Likelihood:
+        """The log likelihood as a function of the global sites, with q(states) fixed if possible."""
+        return self.objective.likelihood(source, self.guide.expected(), weights)
+
+    def _slopes(self, likelihood: Likelihood, block: list[str]) -> tuple[Tensor, Slopes]:
+        values = as_leaves(self.guide.expected(), block)
+        joint = self.objective.log_joint(likelihood, values)
+        leaves = [leaf for name in block for leaf in carried(values[name]).values()]
+        found = iter(torch.autograd.grad(joint, leaves, materialize_grads=True) if block else ())
+        slopes = {name: {key: next(found) for key in carried(values[name])} for name in block}
+        return joint.detach(), slopes
+
+    def _free_objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
+        """The log joint as a function of the sites that are not conjugate."""
         fixed = {name: factor.expected() for name, factor in self.closed.items()}
-        order = list(self.guide.factors)
-        return lambda free: sum(self.log_joint(likelihood, {n: (fixed | free)[n] for n in order}))  # type: ignore
+
+        def objective(free: Values) -> Tensor:
+            values = fixed | free
+            return self.objective.log_joint(likelihood, {n: values[n] for n in self.guide.factors})
+
+        return objective
+
+    def written_updates(self, statistics: Tangent) -> Mapping[str, Conjugate]:
+        """The factors that the guide's own `updates` give."""
+        trace = ModelTrace(self.model, self.objective.probe, self.guide.expected())
+        priors = {site.name: unwrap(site.distribution).detached() for site in trace.of("global")}
+        q = {name: factor.q for name, factor in self.closed.items()}
+        return guide_class(self.model).updates(priors, q, statistics.slopes)
 
     def update(self, likelihood: Likelihood, measure_curvature: bool = False) -> None:
         """One sweep over the sites. The gradient in a site's statistics is its natural parameter."""
+        if self._written and isinstance(likelihood, Tangent):
+            for name, q in self.written_updates(likelihood).items():
+                self.closed[name].q = q
+        ready, self._ready = self._ready, None
         for i, block in enumerate(self._blocks):
-            reuse = i == 0 and self._ready is not None and self._ready[0] is likelihood
-            slopes = self._ready[1] if reuse and self._ready else self._slopes(likelihood, block)[1]
+            if i == 0 and ready is not None and ready[0] is likelihood:
+                slopes = ready[1]
+            else:
+                slopes = self._slopes(likelihood, block)[1]
             for name in block:
                 self.closed[name].q = self.closed[name].q.from_gradient(slopes[name])
-        self._ready = None
         if self.free.factors:
-            objective = self._objective(likelihood)
+            objective = self._free_objective(likelihood)
             if measure_curvature:
                 self.free.precondition(objective)
             self.free.climb(objective, 15 if self.structure.linear else 6)
@@ -89,32 +99,34 @@ class Ascent:
         self._ready = (likelihood, slopes)
         return float(joint + self._entropy() + self.free.volume())
 
-    def _entropy(self) -> Any:
+    def _entropy(self) -> Tensor | int:
         return sum(factor.entropy() for factor in self.closed.values())
 
     def finish(self, likelihood: Likelihood) -> float:
         """Give the non-conjugate sites their spread, and return the bound to report."""
         if self.guide.is_point:
-            return float(self.log_joint(likelihood, self.guide.centre())[1])
+            return float(self.objective.terms(likelihood, self.guide.centre())[1])
         if not self.free.factors:
             return self.elbo(likelihood)
-        return float(self.free.spread(self._objective(likelihood)) + self._entropy())
-
-
-def through(statistics: Tangent) -> Likelihood:
-    """The likelihood that these sufficient statistics give."""
-    return lambda run, values: statistics.at(run.natural())
+        return float(self.free.spread(self._free_objective(likelihood)) + self._entropy())
 
 
 class NaturalTrainer:
-    """Passes of natural-gradient SVI, on the full batch or on minibatches."""
+    """Passes of natural-gradient SVI, on the full batch or on (size, length) minibatches."""
 
     def __init__(
-        self, ascent: Ascent, batches: Any, tolerance: float, minibatch: Any = None
+        self,
+        ascent: CoordinateAscent,
+        batches: Batches,
+        tolerance: float,
+        minibatch: tuple[int, int] | None = None,
     ) -> None:
-        self.ascent, self.batches, self.minibatch = ascent, batches, minibatch
-        self.model, self.posterior = ascent.model, ascent.guide
+        self.ascent = ascent
+        self.batches = batches
         self.tolerance = tolerance
+        self.minibatch = minibatch
+        self.model = ascent.model
+        self.posterior = ascent.guide
         self.monotone = minibatch is None and not ascent.free.factors
         self._likelihood: Likelihood | None = None
         self._average: Tangent | None = None
@@ -132,14 +144,12 @@ class NaturalTrainer:
             groups = self.batches.epoch(*self.minibatch, rng)
             for i, pieces in enumerate(groups):
                 batch = self.batches.take(pieces, self.batches.weight(pieces))
-                new, rate = (
-                    self.ascent.measure(OneBatch(batch)),
-                    (epoch * len(groups) + i + 1) ** -0.6,
-                )
-                self._average = (
-                    new if self._average is None else self._average * (1 - rate) + new * rate
-                )
-                self.ascent.update(through(self._average), measure_curvature=epoch + i == 0)
+                new = self.ascent.objective.measure(Local([batch]), self.posterior.expected())
+                rate = (epoch * len(groups) + i + 1) ** -_FORGETTING
+                if self._average is not None:
+                    new = self._average * (1 - rate) + new * rate
+                self._average = new
+                self.ascent.update(new, measure_curvature=epoch + i == 0)
         self._likelihood = None
         return {"elbo": self.ascent.elbo(self._current()), "step_size": rate}
 
@@ -157,24 +167,23 @@ class NaturalTrainer:
         """The ELBO to report."""
         return self.ascent.finish(self._current())
 
+    def expected_log_joint(self) -> float:
+        """The part of that ELBO that comes from the program, for the check on it."""
+        return float(self.ascent.objective.log_joint(self._current(), self.posterior.expected()))
+
     def state(self) -> dict[str, Tensor]:
         """Everything needed to go on from here."""
-        state = prefixed("guide/", self.posterior.state()) | prefixed(
-            "free/", self.ascent.free.state()
-        )
+        state = prefixed("guide/", self.posterior.state())
+        state |= prefixed("free/", self.ascent.free.state())
         if self._average is not None:
-            state |= {
-                f"average/{i}": t
-                for i, t in enumerate([self._average.constant, *self._average.slopes])
-            }
+            tensors = [self._average.constant, *self._average.slopes]
+            state |= {f"average/{i}": tensor for i, tensor in enumerate(tensors)}
         return state
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `state`."""
-        self.posterior.restore(under("guide/", state))
-        self.ascent.free.restore(under("free/", state))
-        average = [state[f"average/{i}"] for i in range(len(under("average/", state)))]
-        self._average, self._likelihood = (
-            Tangent(average[0], average[1:]) if average else None,
-            None,
-        )
+        self.posterior.restore(strip_prefix("guide/", state))
+        self.ascent.free.restore(strip_prefix("free/", state))
+        average = [state[f"average/{i}"] for i in range(len(strip_prefix("average/", state)))]
+        self._average = Tangent(average[0], average[1:]) if average else None
+        self._likelihood = None

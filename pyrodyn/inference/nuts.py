@@ -11,17 +11,19 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from pyrodyn._errors import InputError, whole
-from pyrodyn._progress import progress_bar
-from pyrodyn._torch import reseed
-from pyrodyn._tracing import Run, Values
-from pyrodyn.guides.draws import Draws
-from pyrodyn.guides.mean_field import MeanField
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.isolation import reseed
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.validation import require_int
+from pyrodyn.core.anatomy import UNCONSTRAINED
+from pyrodyn.core.states import states_of
+from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.guides.point import NormalFactor
 from pyrodyn.inference.checkpoint import Checkpoint
+from pyrodyn.inference.draws import Draws, Posterior
 from pyrodyn.inference.free import FreeSites
+from pyrodyn.inference.objective import Objective
 from pyrodyn.inference.train import Job, Trained
-from pyrodyn.models.sites import axes
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,9 @@ class NUTS:
     target_accept: float = 0.8
 
     def __post_init__(self) -> None:
-        whole("n_draws", self.n_draws, 4)
-        whole("n_warmup", self.n_warmup)
-        whole("n_chains", self.n_chains)
+        require_int("n_draws", self.n_draws, 4)
+        require_int("n_warmup", self.n_warmup)
+        require_int("n_chains", self.n_chains)
         if not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must be between 0 and 1; got {self.target_accept}.")
 
@@ -71,39 +73,36 @@ def sample(job: Job, options: NUTS, show: bool) -> Trained:
     moving = moving[..., moving.std((0, 1)) > 0]
     moving = moving / moving.std((0, 1))
     r_hat, n_bad = float(split_gelman_rubin(moving).max()), int(np.sum(diverging))
-    notes = [f"NUTS has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains."] * (
-        r_hat > 1.05
-    )
-    notes += [f"NUTS had {n_bad} divergent transitions. Raise target_accept."] * (n_bad > 0)
+    notes = []
+    if r_hat > 1.05:
+        notes.append(f"NUTS has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains.")
+    if n_bad:
+        notes.append(f"NUTS had {n_bad} divergent transitions. Raise target_accept.")
     least = float(effective_sample_size(moving).abs().min())
     return replace(
         starts[0],
         posterior=Draws(stacked),
         elbo=math.nan,
+        log_joint=None,
         method="none: NUTS gives draws, not a bound",
         is_bound=False,
-        updates=starts[0].updates | dict.fromkeys(stacked, "NUTS"),
+        updates=starts[0].updates | {name.removesuffix(UNCONSTRAINED): "NUTS" for name in stacked},
         converged=r_hat <= 1.05,
         notes=notes,
         extras={"r_hat": r_hat, "effective_sample_size": least, "diverging": diverging},
     )
 
 
-def _log_likelihood(batch: Any, model: Any, values: Values) -> Tensor:
-    return Run(model, batch, values).log_likelihood()
-
-
 def _chain(
-    job: Job, start: MeanField, options: NUTS, label: str | None
+    job: Job, start: Posterior, options: NUTS, label: str | None
 ) -> tuple[list[Values], list[bool]]:
-    model, blank = job.model, job.model._blank(job.batches.summary)
+    objective = Objective(job.model, job.probe, linear=False)
     centre = start.centre()
     free = FreeSites({n: NormalFactor(site, centre[n]) for n, site in job.structure.sites.items()})
 
     def log_joint(values: Values) -> Tensor:
-        return Run(model, blank, values).log_prior() + job.batches.total(
-            _log_likelihood, model, values
-        )
+        # Each batch sends back its gradient, which no graph of autograd could bring from a worker.
+        return objective.log_joint(objective.likelihood(job.batches, values), values)
 
     free.precondition(log_joint)
     origin = free.vector()
@@ -134,10 +133,11 @@ def _chain(
 @torch.no_grad()
 def _aligned(job: Job, draw: Values, reference: Values) -> Values:
     """The draw with its states in the reference's order, if that leaves its density unchanged."""
-    model, data = job.model, job.batches.summary
-    (mean, covariance), (mean_0, covariance_0) = (
-        model._moments(v, data) for v in (draw, reference)
-    )
+    model = job.model
+    own, wanted = (model.latents.moments(model, v, job.probe) for v in (draw, reference))
+    if own is None or wanted is None:
+        return draw
+    (mean, covariance), (mean_0, covariance_0) = own, wanted
     gap = (mean[None] - mean_0[:, None])[..., None]
     spread = torch.linalg.solve(covariance_0[:, None], covariance[None] + gap @ gap.mT)
     order = linear_sum_assignment(spread.diagonal(dim1=-2, dim2=-1).sum(-1).cpu())[1]
@@ -145,8 +145,8 @@ def _aligned(job: Job, draw: Values, reference: Values) -> Values:
         return draw
     moved = dict(draw)
     for name, value in draw.items():
-        for dim, axis in enumerate(axes(name, value, model.n_states, data.n_channels)):
-            if axis.startswith("state"):
+        for dim, axis in enumerate(model.anatomy.axes[name]):
+            if axis.startswith("state") and value.shape[dim] == len(order):
                 moved[name] = moved[name].index_select(
                     dim, torch.as_tensor(order, device=value.device)
                 )
@@ -163,8 +163,6 @@ def _rotated(job: Job, draw: Values, reference: Values) -> Values:
 
 @torch.no_grad()
 def _if_equivalent(job: Job, draw: Values, moved: Values) -> Values:
-    runs = (
-        Run(job.model, job.model._blank(job.batches.summary), values) for values in (draw, moved)
-    )
-    before, after = (run.log_prior() + run.log_likelihood() for run in runs)
+    traces = (ModelTrace(job.model, job.probe, values) for values in (draw, moved))
+    before, after = (trace.log_prior() + states_of(trace).log_likelihood() for trace in traces)
     return moved if torch.isclose(before, after, rtol=1e-8, atol=1e-6) else draw

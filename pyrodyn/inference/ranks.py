@@ -29,12 +29,12 @@ def is_first() -> bool:
     return size() == 1 or distributed.get_rank() == 0
 
 
-def share(pieces: np.ndarray) -> tuple[np.ndarray, tuple[int, int] | None, float]:
+def share(pieces: np.ndarray, divisible: bool) -> tuple[np.ndarray, tuple[int, int] | None, float]:
     """This rank's pieces of a minibatch, its place among the rows, and its weight.
 
-    With fewer pieces than ranks, each takes them all at a fraction of the weight.
+    If they are not `divisible`, or are fewer than the ranks, each takes them all at a fraction of the weight.
     """
-    if len(pieces) < size() or size() == 1:
+    if len(pieces) < size() or size() == 1 or not divisible:
         return pieces, None, 1 / size()
     own = np.array_split(np.arange(len(pieces)), size())[distributed.get_rank()]
     edges = spans.bounds(spans.lengths(pieces))

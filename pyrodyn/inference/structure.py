@@ -1,51 +1,26 @@
 """Find out from a model's trace which sites are conjugate and which can be updated together."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
-from pyrodyn._errors import InputError
-from pyrodyn._tracing import Run, Values
-from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core.states import is_mixture, states_of
+from pyrodyn.core.tracing import Site, Values
+from pyrodyn.distributions import HiddenChain
+from pyrodyn.distributions.base import natural_of
 from pyrodyn.distributions.conjugate import Conjugate, Normal
 from pyrodyn.distributions.expected import carried, carry
-from pyrodyn.distributions.stock import adopt, core
+from pyrodyn.distributions.stock import unwrap
 from pyrodyn.guides.conjugate import ConjugateFactor
-from pyrodyn.guides.mean_field import MeanField
-from pyrodyn.guides.point import NormalFactor, PointFactor, transform_for
-from pyrodyn.models import Model
+from pyrodyn.guides.mean_field import Factor, MeanField
+from pyrodyn.guides.point import NormalFactor, PointFactor, typical
+from pyrodyn.inference.objective import as_leaves
 
-
-def typical(site: Any) -> Tensor:
-    """A central value of a site's prior."""
-    prior = core(site["fn"])
-    if isinstance(prior, Conjugate):
-        return prior.centre().detach()
-    transform = transform_for(site)
-    return transform(transform.inv(site["fn"].sample((15,))).nanmedian(0).values)
-
-
-def as_leaves(values: Values, names: Any = None) -> Values:
-    """Copies in which the named values, and the statistics they carry, are autograd leaves."""
-    leaves = dict(values)
-    for name in values if names is None else names:
-        statistics = {k: v.detach().requires_grad_() for k, v in carried(values[name]).items()}
-        leaves[name] = carry(values[name].detach().requires_grad_(), statistics)
-    return leaves
-
-
-def flatten(values: Values) -> list[Tensor]:
-    """Each value followed by its statistics."""
-    return [tensor for value in values.values() for tensor in (value, *carried(value).values())]
-
-
-def _reached(term: Tensor, inputs: list[Tensor]) -> list[bool]:
-    if not term.requires_grad:
-        return [False] * len(inputs)
-    slopes = torch.autograd.grad(term.sum(), inputs, retain_graph=True, allow_unused=True)
-    return [slope is not None for slope in slopes]
+_JITTER = 0.05  # of a start at a prior's centre, which can be a saddle point
 
 
 @dataclass
@@ -56,69 +31,53 @@ class Structure:
     ----------
     sites
         The global sites, in the order drawn, at typical values.
+    derived
+        The values of the fixed and derived sites.
+    summed
+        Whether the latent states are summed out in the model or enumerated in one plate.
+    linear
+        Whether the likelihood is taken to depend on the sites through natural parameters alone.
     blocks
         The conjugate sites in update order, children first. No term of the log joint holds two
         sites of one block, so updating a block at once is still coordinate ascent.
-    linear
-        Whether the likelihood has natural parameters, so that one pass over the data is enough.
-    summed
-        Whether the latent states are summed out in the model or by a single enumeration.
+    written
+        Whether the guide's own `updates` have been found to be those of this program.
     """
 
-    sites: dict[str, Any]
-    derived: dict[str, Any]
-    blocks: list[list[str]]
-    linear: bool
+    sites: dict[str, Site]
+    derived: Values
     summed: bool
     enumerated: bool
+    linear: bool = False
+    blocks: list[list[str]] = field(default_factory=list)
+    written: bool = False
 
     @classmethod
-    def of(cls, model: Model, data: Summary) -> "Structure":
-        """Trace the model on a blank batch, and check it."""
-        blank = model._blank(data)
-        run = Run(model, blank, {}, typical)
-        _check(model, run, blank)
-        sites = {site["name"]: site for site in run.of("global")}
-        priors = {name: core(site["fn"]) for name, site in sites.items()}
-        values = run.values("global")
-        values |= {
-            name: ConjugateFactor(prior.detached()).expected()
-            for name, prior in priors.items()
-            if isinstance(prior, Conjugate)
-        }
-        enumerated = run.of("enumerated")
-        summed = not run.of("local") and all(len(s["cond_indep_stack"]) == 1 for s in enumerated)
-        found = cls(
-            sites,
-            run.values("derived"),
-            [],
-            False,
-            summed and len(enumerated) < 2,
-            bool(enumerated),
-        )
-        if not found.summed:
-            found.blocks = [[name] for name, value in values.items() if carried(value)]
+    def of(
+        cls, model: Model, probe: Batch, linear: bool = True, trusted: bool = True
+    ) -> "Structure":
+        """Trace the model on a small batch. `linear` only counts where it has natural parameters.
+
+        Unless `trusted`, the program is tested for a use of expected statistics that is not linear.
+        """
+        trace = ModelTrace(model, probe, {}, typical)
+        sites = {site.name: site for site in trace.of("global")}
+        enumerated = bool(trace.of("enumerated"))
+        summed = not trace.of("local") and (is_mixture(trace) or not enumerated)
+        found = cls(sites, trace.values("derived"), summed, enumerated)
+        priors = {name: unwrap(site.distribution) for name, site in sites.items()}
+        families = {n: p.detached() for n, p in priors.items() if isinstance(p, Conjugate)}
+        if not summed:
+            found.blocks = [[name] for name in families]
             return found
-        with torch.enable_grad():
-            leaves = as_leaves(values)
-            run = Run(model, blank, leaves)
-            natural = run.natural()
-            terms = run.prior_terms() + (natural or [run.log_likelihood()])
-            owners = [name for name, value in leaves.items() for _ in (value, *carried(value))]
-            plain = [i == 0 for value in leaves.values() for i in range(1 + len(carried(value)))]
-            hits = [_reached(term, flatten(leaves)) for term in terms] if leaves else []
-        together = [{name for name, hit in zip(owners, row) if hit} for row in hits]
-        raw = {
-            name
-            for row in hits
-            for name, hit, is_plain in zip(owners, row, plain)
-            if hit and is_plain
-        }
-        for name in reversed([name for name in sites if carried(values[name]) and name not in raw]):
-            related = set().union(*(names for names in together if name in names))
-            block = next((block for block in found.blocks if related.isdisjoint(block)), None)
-            found.blocks.append([name]) if block is None else block.append(name)
-        found.linear = natural is not None
+        found.linear = linear and trace.natural() is not None
+        values = trace.values("global")
+        values |= {name: ConjugateFactor(q).expected() for name, q in families.items()}
+        found.blocks = _blocks(model, probe, values, found.linear)
+        if not trusted:
+            is_linear = _linearity_test(model, probe, values, families)
+            blocks = [b if is_linear(b) else [n for n in b if is_linear([n])] for b in found.blocks]
+            found.blocks = [block for block in blocks if block]
         return found
 
     @property
@@ -128,22 +87,24 @@ class Structure:
 
     def guide(self, point: bool = False, start: Values | None = None, count: int = 0) -> MeanField:
         """A guide at the priors, or at `start` with the certainty of `count` samples."""
-        factors: dict[str, Any] = {}
+        start = start or {}
+        factors: dict[str, Factor] = {}
         for name, site in self.sites.items():
-            value = (start or {}).get(name, site["value"])
-            spread = (start or {}).get("precision") if name == "mean" else None
-            spread = spread if spread is not None and spread.dim() == 3 else None
+            value = start.get(name, site.value)
+            # A state's mean is best measured in that state's own standard deviations.
+            spread = start.get("precision") if name == "mean" else None
+            if spread is not None and spread.shape != (*value.shape, value.shape[-1]):
+                spread = None
             if point or name not in self.conjugate:
-                factors[name] = (PointFactor if point else NormalFactor)(site, value, spread)
-                if name not in (start or {}):  # a prior's centre can be a saddle point
-                    factors[name].loc.detach().add_(0.05 * torch.randn_like(factors[name].loc))
-            else:
-                prior = core(site["fn"]).detached()
-                if spread is not None and isinstance(prior, Normal):
-                    prior = Normal(prior.loc, spread)
-                factors[name] = ConjugateFactor(
-                    prior.around(value, count) if name in (start or {}) else prior
-                )
+                factor = (PointFactor if point else NormalFactor)(site, value, spread)
+                if name not in start:
+                    factor.loc.detach().add_(_JITTER * torch.randn_like(factor.loc))
+                factors[name] = factor
+                continue
+            prior = unwrap(site.distribution).detached()
+            if spread is not None and isinstance(prior, Normal):
+                prior = Normal(prior.loc, spread)
+            factors[name] = ConjugateFactor(prior.around(value, count) if name in start else prior)
         return MeanField(factors)
 
     def matching(self, values: Values) -> Values:
@@ -151,38 +112,101 @@ class Structure:
         values = dict(values)
         for name, other in (("covariance", "precision"), ("precision", "covariance")):
             if name not in values and other in values and name in self.sites:
-                whole = len(core(self.sites[name]["fn"]).event_shape) == 2
-                square = values[other].shape[-2:] == values[other].shape[-1:] * 2
-                values[name] = values[other].inverse() if whole and square else 1 / values[other]
+                is_matrix = len(unwrap(self.sites[name].distribution).event_shape) == 2
+                is_square = values[other].shape[-2:] == values[other].shape[-1:] * 2
+                values[name] = (
+                    values[other].inverse() if is_matrix and is_square else 1 / values[other]
+                )
         return {
-            name: values[name].to(site["value"])
+            name: values[name].to(site.value)
             for name, site in self.sites.items()
-            if name in values and values[name].shape == site["value"].shape
-            if site["fn"].support.check(values[name].to(site["value"])).all()
+            if name in values and values[name].shape == site.value.shape
+            if (site.distribution.support or constraints.real)
+            .check(values[name].to(site.value))
+            .all()
         }
 
 
-def _check(model: Model, run: Run, blank: Batch) -> None:
-    if not run.of("data"):
-        raise InputError(f'{type(model).__name__}.model must observe batch.x at a site named "x".')
-    derived = [site for site in run.of("derived") if site["name"] in ("precision", *model.priors)]
-    model._check_priors(
-        run.of("global")
-        + [s for s in derived if "default" in s["infer"] or s["name"] == "precision"]
-    )
-    for site in run.of("global", "derived"):
-        default, value = site["infer"].get("default"), site["value"].detach()
-        if default is None:
+def _blocks(model: Model, probe: Batch, values: Values, linear: bool) -> list[list[str]]:
+    """Ask autograd which sites each term of the log joint holds, and through what."""
+    together: list[set[str]] = []  # the sites in each term
+    plainly_used: set[str] = set()  # those whose value, and not only its statistics, is read
+    with torch.enable_grad():
+        leaves = as_leaves(values)
+        trace = ModelTrace(model, probe, leaves)
+        terms = [site.term() for site in trace.of("global", "constant")]
+        terms += (trace.natural() or ()) if linear else [states_of(trace).log_likelihood()]
+        statistics = [(name, s) for name, value in leaves.items() for s in carried(value).values()]
+        inputs = [*leaves.values(), *(tensor for _, tensor in statistics)]
+        owners = [*leaves, *(name for name, _ in statistics)]
+        for term in terms:
+            if term.requires_grad:
+                slopes = torch.autograd.grad(
+                    term.sum(), inputs, retain_graph=True, allow_unused=True
+                )
+                together.append({name for name, slope in zip(owners, slopes) if slope is not None})
+                plainly_used |= {name for name, slope in zip(leaves, slopes) if slope is not None}
+    blocks: list[list[str]] = []
+    for name in reversed(values):
+        if not carried(values[name]) or name in plainly_used:
             continue
-        support = adopt(default, value.shape, value.device).support
-        tries = [value] if site["is_observed"] else [value, *site["fn"].sample((10,))]
-        matrix = len(core(default).event_shape) == 2  # a wild draw can be singular by rounding
-        if not all(support.check(v).all() for v in tries[: 1 if matrix else None]):
-            raise InputError(
-                f"The prior for {site['name']!r} gives values that the site cannot take. "
-                f"Give one with the same support as {type(core(default)).__name__}."
-            )
-    if run.of("factor"):
-        other = Run(model, replace(blank, x=blank.observed * 2 + 1), run.values("global"))
-        if not torch.allclose(other.log_prior(), run.log_prior()):
-            raise InputError('Sites that depend on the data must be named "x" or "x_...".')
+        related = set().union(*(names for names in together if name in names))
+        home = next((block for block in blocks if related.isdisjoint(block)), None)
+        if home is None:
+            blocks.append([name])
+        else:
+            home.append(name)
+    return blocks
+
+
+def nearby(q: Conjugate) -> Conjugate:
+    """Another member of the family, which differs in every parameter. No random numbers are used."""
+    like = q.parameters()[0]
+    offsets = []
+    for shape in q.offset_shapes():
+        wave = torch.arange(1, torch.Size(shape).numel() + 1).to(like).sin().reshape(shape)
+        offsets.append(wave * min(0.3, 1 / q.event_shape.numel() ** 0.5))
+    return q.moved(*offsets)
+
+
+def _linear_parts(trace: ModelTrace) -> list[Tensor]:
+    """Everything that must be linear in a conjugate site's statistics."""
+    parts = [site.log_prob() for site in trace.of("global", "constant")]
+    for site in trace.of("enumerated", "data"):
+        distribution = site.distribution
+        if (natural := natural_of(distribution)) is not None:
+            parts += natural
+        elif isinstance(distribution, HiddenChain):
+            parts += [distribution.log_initial, distribution.log_transition]
+            parts.append(distribution.emission.log_prob(site.value))
+        else:
+            parts.append(site.log_prob())
+    return parts
+
+
+def _linearity_test(
+    model: Model, probe: Batch, values: Values, families: dict[str, Conjugate]
+) -> Callable[[list[str]], bool]:
+    """A test of some sites: halfway between two sets of statistics, every term must be halfway."""
+    start = _linear_parts(ModelTrace(model, probe, values))
+
+    def is_linear(names: list[str]) -> bool:
+        there = {name: nearby(families[name]).expectations() for name in names}
+        parts = []
+        for share in (0.5, 1.0):
+            moved = dict(values)
+            for name in names:
+                here = carried(values[name])
+                between = {key: here[key].lerp(there[name][key], share) for key in here}
+                moved[name] = carry(values[name].detach(), between)
+            parts.append(_linear_parts(ModelTrace(model, probe, moved)))
+        return all(_is_midpoint(*three) for three in zip(start, *parts))
+
+    return is_linear
+
+
+def _is_midpoint(start: Tensor, middle: Tensor, end: Tensor) -> bool:
+    bend = (start + end - 2 * middle).abs().nan_to_num(0.0)
+    return bool(
+        (bend <= 1e-4 * (end - start).abs().nan_to_num(0.0).max() + 1e-6 * start.abs()).all()
+    )

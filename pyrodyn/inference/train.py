@@ -1,39 +1,48 @@
 """Choose the method for a model and guide, and run restarts."""
 
 import copy
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import numpy as np
 import pyro
+from torch import Tensor
 
-from pyrodyn._errors import InputError, listing, one_of
-from pyrodyn._executor import Executor
-from pyrodyn._progress import progress_bar
-from pyrodyn._torch import isolated, reseed
-from pyrodyn._tracing import Run, Values
-from pyrodyn.guides.joint import Guide
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.executor import Executor
+from pyrodyn._utils.isolation import isolated, reseed
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.validation import one_of
+from pyrodyn.core import Model, Schedule
+from pyrodyn.core.anatomy import UNCONSTRAINED
+from pyrodyn.core.guide import GuideFunction, guide_class
+from pyrodyn.core.tracing import Values
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference import loop
 from pyrodyn.inference.batches import Batches
 from pyrodyn.inference.checkpoint import Checkpoint
 from pyrodyn.inference.custom import custom_guide
+from pyrodyn.inference.draws import Posterior
 from pyrodyn.inference.gradient import GradientTrainer
 from pyrodyn.inference.initial import initial_guide
-from pyrodyn.inference.natural import Ascent, NaturalTrainer
+from pyrodyn.inference.natural import CoordinateAscent, NaturalTrainer
+from pyrodyn.inference.plan import Plan
 from pyrodyn.inference.structure import Structure
-from pyrodyn.models import Model
-from pyrodyn.models.base import Schedule
+from pyrodyn.prepare.samples import Shard
 
+GuideChoice = str | Callable[..., object]
+Trainer = NaturalTrainer | GradientTrainer
 _MOST_PASSES = 300
+_SEQUENCE_LENGTH = 500  # in minibatches of natural-gradient training
 
 
 @dataclass(frozen=True)
 class Settings:
     """The training options of `fit`. None takes the model's default."""
 
-    guide: Any = None
+    guide: GuideChoice | None = None
     seed: int = 0
     n_restarts: int = 1
     n_epochs: int | None = None
@@ -48,24 +57,24 @@ class Settings:
     start_epochs: int | None = None
     init: str = "auto"
     start: Values | None = None  # values to start from, and an earlier fit's networks
-    networks: dict[str, Any] | None = None
+    networks: dict[str, Tensor] | None = None
 
     def schedule(self, default: Schedule) -> Schedule:
         """The model's schedule with the user's changes."""
         given = {f.name: v for f in fields(default) if (v := getattr(self, f.name)) is not None}
         share = default.kl_annealing / default.n_epochs
-        return replace(
-            default, **{"kl_annealing": int(share * (self.n_epochs or default.n_epochs))} | given
-        )
+        given.setdefault("kl_annealing", int(share * (self.n_epochs or default.n_epochs)))
+        return replace(default, **given)
 
 
 @dataclass
 class Trained:
-    """The outcome of training."""
+    """The outcome of training. `log_joint` is the part of the ELBO that comes from the program."""
 
     model: Model
-    posterior: Any
+    posterior: Posterior
     elbo: float
+    log_joint: float | None
     method: str
     is_bound: bool
     updates: dict[str, str]
@@ -73,83 +82,87 @@ class Trained:
     converged: bool
     notes: list[str]
     restarts: list[float] = field(default_factory=list)
-    extras: dict[str, Any] = field(default_factory=dict)
+    extras: dict[str, object] = field(default_factory=dict)
+
+
+def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
+    """The user's ``guide=``, or else a guide function that the model defines, or its default."""
+    if guide is None:
+        return model.guide if inspect.ismethod(model.guide) else model.training.default_guide
+    if isinstance(guide, str) or not callable(guide):
+        one_of("guide (or give an autoguide, a function or NUTS):", guide, ["conjugate", "point"])
+    return guide
 
 
 class Job:
     """A model, its data and the settings: everything that restarts have in common."""
 
-    def __init__(self, model: Model, batches: Batches, settings: Settings) -> None:
-        self.model, self.batches, self.settings = model, batches, settings
-        self.guide = model._default_guide if settings.guide is None else settings.guide
-        if isinstance(self.guide, str) or not callable(self.guide):
-            one_of(
-                "guide (or give an autoguide, a function or NUTS):",
-                self.guide,
-                ["conjugate", "point"],
-            )
-        self.structure = Structure.of(model, batches.summary)
-        typical = {name: site["value"] for name, site in self.structure.sites.items()}
-        Run(
-            model._summed_out, model._blank(batches.summary), typical
-        )  # fail now, not after training
-        minibatch = settings.batch_size is not None
+    def __init__(self, plan: Plan, batches: Batches, settings: Settings) -> None:
+        self.model = model = plan.model
+        self.batches = batches
+        self.probe = plan.probe
+        self.structure = plan.structure()
+        if model.anatomy.grouping != "any":
+            is_custom = not isinstance(chosen_guide(model, settings.guide), str)
+            settings = replace(settings, batch_size=1 if is_custom else None)
+        self.settings = settings
+        self.guide = chosen_guide(model, settings.guide)
+        full_batch = settings.batch_size is None
         self.natural = isinstance(self.guide, str) and self.structure.summed
-        self.natural &= self.structure.linear or not minibatch
-        self.schedule = settings.schedule(model._schedule(batches.n_rows))
-        self.n_epochs = (
-            (settings.n_epochs or _MOST_PASSES) if self.natural else self.schedule.n_epochs
-        )
-
-    def trainer(self, rng: np.random.Generator) -> Any:
-        """A trainer at a fresh initialisation."""
-        s, data, structure = self.settings, self.batches.summary, self.structure
-        model, point = self.model._bound(data), self.guide == "point"
-        guide: Any = None
-        values, own = s.start or {}, False
-        if s.start is None:
-            guide, values, own = initial_guide(
-                model, structure, self.batches, rng, s.init, point or not self.natural
-            )
-        start, count = structure.matching(values), self.batches.n_rows // model.n_states
-        if s.start is not None:
-            _require_start(start, s, structure)
-        if point or not own or not self.natural:
-            guide = structure.guide(point, start, count)
+        self.natural &= self.structure.linear or full_batch
+        self.schedule = settings.schedule(model.training.schedule(model, batches.n_rows))
+        self.n_epochs = self.schedule.n_epochs
         if self.natural:
-            ascent = Ascent(model, structure, guide, data)
-            minibatch = s.batch_size and (s.batch_size, s.sequence_length or 500)
-            return NaturalTrainer(ascent, self.batches, s.tolerance * data.n_samples, minibatch)
-        schedule = self.schedule
-        if _reuse(model, s.networks) and s.kl_annealing is None:
-            schedule = replace(schedule, kl_annealing=0)
-        if s.init == "subset":
-            guide = structure.guide(point, self._on_subset(guide, rng), count)
-        shared = (
-            guide
-            if isinstance(self.guide, str)
-            else custom_guide(self.guide, model, structure, guide.centre(), data)
-        )
-        return GradientTrainer(Guide(model, shared), structure, self.batches, schedule)
+            self.n_epochs = settings.n_epochs or _MOST_PASSES
 
-    def _on_subset(self, guide: MeanField, rng: np.random.Generator) -> Values:
+    def trainer(self, rng: np.random.Generator) -> Trainer:
+        """A trainer at a fresh initialisation."""
+        settings, data, structure = self.settings, self.batches.summary, self.structure
+        model, point = self.model.bind(data), self.guide == "point"
+        is_own = False  # whether the initialisation left a guide for this very model
+        if settings.start is None:
+            settle = point or not self.natural
+            factors, values, is_own = initial_guide(
+                model, structure, self.batches, self.probe, rng, settings.init, settle
+            )
+            start = structure.matching(values)
+        else:
+            start = structure.matching(settings.start)
+            _require_start(start, settings, structure)
+        count = self.batches.n_rows // model.n_states
+        if point or not is_own or not self.natural:
+            factors = structure.guide(point, start, count)
+        if self.natural:
+            ascent = CoordinateAscent(model, structure, factors, self.probe)
+            minibatch = None
+            if settings.batch_size:
+                minibatch = (settings.batch_size, settings.sequence_length or _SEQUENCE_LENGTH)
+            return NaturalTrainer(
+                ascent, self.batches, settings.tolerance * data.n_samples, minibatch
+            )
+        schedule = self.schedule
+        if _reuse(model, settings.networks) and settings.kl_annealing is None:
+            schedule = replace(schedule, kl_annealing=0)
+        if settings.init == "subset" and model.anatomy.grouping == "any":
+            factors = structure.guide(point, self._on_subset(factors, rng), count)
+        shared: GuideFunction = factors
+        if not isinstance(self.guide, str):
+            shared = custom_guide(self.guide, model, structure, factors.centre(), self.probe)
+        guide = guide_class(model)(model, shared)
+        return GradientTrainer(guide, structure, self.batches, self.probe, schedule)
+
+    def _on_subset(self, factors: MeanField, rng: np.random.Generator) -> Values:
         """The values from a short fit to one random recording, or a quarter of the only one."""
-        part, data = self.batches.one_recording(rng), self.batches.summary
-        schedule = self.model._schedule(part.n_rows)
+        part = self.batches.one_recording(rng)
+        model = self.model.bind(self.batches.summary)
+        schedule = model.training.schedule(model, part.n_rows)
         n_epochs = max(1, min(schedule.n_epochs, self.schedule.n_epochs) // 2)
         schedule = replace(schedule, n_epochs=n_epochs, kl_annealing=n_epochs // 2)
-        trainer = GradientTrainer(
-            Guide(self.model._bound(data), guide), self.structure, part, schedule
-        )
-        loop.run(
-            trainer,
-            loop.Progress(),
-            n_epochs,
-            (int(rng.integers(2**31)), 0),
-            Checkpoint(None, "", None),
-            None,
-        )
-        return guide.centre()
+        guide = guide_class(model)(model, factors)
+        trainer = GradientTrainer(guide, self.structure, part, self.probe, schedule)
+        key = (int(rng.integers(2**31)), 0)
+        loop.run(trainer, loop.Progress(), n_epochs, key, Checkpoint(None, "", None), None)
+        return factors.centre()
 
     def restart(self, restart: int, checkpoint: Checkpoint, label: str | None) -> Trained | str:
         """One run from start to finish, or the reason why it was dropped."""
@@ -175,7 +188,7 @@ class Job:
 
     def _begin(
         self, restart: int, checkpoint: Checkpoint, label: str | None
-    ) -> tuple[Any, loop.Progress]:
+    ) -> tuple[Trainer, loop.Progress]:
         """Resume a run, or take the best of several short starts."""
         s, saved, tried = self.settings, checkpoint.resume(restart), []
         if saved:
@@ -204,22 +217,36 @@ class Job:
             tried.append((trainer, progress))
         return max(tried, key=lambda pair: pair[1].history[-1]["elbo"])
 
-    def _outcome(self, trainer: Any, progress: loop.Progress, elbo: float) -> Trained:
-        posterior, closed = trainer.posterior, trainer.ascent.closed if self.natural else {}
+    def _outcome(self, trainer: Trainer, progress: loop.Progress, elbo: float) -> Trained:
+        model, posterior, sites = trainer.model, trainer.posterior, self.structure.sites
+        closed = trainer.ascent.closed if isinstance(trainer, NaturalTrainer) else {}
         other = "gradient (point estimate)" if posterior.is_point else "gradient"
-        updates = {n: "natural gradient" if n in closed else other for n in self.structure.sites}
-        updates |= {name: "fixed" for name in self.structure.derived if name in self.model.priors}
-        exact = self.natural and len(closed) == len(self.structure.sites)
+        updates = {name: "natural gradient" if name in closed else other for name in sites}
+        updates = {name.removesuffix(UNCONSTRAINED): how for name, how in updates.items()}
+        replaced = [name for name in self.structure.derived if name in model.priors]
+        updates |= {name: "fixed" for name in replaced if name not in updates}
+        exact = self.natural and len(closed) == len(sites)
         method = "mean-field ELBO, in closed form" if exact else "ELBO, by Monte Carlo"
-        reason = self.model._why_not_a_bound()
-        if posterior.is_point and self.structure.sites:
+        reason = model.anatomy.caveat or model.layout.caveat
+        if posterior.is_point and sites:
             method = "log likelihood" if self.structure.summed else method
             reason = "the parameters are point estimates"
-        elif any(True for _ in trainer.model._networks().parameters()):
+        elif list(model.networks.parameters()):
             reason = "the prior network's weights are point estimates"
-        method += f"; not a bound on the evidence, as {reason}" if reason else ""
-        outcome = (updates, progress.history, progress.converged, progress.notes)
-        return Trained(trainer.model, posterior, elbo, method, reason is None, *outcome)
+        if reason:
+            method += f"; not a bound on the evidence, as {reason}"
+        return Trained(
+            model=model,
+            posterior=posterior,
+            elbo=elbo,
+            log_joint=trainer.expected_log_joint(),
+            method=method,
+            is_bound=reason is None,
+            updates=updates,
+            history=progress.history,
+            converged=progress.converged,
+            notes=progress.notes,
+        )
 
     def run(self, checkpoint: Checkpoint, show: bool) -> Trained:
         """The restart with the best ELBO."""
@@ -249,18 +276,18 @@ class Job:
             )
         return replace(best, restarts=elbos, notes=dropped + best.notes)
 
-    def _on_worker(self, restart: int, shards: list[Any]) -> Trained | str:
+    def _on_worker(self, restart: int, shards: list[Shard]) -> Trained | str:
         self.batches.samples.shards = shards
         with isolated(gradients=True), pyro.validation_enabled(False):
             return self.restart(restart, Checkpoint(None, "", None), None)
 
 
-def _reuse(model: Model, saved: dict[str, Any] | None) -> bool:
+def _reuse(model: Model, saved: dict[str, Tensor] | None) -> bool:
     """Load an earlier fit's networks, if they are of the same form."""
-    own = model._networks().state_dict()
+    own = model.networks.state_dict()
     if not saved or {k: v.shape for k, v in own.items()} != {k: v.shape for k, v in saved.items()}:
         return False
-    model._networks().load_state_dict(saved)
+    model.networks.load_state_dict(saved)
     return True
 
 
@@ -268,7 +295,7 @@ def _require_start(start: Values, settings: Settings, structure: Structure) -> N
     """Raise unless `init=` gave something for the states to differ by."""
     unused = [name for name in settings.start or () if name not in start and name != "covariance"]
     if settings.init == "values" and unused:
-        shapes = listing(f"{n} {tuple(site['value'].shape)}" for n, site in structure.sites.items())
+        shapes = listing(f"{n} {tuple(site.value.shape)}" for n, site in structure.sites.items())
         raise InputError(
             f"init gives an unknown site or an invalid value for {listing(unused)}. The "
             f"sites are {shapes}."

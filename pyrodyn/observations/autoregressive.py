@@ -1,17 +1,16 @@
 """Multivariate autoregressive states."""
 
-from typing import Any
-
 import pyro
 import torch
+from torch.distributions import Distribution
 
-from pyrodyn._errors import whole
+from pyrodyn._utils.validation import require_int
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import Wishart
 from pyrodyn.distributions.conjugate import Normal
 from pyrodyn.distributions.gaussian import StateAutoregression
 from pyrodyn.observations.base import Observation, Parameters
-from pyrodyn.observations.gaussian import sample_mean, second_moment
+from pyrodyn.observations.gaussian import sample_mean
 
 
 class Autoregressive(Observation):
@@ -22,18 +21,18 @@ class Autoregressive(Observation):
     """
 
     def __init__(self, order: int = 2, learn_mean: bool = False) -> None:
-        self.order = self.lags = whole("order", order)
+        self.order = self.lags = require_int("order", order)
         self.learn_mean = bool(learn_mean)
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         past = data.lag_covariance + 1e-6 * data.lag_covariance.diagonal().diag_embed()
         rows = Normal(torch.zeros_like(past[0]), past / data.variance[:, None, None])
-        noise = Wishart(data.n_channels + 2, second_moment(data, self.learn_mean) / 10)
+        noise = Wishart(data.n_channels + 2, data.second_moment(self.learn_mean) / 10)
         return {
             "coefficients": pyro.sample("coefficients", rows.expand([n_states, data.n_channels])),
             "precision": pyro.sample("precision", noise.expand([n_states])),
             "mean": sample_mean(n_states, data, self.learn_mean),
         }
 
-    def distribution(self, parameters: Parameters, context: Context) -> Any:
+    def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         return StateAutoregression(past=context.lagged.flatten(1), **parameters)

@@ -1,11 +1,11 @@
 """The protocol that every observation model follows."""
 
 from functools import partial
-from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution
 
-from pyrodyn._parts import Part
+from pyrodyn._utils.parts import Part
 from pyrodyn.data.batch import Batch, Context, Summary
 from pyrodyn.distributions.emission import Emission
 
@@ -35,7 +35,7 @@ class Observation(Part):
         """
         raise NotImplementedError(f"{type(self).__name__} must define parameters(n_states, data).")
 
-    def distribution(self, parameters: Parameters, context: Context) -> Any:
+    def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         """p(x_t | state), with event shape (channel,) and batch shape (state,) or (time, state)."""
         raise NotImplementedError(
             f"{type(self).__name__} must define distribution(parameters, context)."

@@ -1,22 +1,17 @@
 """Gaussian and Student-t states."""
 
-from typing import Any
+from typing import TypeGuard
 
 import pyro
 import pyro.distributions as dist
-import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from pyrodyn._errors import one_of, positive, whole
+from pyrodyn._utils.validation import one_of, positive, require_int
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import StateGaussian, Wishart, expected
 from pyrodyn.distributions.conjugate import Normal
 from pyrodyn.observations.base import Observation, Parameters
-
-
-def second_moment(data: Summary, learn_mean: bool) -> Tensor:
-    """The covariance that one state covering all the data would have."""
-    return data.covariance if learn_mean else data.covariance + torch.outer(data.mean, data.mean)
 
 
 def sample_mean(n_states: int, data: Summary, learn_mean: bool) -> Tensor:
@@ -45,13 +40,13 @@ class Gaussian(Observation):
     """
 
     def __init__(self, learn_mean: bool = True, covariance: str = "full", rank: int = 2) -> None:
-        self.learn_mean, self.rank = bool(learn_mean), whole("rank", rank)
+        self.learn_mean, self.rank = bool(learn_mean), require_int("rank", rank)
         self.covariance = one_of(
             "covariance", covariance, ["full", "diagonal", "low_rank", "shared"]
         )
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
-        precision = self._precision(n_states, second_moment(data, self.learn_mean))
+        precision = self._precision(n_states, data.second_moment(self.learn_mean))
         return {"precision": precision, "mean": sample_mean(n_states, data, self.learn_mean)}
 
     def _precision(self, n_states: int, pooled: Tensor) -> Tensor:
@@ -66,7 +61,7 @@ class Gaussian(Observation):
         shape = [] if self.covariance == "shared" else [n_states]
         return pyro.sample("precision", Wishart(size + 2, pooled / 10).expand(shape))
 
-    def distribution(self, parameters: Parameters, context: Context) -> Any:
+    def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         return StateGaussian(parameters["mean"], parameters["precision"], parameters.get("df"))
 
 
@@ -90,3 +85,8 @@ class StudentT(Gaussian):
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         df = data.mean.new_tensor(self.df) if self.df else pyro.sample("df", dist.Gamma(2.0, 0.1))
         return {"df": df, **super().parameters(n_states, data)}
+
+
+def is_plain_gaussian(observation: Observation) -> TypeGuard[Gaussian]:
+    """Whether this is the observation model that the shipped programs write out in full."""
+    return type(observation) is Gaussian and observation.covariance == "full"

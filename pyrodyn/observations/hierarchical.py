@@ -1,15 +1,14 @@
 """Gaussian states whose covariances vary from one recording to the next."""
 
-from typing import Any
-
 import pyro
+from torch.distributions import Distribution
 
-from pyrodyn._errors import positive
+from pyrodyn._utils.validation import positive
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import Wishart, expected
 from pyrodyn.distributions.gaussian import GaussianByRecording
 from pyrodyn.observations.base import Observation, Parameters
-from pyrodyn.observations.gaussian import sample_mean, second_moment
+from pyrodyn.observations.gaussian import sample_mean
 
 
 class HierarchicalGaussian(Observation):
@@ -27,7 +26,7 @@ class HierarchicalGaussian(Observation):
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         size, df = data.n_channels, data.n_channels + self.pooling
-        rate = (size + 2) * expected.inverse(second_moment(data, self.learn_mean))
+        rate = (size + 2) * expected.inverse(data.second_moment(self.learn_mean))
         covariance = pyro.sample("covariance", Wishart(size + 2, rate).expand([n_states]))
         around = Wishart(df, expected.times(covariance, df)).expand([data.n_recordings, n_states])
         return {
@@ -36,5 +35,5 @@ class HierarchicalGaussian(Observation):
             "mean": sample_mean(n_states, data, self.learn_mean),
         }
 
-    def distribution(self, parameters: Parameters, context: Context) -> Any:
+    def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         return GaussianByRecording(recording=context.recording, **parameters)

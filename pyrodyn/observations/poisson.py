@@ -1,12 +1,11 @@
 """Poisson states, for spike counts."""
 
-from typing import Any
-
 import pyro
 import pyro.distributions as dist
+from torch.distributions import Distribution
 
 from pyrodyn.data.batch import Context, Summary
-from pyrodyn.distributions.emission import StatePoisson
+from pyrodyn.distributions.poisson import StatePoisson
 from pyrodyn.observations.base import Observation, Parameters
 
 
@@ -19,5 +18,5 @@ class Poisson(Observation):
         mean = data.mean.clamp(min=1 / data.n_samples).expand(n_states, -1)
         return {"rate": pyro.sample("rate", dist.Gamma(1.0, 1 / mean))}
 
-    def distribution(self, parameters: Parameters, context: Context) -> Any:
+    def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         return StatePoisson(parameters["rate"])

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from pyrodyn import analysis, prepare
-from pyrodyn._errors import InputError, one_of, recorded_warnings
-from pyrodyn._fit import fit
-from pyrodyn._progress import progress_bar
-from pyrodyn.data import Dataset
+from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.validation import one_of
+from pyrodyn.data import Dataset, access
 from pyrodyn.data.reading import as_dataset
+from pyrodyn.fitting.entry import fit
 from pyrodyn.models import HMM, DyNeMo, DyNeSte
 from pyrodyn.observations import Gaussian
 from pyrodyn.pipelines.results import Results, folder_name
@@ -156,7 +157,7 @@ def _enveloped(
     ]
     result = fit(model, data, prepare=steps, **options)
     with recorded_warnings(notes):
-        courses, method = result.time_courses(), "regression" if model._mixes else "mean"
+        courses, method = result.time_courses(), "regression" if model.latents.mixes else "mean"
         found = findings.of_states(result) | {
             "amplitude": analysis.amplitude_maps(data, courses, band, method, client)
         }
@@ -237,7 +238,10 @@ def bursts(
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels
     )
     for i, name in enumerate(progress_bar(names, "Channels", options.get("progress", True))):
-        own, notes = Dataset(recording._select([name]) for recording in data), list[str]()
+        own, notes = (
+            Dataset(access.with_channels(recording, [name]) for recording in data),
+            list[str](),
+        )
         saved = checkpoint and Path(checkpoint).with_suffix(f".{i}.npz")
         result = fit(
             _discrete(model, n_states, False), own, prepare=steps, checkpoint=saved, **options

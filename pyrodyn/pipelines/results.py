@@ -7,8 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from pyrodyn._errors import InputError, one_of
-from pyrodyn._storage import replacing, require_writable
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.files import replacing, require_writable
+from pyrodyn._utils.validation import one_of
 
 CHECKPOINT = "checkpoint.npz"
 _OUTPUTS = ("fit.nc", "report.html", "summary.csv", "sweep.csv")

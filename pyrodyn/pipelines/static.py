@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from pyrodyn import analysis
-from pyrodyn._errors import InputError, known_options, recorded_warnings
+from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.validation import known_options
 from pyrodyn.pipelines.dynamic import Band, timed
 from pyrodyn.pipelines.results import Results
 

@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from pyrodyn._errors import InputError, listing, optional
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.extras import optional
 from pyrodyn.plot import style
 from pyrodyn.plot.networks import relative_maps
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import require
+from pyrodyn._utils.validation import require
 from pyrodyn.plot import style
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from pyrodyn._errors import require
+from pyrodyn._utils.validation import require
 from pyrodyn.plot import style
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyrodyn._errors import InputError, positive, whole
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import positive, require_int
 from pyrodyn.prepare.signal import Signal, Step
 
 
@@ -42,7 +43,7 @@ class Bandpass(Step):
     def __init__(self, low: float | None, high: float | None, order: int = 5) -> None:
         self.low = None if low is None else positive("Bandpass low", low)
         self.high = None if high is None else positive("Bandpass high", high)
-        self.order = whole("Bandpass order", order)
+        self.order = require_int("Bandpass order", order)
         if not (low or high) or (low and high and low >= high):
             raise InputError(f"Bandpass needs a low edge below its high edge; got {low}, {high}.")
 
@@ -75,7 +76,7 @@ class AmplitudeEnvelope(Step):
     """The modulus of the analytic signal, with a centred moving average of `smooth` samples."""
 
     def __init__(self, smooth: int = 1) -> None:
-        self.smooth = whole("AmplitudeEnvelope's smooth", smooth)
+        self.smooth = require_int("AmplitudeEnvelope's smooth", smooth)
         if smooth % 2 == 0:
             raise InputError(f"smooth must be odd, so that it has a centre; try {smooth + 1}.")
 

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from pyrodyn._errors import InputError, whole
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import require_int
 from pyrodyn.data import limits, spans
 from pyrodyn.data.moments import Moments, moments, rank_tolerance
 from pyrodyn.kernels import threads
@@ -79,7 +80,7 @@ class TimeDelayEmbed(Step):
     """
 
     def __init__(self, n_lags: int) -> None:
-        self.n_lags = whole("TimeDelayEmbed's n_lags", n_lags)
+        self.n_lags = require_int("TimeDelayEmbed's n_lags", n_lags)
         if n_lags % 2 == 0:
             raise InputError(f"n_lags must be odd, so that lag 0 is central; try {n_lags + 1}.")
 
@@ -111,7 +112,7 @@ class PCA(Step):
     """
 
     def __init__(self, n_components: int, whiten: bool = False, at_most: bool = False) -> None:
-        self.n_components = whole("PCA's n_components", n_components)
+        self.n_components = require_int("PCA's n_components", n_components)
         self.whiten, self.at_most = bool(whiten), bool(at_most)
 
     def _learn(self, survey: Survey) -> Self:

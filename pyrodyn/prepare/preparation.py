@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError
-from pyrodyn._executor import Executor
-from pyrodyn._progress import progress_bar
-from pyrodyn.data import Dataset, Recording, limits, spans
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.executor import Executor
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn.data import Dataset, Recording, access, limits, spans
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
@@ -21,17 +21,23 @@ _LEAST_SHARDS = 8  # on a cluster, however small the study
 
 
 class Groups:
-    """A dataset cut into groups of recordings, each a unit of work for the executor."""
+    """A dataset cut into groups of recordings, each a unit of work for the executor.
 
-    def __init__(self, data: Dataset, executor: Executor) -> None:
+    A `grouping` of "recording" or "all" is for a program that needs exactly that in each batch.
+    """
+
+    def __init__(self, data: Dataset, executor: Executor, grouping: str = "any") -> None:
         sizes = np.array([r.n_samples * len(r.channels) for r in data])
         limit = limits.SHARD_VALUES
         if executor.remote:
             limit = min(limit, sizes.sum() / _LEAST_SHARDS)
+        limit = {"recording": 1, "all": sizes.sum()}.get(grouping, limit)
         self.indices = spans.grouped(sizes, limit)
         self.handles = executor.put([[data[int(i)] for i in group] for group in self.indices])
-        self.executor, self.from_scatter = executor, data[0]._is_scatter
-        self.dtype = np.float64 if sizes.sum() <= _SMALL or data[0]._is_scatter else np.float32
+        self.executor, self.from_scatter = executor, access.is_scatter(data[0])
+        self.dtype = (
+            np.float64 if sizes.sum() <= _SMALL or access.is_scatter(data[0]) else np.float32
+        )
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Preparation:
             raise InputError(
                 f"prepare takes a list of steps, such as [prepare.Standardize()]; got {wrong[0]!r}."
             )
-        if steps and data[0]._is_scatter:
+        if steps and access.is_scatter(data[0]):
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
         for step in steps:
@@ -72,7 +78,7 @@ class Preparation:
         recordings = []
         for recording in as_dataset(data):
             if recording.sampling_frequency is None:
-                recording = recording._with(None, sampling_frequency=self.sampling_frequency)
+                recording = access.with_rate(recording, self.sampling_frequency)
             elif self.sampling_frequency is None:
                 expected = (self.channels, recording.sampling_frequency, expected[2])
             recordings.append(conform(recording, *expected))
@@ -94,7 +100,7 @@ class Preparation:
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""
         signal = reference = Signal.of(recording, values, self.continuous, dtype)
-        if (blocks := recording._reference) is not None and self.steps:
+        if (blocks := access.training_blocks(recording)) is not None and self.steps:
             reference = Signal.of(blocks, blocks.values, self.continuous, dtype)
         for step in self.steps:
             same, signal = reference is signal, step._apply(signal, reference)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrodyn._errors import DataWarning, InputError
-from pyrodyn._progress import progress_bar
-from pyrodyn._storage import Spilled, opened
-from pyrodyn.data import Recording, checks, limits, scatter, spans
+from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.spill import Spilled, opened
+from pyrodyn.data import Recording, access, checks, limits, scatter, spans
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.timeline import Timeline
@@ -89,7 +89,7 @@ def _prepare(
             len(signal.channels), limits.MAX_CHANNELS, "prepared channels", "Add prepare.PCA."
         )
         signal = signal.dense()
-        if steps.continuous and not recording._is_scatter:
+        if steps.continuous and not access.is_scatter(recording):
             notes += checks.advice(recording, values)
         if not np.any(signal.timeline.sizes > lags):
             notes.append(
@@ -101,12 +101,12 @@ def _prepare(
         exact = exact or not 1e-30 < spread.max() < 1e30
         arrays.append(signal.values.astype(np.float64 if exact else dtype, copy=False))
         timelines.append(signal.timeline)
-        amplitudes.append(0.0 if recording._is_scatter else float(spread.mean()))
+        amplitudes.append(0.0 if access.is_scatter(recording) else float(spread.mean()))
         checksums.append(zlib.crc32(np.ascontiguousarray(values).data))
     x = np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
     segments = spans.from_bounds(spans.bounds(np.concatenate([t.sizes for t in timelines])))
     past = Moments(0, np.zeros(0), np.zeros((0, 0)))
-    if recordings[0]._is_scatter:
+    if access.is_scatter(recordings[0]):
         matrices, dof = scatter.unpack(x)
         pooled = Moments(dof.sum(), np.zeros(matrices.shape[1]), matrices.sum(axis=0))
     else:

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from pyrodyn._errors import InputError
-from pyrodyn._parts import Part
-from pyrodyn.data import checks, spans
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.parts import Part
+from pyrodyn.data import access, checks, spans
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.recording import Recording
 from pyrodyn.data.timeline import Timeline
@@ -39,14 +39,14 @@ class Signal:
     @classmethod
     def of(cls, recording: Recording, values: np.ndarray, continuous: bool, dtype: Any) -> "Signal":
         """A recording's samples without its gaps."""
-        segments = recording._segments(values, flat_is_gap=continuous)
+        segments = access.usable_segments(recording, values, flat_is_gap=continuous)
         if not len(segments):
             checks.require_channels(recording, values)
         if spans.lengths(segments).sum() < len(values):
             values = values[spans.indices(segments)]
-        if not recording._is_scatter:
+        if not access.is_scatter(recording):
             checks.require_signal(recording, values, continuous)
-        return cls(values, recording._timeline(segments), recording.channels, dtype)
+        return cls(values, access.timeline(recording, segments), recording.channels, dtype)
 
     @property
     def segments(self) -> np.ndarray:
@@ -130,3 +130,13 @@ class Step(Part):
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
         """Transform `signal`. Statistics of the recording itself come from `reference`."""
         raise NotImplementedError
+
+
+def learnt_by(step: Step) -> dict[str, np.ndarray]:
+    """What a step has learnt, to be saved."""
+    return step._learnt
+
+
+def having_learnt(step: Step, arrays: dict[str, np.ndarray]) -> Step:
+    """The inverse of `learnt_by`."""
+    return step._knowing(**arrays)

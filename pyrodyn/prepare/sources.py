@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from pyrodyn._errors import InputError, whole
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import require_int
 from pyrodyn.data.moments import rank
 from pyrodyn.prepare.linear import lagged_correlation
 from pyrodyn.prepare.signal import Signal, Step, Survey
@@ -44,7 +45,7 @@ class AlignSigns(Step):
     """
 
     def __init__(self, n_lags: int = 8) -> None:
-        self.n_lags = whole("AlignSigns' n_lags", n_lags)
+        self.n_lags = require_int("AlignSigns' n_lags", n_lags)
 
     def _learn(self, survey: Survey) -> Self:
         correlations = partial(lagged_correlation, n_lags=self.n_lags)

@@ -1,41 +1,45 @@
 """The standard analyses of a fit, and the figures for any of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pyrodyn import analysis, plot
-from pyrodyn._errors import InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn.plot.brain import sensors
+from pyrodyn.results.fit import Fit
+from pyrodyn.results.record import Record, record_of
 
 _MOST_FOR_COHERENCE = 200  # channels
 
 
-def courses_of(fit: Any) -> Any:
+def courses_of(fit: Record) -> Sequence[xr.DataArray]:
     """The training data's time courses; for modes, weighted by their share of the variance."""
-    traces = np.einsum("kcc->k", fit.covariances.values) if fit._facts["mixes"] else None
-    return fit._courses(fit._decoded, "time_course", traces)
+    return fit.courses(weighted=fit.facts["mixes"])
 
 
-def of_states(fit: Any) -> dict[str, Any]:
+def of_states(fit: Fit | Record) -> dict[str, Any]:
     """What needs only the fit."""
-    if not fit._facts["mixes"]:
-        paths = fit._paths(fit._decoded)
+    fit = record_of(fit)
+    if not fit.facts["mixes"]:
+        paths = fit.paths()
         return {"summary": analysis.summarize(paths), "transitions": analysis.transitions(paths)}
     courses = courses_of(fit)
     summary = analysis.summarize(analysis.activations(courses))
     return {"summary": summary, "modes": analysis.summarize_modes(courses)}
 
 
-def of_spectra(fit: Any, data: Any, band: Any = None, client: Any = None) -> dict[str, Any]:
+def of_spectra(
+    fit: Fit | Record, data: Any, band: Any = None, client: Any = None
+) -> dict[str, Any]:
     """Spectra, power maps and coherence networks, which need the data too."""
-    courses = fit._courses(fit._decoded, "time_course")
+    fit = record_of(fit)
+    courses = fit.courses()
     coherence = 1 < len(data.channels) <= _MOST_FOR_COHERENCE and "mean"
     options = {"frequency_range": band, "coherence": coherence, "client": client}
-    if fit._facts["mixes"]:
+    if fit.facts["mixes"]:
         spectra = analysis.regression_spectra(data, courses, level="one_sd", **options)
     else:
         spectra = analysis.multitaper(data, courses, **options)
@@ -43,11 +47,11 @@ def of_spectra(fit: Any, data: Any, band: Any = None, client: Any = None) -> dic
     return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
 
 
-def _maps(values: xr.DataArray, where: Any, fit: Any) -> Any:
+def _maps(values: xr.DataArray, where: Any, fit: Record | None) -> Any:
     relative, names = fit is not None, [str(name) for name in values["channel"].values]
     if where is not None:
         return plot.brain_maps(values, where, relative)
-    known = fit._facts["positions"] if fit else {}
+    known = fit.facts["positions"] if fit else {}
     with suppress(InputError):  # no MNE, or neither positions nor the names of scalp electrodes
         info = sensors({n: known[n] for n in names}) if known.keys() >= set(names) else None
         if info or not names[0].isdecimal():
@@ -55,12 +59,14 @@ def _maps(values: xr.DataArray, where: Any, fit: Any) -> Any:
     return plot.channel_maps(values, relative)
 
 
-def figures(fit: Any, found: dict[str, Any], where: Any = None) -> Iterator[tuple[str, str, Any]]:
+def figures(
+    fit: Record | None, found: dict[str, Any], where: Any = None
+) -> Iterator[tuple[str, str, Any]]:
     """(name, caption, figure) for the fit and each result. `where` is a parcellation."""
     if fit is not None:
         what = (
             "Mixing coefficients, weighted by variance"
-            if fit._facts["mixes"]
+            if fit.facts["mixes"]
             else "State probabilities"
         )
         yield (

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyrodyn._version import __version__
+from pyrodyn._utils.version import __version__
 
 _ANALYSES = {
     "multitaper": (

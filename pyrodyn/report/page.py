@@ -12,11 +12,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import recorded_warnings, require
-from pyrodyn._storage import replacing
+from pyrodyn._utils.errors import recorded_warnings
+from pyrodyn._utils.files import replacing
+from pyrodyn._utils.validation import require
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.report import findings, methods
 from pyrodyn.report.tables import as_frame
+from pyrodyn.results.record import Record, record_of
 
 _MOST_ROWS = 200
 
@@ -63,14 +65,14 @@ def _table(caption: str, results: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _what_was_run(fit: Any) -> list[tuple[str, str]]:
-    facts, found = fit._facts, fit.diagnostics
+def _what_was_run(fit: Record) -> list[tuple[str, str]]:
+    facts, found = fit.facts, fit.diagnostics
     rate = f" at {facts['sampling_frequency']:g} Hz" if facts["sampling_frequency"] else ""
     state = "converged" if found["converged"] else "not converged"
     return [
         (
             "Data",
-            f"{len(fit._decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}",
+            f"{len(fit.decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}",
         ),
         ("Preparation", ", ".join(facts["preparation"]) or "none"),
         (
@@ -99,6 +101,7 @@ def render(
     figure_folder: Path | None = None,
 ) -> None:
     """Write the page, and with `figure_folder` each figure as a PNG file too."""
+    fit = None if fit is None else record_of(fit)
     images = []
     for name, caption, figure in findings.figures(fit, found, parcellation):
         png = _png(figure)
@@ -113,7 +116,7 @@ def render(
             _table("Means over recordings", by_state.mean("recording", keep_attrs=True)),
             _table("Each recording", by_state),
         ]
-    facts = fit and fit._facts
+    facts = fit and fit.facts
     used = (
         []
         if "spectra" not in found or not fit

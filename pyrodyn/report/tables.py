@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._storage import replacing
+from pyrodyn._utils.files import replacing
 
 
 def as_frame(results: pd.DataFrame | xr.Dataset) -> pd.DataFrame:

@@ -2,19 +2,16 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyro
 
-from pyrodyn._errors import FitWarning, InputError, known_options, listing, one_of
-from pyrodyn._torch import isolated
-from pyrodyn.inference.batches import OneBatch
-from pyrodyn.inference.natural import Ascent
-from pyrodyn.inference.structure import Structure
+from pyrodyn._utils.errors import FitWarning, InputError, listing
+from pyrodyn._utils.validation import known_options, one_of
+from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit
 from pyrodyn.results.score import Score, standard_error
+from pyrodyn.results.static import fit_static, static_model
 
 
 def paired(a: pd.DataFrame, b: pd.DataFrame) -> tuple[float, float]:
@@ -23,35 +20,17 @@ def paired(a: pd.DataFrame, b: pd.DataFrame) -> tuple[float, float]:
     return float(differences.sum()), standard_error(differences, a["n_samples"])
 
 
-def _static(like: Fit) -> Fit:
-    """A one-state fit to the same training data, from their mean and covariance alone."""
-    static, data = object.__new__(Fit), like._summary
-    model = like.model._static()._bound(data)
-    with isolated(gradients=True), pyro.validation_enabled(False):
-        structure = Structure.of(model, data)
-        ascent = Ascent(model, structure, structure.guide(), data)
-        likelihood = ascent.likelihood(OneBatch(model._matched(data)))
-        for _ in range(20):
-            ascent.update(likelihood)
-    vars(static).update(vars(like), model=model, _posterior=ascent.guide)
-    return static
-
-
 def _require_alike(fits: Mapping[str, Fit]) -> None:
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError("compare takes a dictionary of fits, such as {'hmm': fit, 'other': fit2}.")
     (first, one), *rest = fits.items()
     for name, fit in rest:
-        if fit._facts["preparation"] != one._facts["preparation"]:
+        if fit._record.facts["preparation"] != one._record.facts["preparation"]:
             raise InputError(
                 f"{name} and {first} were prepared differently, so their likelihoods are of "
                 "different things. Fit both with the same prepare= steps."
             )
-        if fit._facts["fingerprint"] != one._facts["fingerprint"]:
+        if fit._record.facts["fingerprint"] != one._record.facts["fingerprint"]:
             raise InputError(
                 f"{name} and {first} were trained on different data. Fit both to the same."
             )
@@ -64,16 +43,22 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
             raise InputError(
                 f"{name} and {first} cannot be compared: only one of them models counts."
             )
+        if fit.model.anatomy.observes != one.model.anatomy.observes:
+            raise InputError(
+                f"{name} and {first} do not observe the same values, so their likelihoods are of "
+                "different things. Let both observe batch.x as it is, with the same masks and "
+                "further observations; to transform the data, use a TransformedDistribution."
+            )
 
 
 @known_options
 def compare(
     fits: Mapping[str, Fit],
-    test: Any,
+    test: object,
     parameters: str = "point",
     n_particles: int = 64,
     seed: int = 0,
-    client: Any = None,
+    client: object = None,
 ) -> pd.DataFrame:
     """Rank fits by held-out log likelihood, on the samples that all of them score.
 
@@ -97,31 +82,33 @@ def compare(
             f"{listing(points)} has no posterior to average over. Compare with parameters='point', "
             "or fit with guide='conjugate'."
         )
-    skip, prepared = max(fit.model.observation.lags for fit in fits.values()), {}
+    skip = max(fit.model.observation.lags for fit in fits.values())
+    prepared: dict[tuple[int, str], Samples] = {}
 
     def score(fit: Fit) -> Score:
-        if (lags := fit.model.observation.lags) not in prepared:
-            prepared[lags] = fit._samples(test, client)
-        if prepared[lags].fingerprint == fit._facts["fingerprint"]:
+        layout = (fit.model.observation.lags, fit.model.anatomy.grouping)
+        if layout not in prepared:
+            prepared[layout] = fit._prepare(test, client)
+        if prepared[layout].fingerprint == fit._record.facts["fingerprint"]:
             warnings.warn(
                 "The test data are the training data, which favours larger models.",
                 FitWarning,
                 stacklevel=4,
             )
-        return fit._score(prepared[lags], skip, parameters, n_particles, seed)
+        return fit._score(prepared[layout], skip, parameters, n_particles, seed)
 
     scores = {name: score(fit) for name, fit in fits.items()}
     statics = {
-        n: scores[n]
-        for n, f in fits.items()
-        if f.model.n_states == 1 and not f.model.observation.lags
+        name: scores[name]
+        for name, fit in fits.items()
+        if fit.model.n_states == 1 and not fit.model.observation.lags
     }
-    if not statics:
-        kinds = {repr(fit.model._static()): fit for fit in fits.values()}
-        statics = {name.lstrip("_"): score(_static(fit)) for name, fit in kinds.items()}
-    static = max(statics, key=lambda name: statics[name].total)
+    if not statics and all(fit.model.anatomy.observes == "samples" for fit in fits.values()):
+        kinds = {repr(static_model(fit.model)): fit for fit in fits.values()}
+        statics = {name: score(Fit(f._record, fit_static(f._learnt))) for name, f in kinds.items()}
+    static = max(statics, key=lambda name: statics[name].total, default="none")
     order = sorted(scores, key=lambda name: -scores[name].total)
-    rows = [_row(fits[name], scores[name], scores[order[0]], statics[static]) for name in order]
+    rows = [_row(fits[name], scores[name], scores[order[0]], statics.get(static)) for name in order]
     table = pd.DataFrame(rows, pd.Index(order, name="model"))
     table.attrs = {
         "static": static,
@@ -142,11 +129,9 @@ def compare(
     return table
 
 
-def _row(fit: Fit, own: Score, best: Score, static: Score) -> dict[str, Any]:
-    (difference, error), (factor, factor_error) = (
-        paired(own.units, best.units),
-        paired(own.units, static.units),
-    )
+def _row(fit: Fit, own: Score, best: Score, static: Score | None) -> dict[str, object]:
+    difference, error = paired(own.units, best.units)
+    factor, factor_error = paired(own.units, static.units) if static else (np.nan, np.nan)
     lags = fit.model.observation.lags
     return {
         "log_likelihood": own.total,
@@ -159,7 +144,7 @@ def _row(fit: Fit, own: Score, best: Score, static: Score) -> dict[str, Any]:
         "monte_carlo_error": own.monte_carlo_error,
         "quadrupling_change": own.quadrupling_change,
         "elbo": fit.elbo,
-        "elbo_is_bound": fit._facts["elbo_is_bound"] and not lags,
+        "elbo_is_bound": fit._record.facts["elbo_is_bound"] and not lags,
         "elbo_method": fit.elbo_method
         + (f"; given the first {lags} samples of each segment" if lags else ""),
         "method": own.method,

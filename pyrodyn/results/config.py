@@ -9,9 +9,9 @@ import pyro.distributions as dist
 import torch
 
 from pyrodyn import dynamics, models, observations, prepare, priors
-from pyrodyn._parts import Part
+from pyrodyn._utils.parts import Part, settings_of
 from pyrodyn.distributions.conjugate import FAMILIES
-from pyrodyn.distributions.stock import core
+from pyrodyn.distributions.stock import unwrap
 
 _PARTS = {
     name: cls
@@ -67,10 +67,10 @@ def encode(item: Any) -> Any:
     if type(item) is _PARTS.get(type(item).__name__):
         return {
             "part": type(item).__name__,
-            "settings": {k: encode(v) for k, v in item._settings().items()},
+            "settings": {k: encode(v) for k, v in settings_of(item).items()},
         }
     if isinstance(item, torch.distributions.Distribution) and (
-        found := _encode_distribution(core(item))
+        found := _encode_distribution(unwrap(item))
     ):
         return found
     return {"custom": getattr(item, "__name__", type(item).__name__)}

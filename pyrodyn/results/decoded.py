@@ -7,9 +7,10 @@ import numpy as np
 import pyro
 import xarray as xr
 
-from pyrodyn._progress import progress_bar
-from pyrodyn._storage import Lazy, Spilled, opened
-from pyrodyn._torch import isolated
+from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.lazy_list import Lazy
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.spill import Spilled, opened
 from pyrodyn.data import limits, spans
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.data.timeline import Timeline

@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from pyrodyn._errors import listing
+from pyrodyn._utils.errors import listing
+from pyrodyn.core import Model
+from pyrodyn.core.tracing import Site
 from pyrodyn.results.decoded import Decoded
 
 
-def size_advice(sites: dict[str, Any], n_states: int, n_samples: int) -> list[str]:
+def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[str]:
     """A warning if a state has more parameters than it can expect samples."""
-    count = 0
+    count, n_states = 0, model.n_states
     for name, site in sites.items():
-        shape = site["value"].shape
-        if shape[:1] == (n_states,) and name != "transition":
-            symmetric = len(shape) == 3 and name in ("precision", "covariance")
+        shape, axes = site.value.shape, model.anatomy.axes[name]
+        if axes[:1] == ("state",) and "state_2" not in axes:
+            symmetric = axes[1:] == ("channel", "channel_2")
             count += shape[1] * (shape[1] + 1) // 2 if symmetric else shape[1:].numel()
     if count <= n_samples / n_states:
         return []

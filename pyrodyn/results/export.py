@@ -8,10 +8,12 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyrodyn._tracing import Run, Values
-from pyrodyn._version import __version__
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.version import __version__
+from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch
+from pyrodyn.inference.draws import Draws, Posterior
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.labels import Labeller
 from pyrodyn.results.score import blocks_per_recording, unit_edges
@@ -30,7 +32,9 @@ def n_draws_for(centre: Values) -> int:
 def sample_limit(labeller: Labeller, n_draws: int) -> int:
     """The most samples on which the log likelihood is evaluated."""
     model, size = labeller.model, labeller.data.n_channels
-    return int(min(model._export_samples, max(1000, _WORK / (n_draws * model.n_states * size**2))))
+    return int(
+        min(model.latents.export_samples, max(1000, _WORK / (n_draws * model.n_states * size**2)))
+    )
 
 
 def _first(samples: Samples, labeller: Labeller, limit: int) -> Batch:
@@ -41,45 +45,57 @@ def _first(samples: Samples, labeller: Labeller, limit: int) -> Batch:
     return samples.batch(pieces[before < limit], labeller.data)
 
 
-def _units(samples: Samples, labeller: Labeller, batch: Batch) -> tuple[str, np.ndarray, Any]:
+def _units(
+    samples: Samples, labeller: Labeller, batch: Batch
+) -> tuple[str, np.ndarray, np.ndarray]:
     """The dimension of the log likelihood, the first row of each unit, and the units' recordings."""
     sizes = np.array([t.trimmed(samples.lags, 0).sizes.sum() for t in samples.timelines])
     starts = spans.bounds(sizes)[:-1]
     sizes = np.clip(batch.n_samples - starts, 0, sizes)
     n_blocks = blocks_per_recording(int(np.sum(sizes > 0)))
     name, edges = "recording" if n_blocks == 1 else "block", unit_edges(sizes.tolist(), n_blocks)[0]
-    if labeller.model._collated_size(1):
-        name, edges = (
-            "window",
-            labeller.model._independent_spans(spans.from_bounds(batch.bounds))[:, 0],
-        )
+    layout = labeller.model.layout
+    if layout.unit != "sample":
+        name, edges = layout.unit, layout.independent_spans(spans.from_bounds(batch.bounds))[:, 0]
     names = np.array([timeline.name for timeline in samples.timelines])
     return name, edges, names[np.searchsorted(starts, edges, side="right") - 1]
 
 
 def groups(
     labeller: Labeller,
-    posterior: Any,
+    posterior: Posterior,
     samples: Samples,
     n_draws: int,
-    diverging: Any,
+    diverging: list[list[bool]] | None,
     n_training: int,
+    is_training: bool,
 ) -> dict[str, xr.Dataset]:
-    """Every group. Only NUTS, which comes with `diverging`, has more than one chain."""
+    """Every group. Only NUTS, which comes with `diverging`, has more than one chain.
+
+    What the program reads from its batch is exported only if `samples` are all the training data.
+    """
     model = labeller.model
-    if diverging is not None:
+    if diverging is not None and isinstance(posterior, Draws):
         lead = dict(zip(("chain", "draw"), np.shape(diverging)))
-        draws = [{n: t[i] for n, t in posterior.draws.items()} for i in np.ndindex(*lead.values())]
+        draws = [posterior[i] for i in range(len(posterior))]
         about = "NUTS chains, with the states' labels aligned"
     else:
         lead, draws = {"chain": 1, "draw": n_draws}, [posterior.draw() for _ in range(n_draws)]
         about = "independent draws from the variational posterior, not an MCMC chain"
 
-    batch = _first(samples, labeller, sample_limit(labeller, len(draws)))
+    limit = sample_limit(labeller, len(draws))
+    if model.anatomy.grouping != "any":  # the program takes a shard whole, or not at all
+        pieces = samples.segments(samples.lags)
+        limit = int(spans.lengths(pieces[pieces[:, 0] == pieces[0, 0]]).sum())
+    batch = _first(samples, labeller, limit)
+    is_whole = (
+        is_training and batch.n_samples == spans.lengths(samples.segments(samples.lags)).sum()
+    )
+    training = batch if is_whole else None
     unit, edges, owners = _units(samples, labeller, batch)
     totals, latents = [], []
     for values in draws:
-        pointwise, latent = model._conditional(values, batch)
+        pointwise, latent = model.latents.conditional(model, values, batch)
         totals.append(np.add.reduceat(pointwise, edges))
         latents.append({name: value[:_EXCERPT].cpu().numpy() for name, value in latent.items()})
     likelihood = xr.Dataset(
@@ -92,7 +108,7 @@ def groups(
     excerpt = _first(samples, labeller, min(_EXCERPT, int(np.diff(batch.bounds)[0])))
     sequences = {
         name: (
-            (*lead, "time", "state"),
+            (*lead, "time", "state" if value.shape[1] == model.n_states else f"{name}_dim_1"),
             np.stack([d[name] for d in latents]).reshape(*lead.values(), *value.shape),
         )
         for name, value in latents[0].items()
@@ -100,21 +116,22 @@ def groups(
     tree = {}
     if posterior.is_point:
         if not sequences:
-            paths = model._sample_paths(draws[0], excerpt, n_draws)
+            source = excerpt if model.anatomy.grouping == "any" else batch
+            paths = model.latents.sample_paths(model, draws[0], source, n_draws)[:, :_EXCERPT]
             sequences = {"states": (("chain", "draw", "time"), paths[None])}
         note = "latent states of the first samples, given the point estimates of the parameters"
         tree["posterior"] = labeller.dataset(sequences, about=note)
-        tree["point_estimate"] = labeller.sites([labeller.complete(draws[0])], {})
+        tree["point_estimate"] = labeller.sites(_completed(labeller, draws[:1], training), {})
     else:
-        shared = labeller.sites([labeller.complete(values) for values in draws], lead, np.float32)
+        shared = labeller.sites(_completed(labeller, draws, training), lead, np.float32)
         varying = [name for name, v in shared.items() if (v != v.isel(chain=0, draw=0)).any()]
         tree["posterior"] = (
             shared[varying].merge(labeller.dataset(sequences)).assign_attrs(about=about)
         )
-    if prior := [values for _ in range(n_draws) if (values := labeller.complete({}))]:
+    if prior := _prior_draws(labeller, n_draws, training):
         tree["prior"] = labeller.sites(prior, {"chain": 1, "draw": n_draws}, np.float32)
     tree |= _predictive(labeller, draws[:_PREDICTIONS], excerpt) | {"log_likelihood": likelihood}
-    if posterior.is_point:
+    if posterior.is_point and "posterior_predictive" in tree:
         tree["posterior_predictive"].attrs["about"] = "with the point estimates plugged in"
     if diverging is not None:
         tree["sample_stats"] = labeller.dataset({"diverging": (tuple(lead), np.array(diverging))})
@@ -123,15 +140,46 @@ def groups(
     return tree
 
 
+def _completed(labeller: Labeller, draws: list[Values], training: Batch | None) -> list[Values]:
+    """Each draw with its derived sites. Those that read the data join if they are small enough."""
+    completed = [labeller.complete(values) for values in draws]
+    if training is None or not labeller.from_data:
+        return completed
+    first = labeller.derived_from(training, draws[0])
+    small = [name for name, value in first.items() if value.numel() * len(draws) <= _VALUES]
+    for values, sites in zip(draws, completed) if small else ():
+        derived = labeller.derived_from(training, values)
+        sites |= {name: derived[name] for name in small}
+    return completed
+
+
+def _prior_draws(labeller: Labeller, n_draws: int, training: Batch | None) -> list[Values]:
+    """Nothing if the priors are improper, or read training data that are not at hand."""
+    model, batch = labeller.model, None
+    if model.anatomy.priors_read_batch:
+        if training is None:
+            return []
+        batch = model.layout.collate_segments(training)
+    try:
+        return [values for _ in range(n_draws) if (values := labeller.complete({}, batch))]
+    except InputError:
+        return []
+
+
 def _predictive(labeller: Labeller, draws: list[Values], excerpt: Batch) -> dict[str, xr.Dataset]:
     model, lead = labeller.model, {"chain": 1, "draw": len(draws)}
     if not labeller.data.from_scatter:
         observed = labeller.dataset({"x": (("time", "channel"), excerpt.observed.cpu().numpy())})
-        predicted = labeller.simulate(draws, excerpt.n_samples, lead)[["x"]]
+        try:
+            predicted = labeller.simulate(draws, excerpt.n_samples, lead)[["x"]]
+        except InputError as reason:
+            return {"observed_data": observed.assign_attrs(no_predictions=str(reason))}
         return {"posterior_predictive": predicted, "observed_data": observed}
     count = min(excerpt.n_samples, 20)
-    batch = model._collate(replace(excerpt, bounds=np.arange(count + 1)))
-    drawn = torch.stack([Run(model, batch.unobserved(), v).sites["x"]["value"] for v in draws])
+    batch = model.layout.collate(replace(excerpt, bounds=np.arange(count + 1)))
+    drawn = torch.stack(
+        [ModelTrace(model, batch, v, unobserve=True).of("data")[0].value for v in draws]
+    )
     dims = ("window", "channel", "channel_2")
     return {
         "posterior_predictive": labeller.dataset(

@@ -11,14 +11,14 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import InputError
-from pyrodyn._storage import replacing
-from pyrodyn._version import __version__
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.files import replacing
+from pyrodyn._utils.version import __version__
 from pyrodyn.data import spans
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.results.decoded import Decoded
 
-FORMAT = 1
+FORMAT = 2
 _OWN_GROUPS = ("pyrodyn", "time_courses")
 _PART_ROWS = 250_000
 

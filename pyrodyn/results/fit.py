@@ -1,8 +1,8 @@
 """`Fit`: a trained model with its preparation, and everything that can be asked of it."""
 
 import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,41 +10,47 @@ import numpy as np
 import pyro
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, FitWarning, InputError, known_options, one_of, whole
-from pyrodyn._executor import executor_for
-from pyrodyn._torch import isolated
-from pyrodyn._tracing import Values
-from pyrodyn.data import Dataset, checks, spans
-from pyrodyn.data.batch import Batch, Summary
+from pyrodyn._utils.errors import DataWarning, FitWarning, InputError
+from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.validation import known_options, one_of, require_int
+from pyrodyn.core import Model
+from pyrodyn.core.tracing import Values
+from pyrodyn.data import Dataset, access, checks, spans
+from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
-from pyrodyn.models import Model
-from pyrodyn.prepare.preparation import Groups, Preparation
+from pyrodyn.prepare.preparation import Groups
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import export, saving, score
+from pyrodyn.results import export, saving
+from pyrodyn.results import score as scoring
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.labels import Labeller
+from pyrodyn.results.learnt import Learnt
 from pyrodyn.results.record import Record, reweighted
+from pyrodyn.results.suitability import require_suitable
 
 
 def decode(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Time courses, in the precision of the samples, and the path."""
-    courses, path = model._decode(values, batch)
-    single = batch.observed.element_size() == 4
-    return np.ascontiguousarray(courses, np.float32 if single else np.float64), path.astype(
-        np.int16
-    )
+    courses, path = model.latents.decode(model, values, batch)
+    precision = np.float32 if batch.observed.element_size() == 4 else np.float64
+    return np.ascontiguousarray(courses, precision), path.astype(np.int16)
 
 
-def _spread(model: Model, values: Values, traces: Any, batch: Batch) -> tuple[np.ndarray]:
-    return (model._spread(values, batch, partial(reweighted, traces)),)
+def _spread(
+    model: Model, values: Values, traces: np.ndarray | None, batch: Batch
+) -> tuple[np.ndarray]:
+    return (model.latents.spread(model, values, batch, partial(reweighted, traces)),)
 
 
 def _paths(model: Model, draws: list[Values], each: int, batch: Batch) -> tuple[np.ndarray]:
-    paths = [model._sample_paths(values, batch, each).astype(np.int16) for values in draws]
+    paths = [
+        model.latents.sample_paths(model, values, batch, each).astype(np.int16) for values in draws
+    ]
     return (np.ascontiguousarray(np.concatenate(paths).T),)
 
 
-class Fit(Record):
+class Fit:
     """The result of `pyrodyn.fit` or `pyrodyn.load`.
 
     Methods take new data unprepared, in any form that `pyrodyn.read` takes, and default to the
@@ -58,93 +64,109 @@ class Fit(Record):
     history : DataFrame
         A row per training pass.
     diagnostics : dict
-        ``converged``, ``updates`` (how each site was trained), ``dead_states``, ``occupancy``,
-        ``restart_elbos``, ``warnings`` and more.
+        ``converged``, ``path`` and ``updates`` (how the model and each site were trained),
+        ``dead_states``, ``occupancy``, ``restart_elbos``, ``warnings`` and more.
     parameters : xarray.Dataset
         Every global site, at its posterior mean; non-conjugate sites at their guide's centre.
+        Deterministic sites are evaluated there, or averaged if the posterior is kept as draws.
     covariances : DataArray (state, channel, channel_2)
         The inverse of the expected precision, in the prepared data's units.
     means : DataArray (state, channel)
     """
 
-    model: Model
-    _posterior: Any
-    _summary: Summary
-    _preparation: Preparation
-    _training: Dataset | None = None
+    def __init__(self, record: Record, learnt: Learnt) -> None:
+        self.model = learnt.model
+        self.elbo = record.elbo
+        self.elbo_method = record.elbo_method
+        self.history = record.history
+        self.diagnostics = record.diagnostics
+        self.parameters = record.groups["parameters"]
+        self.means = record.means
+        self.covariances = record.covariances
+        self._record = record
+        self._learnt = learnt
+        self._posterior = learnt.posterior
+        self._preparation = learnt.preparation
+        self._summary = learnt.example.data
+        self._exported = record.exported
+        timelines, channels = record.decoded.timelines, record.facts["prepared_channels"]
+        names = [timeline.name for timeline in timelines]
+        self._labeller = Labeller(self.model, learnt.example, channels, names, timelines[0].rate)
+        self._known = [timeline.identity for timeline in timelines]
 
-    @cached_property
-    def _labeller(self) -> Labeller:
-        first, names = self._decoded.timelines[0], [t.name for t in self._decoded.timelines]
-        return Labeller(
-            self.model, self._summary, self._facts["prepared_channels"], names, first.rate
-        )
-
-    def _data(self, data: Any) -> Dataset:
+    def _data(self, data: object) -> Dataset:
         if data is not None:
             data = self._preparation.conform(data)
-            if data[0]._is_scatter != self._summary.from_scatter:
+            if access.is_scatter(data[0]) != self._summary.from_scatter:
                 raise InputError(
                     "Give scatter matrices if, and only if, the fit was trained on them."
                 )
             return data
-        if self._training is None:
+        if self._learnt.training is None:
             raise InputError("A saved fit does not hold its training data. Pass the data.")
-        return self._training
+        return self._learnt.training
 
-    def _samples(self, data: Any, client: Any = None) -> Samples:
-        known = [timeline.identity for timeline in self._decoded.timelines]
-        groups = Groups(self._data(data), executor_for(client))
-        samples = Samples(groups, self._preparation, self.model.observation.lags, known, show=True)
+    def _prepare(self, data: object, client: object = None) -> Samples:
+        groups = Groups(self._data(data), executor_for(client), self.model.anatomy.grouping)
+        samples = Samples(groups, self._preparation, self.model.observation.lags, self._known, True)
         for note in checks.scale_advice(samples.moments, self._summary.variance.cpu().numpy()):
             warnings.warn(note, DataWarning, stacklevel=4)
         return samples
 
-    def _apply(self, task: Any, data: Any, client: Any, seed: int = 0) -> Decoded:
+    def _samples(self, data: object, client: object = None) -> Samples:
+        samples = self._prepare(data, client)
+        require_suitable(self._learnt, samples, self._known, scoring=False)
+        return samples
+
+    def _apply(
+        self,
+        task: Callable[[Batch], tuple[np.ndarray, ...]],
+        data: object,
+        client: object,
+        seed: int = 0,
+    ) -> Decoded:
         return Decoded.of(
-            self._samples(data, client), task, self._summary, whole("seed", seed, 0), True
+            self._samples(data, client), task, self._summary, require_int("seed", seed, 0), True
         )
 
-    def _decode(self, data: Any, client: Any) -> Decoded:
-        if data is None or data is self._training:
-            return self._decoded
+    def _decode(self, data: object, client: object) -> Decoded:
+        if data is None or data is self._learnt.training:
+            return self._record.decoded
         return self._apply(partial(decode, self.model, self._posterior.centre()), data, client)
-
-    def _traces(self, weighted: bool) -> np.ndarray | None:
-        return np.einsum("kcc->k", self.covariances.values) if weighted else None
 
     @known_options
     def time_courses(
-        self, data: Any = None, weighted: bool = False, client: Any = None
+        self, data: object = None, weighted: bool = False, client: object = None
     ) -> Sequence[xr.DataArray]:
         """Per recording, (time, state) state probabilities or mixing coefficients; NaN in gaps.
 
         With `weighted`, each mode is weighted by the trace of its covariance and the result is
         renormalised, which gives its share of the variance.
         """
-        return self._courses(self._decode(data, client), "time_course", self._traces(weighted))
+        return self._record.courses(self._decode(data, client), weighted=weighted)
 
     @known_options
     def time_course_spread(
-        self, data: Any = None, weighted: bool = False, seed: int = 0, client: Any = None
+        self, data: object = None, weighted: bool = False, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
         """The posterior standard deviation of the mixing coefficients or state indicators."""
-        task = partial(_spread, self.model, self._posterior.centre(), self._traces(weighted))
-        return self._courses(self._apply(task, data, client, seed), "time_course_spread")
+        traces = self._record.traces() if weighted else None
+        task = partial(_spread, self.model, self._posterior.centre(), traces)
+        return self._record.courses(self._apply(task, data, client, seed), "time_course_spread")
 
     @known_options
-    def state_paths(self, data: Any = None, client: Any = None) -> Sequence[xr.DataArray]:
+    def state_paths(self, data: object = None, client: object = None) -> Sequence[xr.DataArray]:
         """Per recording, the (time,) Viterbi path, likeliest state or largest mode; -1 in gaps."""
-        return self._paths(self._decode(data, client))
+        return self._record.paths(self._decode(data, client))
 
     @known_options
     def sample_paths(
-        self, data: Any = None, n_paths: int = 20, seed: int = 0, client: Any = None
+        self, data: object = None, n_paths: int = 20, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
         """Per recording, (draw, time) paths from the posterior, each with its own parameters."""
         count = 1 if self._posterior.is_point else n_paths
         with isolated(seed):
-            draws = [self._posterior.draw() for _ in range(whole("n_paths", n_paths))[:count]]
+            draws = [self._posterior.draw() for _ in range(require_int("n_paths", n_paths))[:count]]
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
             return (
@@ -160,12 +182,12 @@ class Fit(Record):
     @known_options
     def score(
         self,
-        data: Any = None,
+        data: object = None,
         parameters: str = "point",
         n_particles: int = 64,
         seed: int = 0,
-        client: Any = None,
-    ) -> score.Score:
+        client: object = None,
+    ) -> scoring.Score:
         """The log density of the prepared samples, with the latent states integrated out.
 
         Parameters
@@ -175,29 +197,25 @@ class Fit(Record):
         n_particles : int
             For DyNeMo and DyNeSte.
         """
-        return self._score(
-            self._samples(data, client), self.model.observation.lags, parameters, n_particles, seed
-        )
+        samples = self._prepare(data, client)
+        return self._score(samples, self.model.observation.lags, parameters, n_particles, seed)
 
     def _score(
         self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
-    ) -> Any:
+    ) -> scoring.Score:
+        require_suitable(self._learnt, samples, self._known, scoring=True)
         average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         if average and self._posterior.is_point:
             message = (
                 "This fit's point estimates were plugged in. To average, use guide='conjugate'."
             )
             warnings.warn(message, FitWarning, stacklevel=3)
-        with isolated(seed):
+        with isolated(seed), pyro.validation_enabled(False):
             average &= not self._posterior.is_point
-            found = score.estimator(
-                self.model,
-                self._posterior,
-                self._summary,
-                average,
-                whole("n_particles", n_particles, 4),
+            found = scoring.estimator(
+                self._learnt, average, require_int("n_particles", n_particles, 4)
             )
-        return score.score(samples, *found, self._summary, skip, seed, True)
+        return scoring.score(samples, *found, self._summary, skip, seed, True)
 
     @known_options
     def sample(self, n_samples: int, seed: int = 0, parameters: str = "point") -> xr.Dataset:
@@ -205,9 +223,9 @@ class Fit(Record):
         drawn = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         with isolated(seed), pyro.validation_enabled(False):
             values = self._posterior.draw() if drawn else self._posterior.centre()
-            return self._labeller.simulate([values], whole("n_samples", n_samples), {})
+            return self._labeller.simulate([values], require_int("n_samples", n_samples), {})
 
-    def prepared(self, data: Any = None) -> list[xr.DataArray]:
+    def prepared(self, data: object = None) -> list[xr.DataArray]:
         """Per recording, the (time, channel) samples that the model sees."""
         return self._preparation.labelled(self._data(data))
 
@@ -230,32 +248,41 @@ class Fit(Record):
         return array if lagged else array.sel(lag=0, drop=True)
 
     def _export(
-        self, data: Any = None, n_draws: int | None = None, seed: int = 0
+        self, data: object = None, n_draws: int | None = None, seed: int = 0
     ) -> dict[str, xr.Dataset]:
         default = data is None and n_draws is None and not seed
         if default and self._exported:
             return self._exported
-        n_draws = whole("n_draws", n_draws or export.n_draws_for(self._posterior.centre()))
-        data = self._data(data)
-        step, limit = self._decoded.timelines[0].step, export.sample_limit(self._labeller, n_draws)
-        needed = spans.bounds(np.array([r.n_samples / step for r in data]))[:-1] < 2 * limit
+        n_draws = require_int("n_draws", n_draws or export.n_draws_for(self._posterior.centre()))
+        given = self._data(data)
+        step = self._record.decoded.timelines[0].step
+        starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
+        needed = starts < 2 * export.sample_limit(self._labeller, n_draws)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
-            samples = self._samples(data[needed])
+            samples = self._prepare(
+                given if self.model.anatomy.grouping == "all" else given[needed]
+            )
+        require_suitable(self._learnt, samples, self._known, scoring=True)
+        is_training = samples.fingerprint == self._record.facts["fingerprint"]
         with isolated(seed), pyro.validation_enabled(False):
             tree = export.groups(
                 self._labeller,
                 self._posterior,
                 samples,
                 n_draws,
-                self._facts["diverging"],
-                round(data.n_samples / step),
+                self._record.facts["diverging"],
+                round(given.n_samples / step),
+                is_training,
             )
-        self._exported = tree if default else self._exported
+        if default:
+            self._exported = tree
         return tree
 
     @known_options
-    def to_inference_data(self, data: Any = None, n_draws: int | None = None, seed: int = 0) -> Any:
+    def to_inference_data(
+        self, data: object = None, n_draws: int | None = None, seed: int = 0
+    ) -> Any:
         """For ArviZ: InferenceData on 0.x, a DataTree on 1.x. Its size is bounded.
 
         The groups are posterior, prior, posterior_predictive, observed_data and log_likelihood.
@@ -272,7 +299,7 @@ class Fit(Record):
         """
         if not overwrite and Path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-        saving.save(Path(path), self, self._export())
+        saving.save(Path(path), self._record, self._learnt, self._export())
 
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
@@ -280,12 +307,16 @@ class Fit(Record):
         return f"<Fit of {model} to {size}: ELBO {self.elbo:.1f}>"
 
 
-def load(path: str | Path, **parts: Any) -> Fit:
+def load(path: str | Path, **parts: object) -> Fit:
     """Open a saved fit. No code in the file is run.
 
     A fit with custom parts needs them again: ``observation=``, ``dynamics=``, ``priors=``,
     ``prior_network=`` or ``encoder=``, or else the whole ``model=``.
     """
-    fit = Fit._read(path)
-    saving.revive(fit, Path(path), parts)
-    return fit
+    record = Record.read(path)
+    return Fit(record, saving.revive(record, Path(path), parts))
+
+
+def learnt_of(fit: Fit) -> Learnt:
+    """A fit's model, posterior and preparation."""
+    return fit._learnt

@@ -1,16 +1,19 @@
 """Parameters and simulated data as labelled arrays."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import torch
 import xarray as xr
 
-from pyrodyn._errors import InputError
-from pyrodyn._tracing import Run, Values
-from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.models import Model
-from pyrodyn.models.sites import axes
+from pyrodyn._utils.errors import InputError
+from pyrodyn.core import Model
+from pyrodyn.core.anatomy import ONE_HOT, UNCONSTRAINED
+from pyrodyn.core.axes import guessed_axes
+from pyrodyn.core.tracing import Values
+from pyrodyn.data.batch import Batch
+
+_TRIES = 20
 
 
 class Labeller:
@@ -19,65 +22,87 @@ class Labeller:
     def __init__(
         self,
         model: Model,
-        data: Summary,
+        example: Batch,
         channels: list[str],
         recordings: list[str],
         rate: float | None,
     ) -> None:
-        self.model, self.data, self.rate = model, data, rate
-        self.channels, self.recordings = channels, recordings
-        self._blank = model._blank(data)
+        self.model = model
+        self.example = example
+        self.data = example.data
+        self.channels = channels
+        self.recordings = recordings
+        self.rate = rate
+        anatomy = model.anatomy
+        self.from_data = [name for name in anatomy.from_data if name + ONE_HOT not in anatomy.local]
 
-    def complete(self, values: Values) -> Values:
-        """The values with the fixed and derived sites added; other sites come from their priors."""
-        for _ in range(20):
+    def complete(self, values: Values, batch: Batch | None = None) -> Values:
+        """The values with fixed and derived sites added, apart from those that read the data.
+
+        Other sites come from their priors, which read `batch` if they read any.
+        """
+        anatomy = self.model.anatomy
+        hidden = {*anatomy.from_data, *(name + UNCONSTRAINED for name in anatomy.moving)}
+        for _ in range(_TRIES):
             try:
-                return Run(self.model._summed_out, self._blank, values).values("global", "derived")
+                trace = self.model.latents.trace(self.model, values, batch or self.example)
             except torch.linalg.LinAlgError:  # a draw from a vague prior, singular by rounding
                 continue
+            except NotImplementedError as error:
+                raise InputError("A prior is improper, so nothing can be drawn from it.") from error
+            return {n: v for n, v in trace.values("global", "derived").items() if n not in hidden}
         raise InputError("Draws from the priors are singular matrices. Make the priors less vague.")
 
-    def dataset(self, variables: dict[str, Any], **attrs: Any) -> xr.Dataset:
+    def derived_from(self, segments: Batch, values: Values) -> Values:
+        """The derived sites that read the data, with the latent states at their most probable."""
+        model = self.model
+        latent = model.latents.estimate(model, values, segments)
+        trace = model.latents.trace(model, values | latent, model.layout.collate_segments(segments))
+        return {
+            name: value for name, value in trace.values("derived").items() if name in self.from_data
+        }
+
+    def dataset(self, variables: Mapping[str, object], **attrs: str | float) -> xr.Dataset:
         """A Dataset with coordinates on every dimension that has names."""
         dataset = xr.Dataset(variables, attrs=attrs)
         lags = range(1, self.model.observation.lags + 1)
-        names: dict[Any, Any] = {
+        names: dict[Hashable, list[str]] = {
             "channel": self.channels,
             "channel_2": self.channels,
             "recording": self.recordings,
             "lagged_channel": [f"{name}[{-lag}]" for lag in lags for name in self.channels],
         }
         sizes = dataset.sizes.items()
-        coords = {d: names[d] if len(names.get(d, ())) == n else np.arange(n) for d, n in sizes}
+        coords: dict[Hashable, object] = {
+            d: names[d] if len(names.get(d, ())) == n else np.arange(n) for d, n in sizes
+        }
         if "time" in coords:
             coords["time"] = np.arange(dataset.sizes["time"]) / (self.rate or 1)
         return dataset.assign_coords(coords)
 
     def sites(
-        self, draws: list[Values], lead: dict[str, int], dtype: Any = float, **attrs: Any
+        self, draws: list[Values], lead: dict[str, int], dtype: type = float, **attrs: str
     ) -> xr.Dataset:
         """Draws of the global sites, laid out along the `lead` dimensions."""
         variables = {}
         for name, value in draws[0].items():
             stacked = np.stack([draw[name].detach().cpu().numpy() for draw in draws])
-            small = np.abs(stacked).max() < 1e30 and np.abs(stacked).max() > 1e-30
-            stacked = stacked.astype(dtype if small else float).reshape(
-                (*lead.values(), *value.shape)
-            )
-            dims = axes(name, value, self.model.n_states, self.data.n_channels)
-            variables[name] = ((*lead, *dims), stacked)
+            fits_single = 1e-30 < np.abs(stacked).max(initial=0) < 1e30
+            stacked = stacked.astype(dtype if fits_single else float)
+            dims = self.model.anatomy.axes.get(name, ())
+            if len(dims) != value.dim():
+                dims = guessed_axes(name, value, self.model.n_states, self.data)
+            variables[name] = ((*lead, *dims), stacked.reshape((*lead.values(), *value.shape)))
         return self.dataset(variables, **attrs)
 
     def simulate(self, draws: list[Values], n_samples: int, lead: dict[str, int]) -> xr.Dataset:
         """One sequence from the model for each set of values."""
         batch = Batch.empty(self.data, n_samples, self.model.observation.lags)
-        pairs = [self.model._simulate(values, batch) for values in draws]
+        pairs = [self.model.latents.simulate(self.model, values, batch) for values in draws]
         variables = {}
         for name, last, tensors in zip(("x", "time_course"), ("channel", "state"), zip(*pairs)):
-            array = (
-                torch.stack(tensors).double().cpu().numpy().reshape(*lead.values(), n_samples, -1)
-            )
-            variables[name] = ((*lead, "time", last), array)
+            array = torch.stack(tensors).double().cpu().numpy()
+            variables[name] = ((*lead, "time", last), array.reshape(*lead.values(), n_samples, -1))
         dataset = self.dataset(
             variables, **({"sampling_frequency": self.rate} if self.rate else {})
         )

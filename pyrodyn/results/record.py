@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pyrodyn._utils.validation import require
 from pyrodyn.results import file
 from pyrodyn.results.decoded import Decoded
+
+Facts = dict[str, Any]  # JSON
+_OWN_GROUPS = ("parameters", "moments", "history")
 
 
 def reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
@@ -18,39 +22,58 @@ def reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
 
 
 class Record:
-    """Facts as JSON, labelled groups, and the training data's time courses."""
+    """Facts as JSON, labelled groups, and the training data's time courses.
 
-    def __init__(
-        self, facts: dict[str, Any], groups: dict[str, xr.Dataset], decoded: Decoded
-    ) -> None:
-        self._facts, self._decoded, self._exported = facts, decoded, dict(groups)
-        self._arrays: dict[str, np.ndarray] = {}
-        self._own = {
-            name: self._exported.pop(name) for name in ("parameters", "moments", "history")
-        }
+    `exported` holds the groups for ArviZ once they have been made, and `arrays` what a saved
+    fit's model is rebuilt from.
+    """
+
+    def __init__(self, facts: Facts, groups: dict[str, xr.Dataset], decoded: Decoded) -> None:
+        self.facts = facts
+        self.decoded = decoded
+        self.groups = {name: groups[name] for name in _OWN_GROUPS}
+        self.exported = {name: group for name, group in groups.items() if name not in _OWN_GROUPS}
+        self.arrays: dict[str, np.ndarray] = {}
         self.elbo: float = facts["elbo"]
         self.elbo_method: str = facts["elbo_method"]
-        self.diagnostics: dict[str, Any] = facts["diagnostics"]
-        self.parameters: xr.Dataset = self._own["parameters"]
-        self.means: xr.DataArray = self._own["moments"]["mean"]
-        self.covariances: xr.DataArray = self._own["moments"]["covariance"]
-        self.history: pd.DataFrame = self._own["history"].to_dataframe()
+        self.diagnostics: Facts = facts["diagnostics"]
+        self.means: xr.DataArray = groups["moments"]["mean"]
+        self.covariances: xr.DataArray = groups["moments"]["covariance"]
+        self.history: pd.DataFrame = groups["history"].to_dataframe()
 
     @classmethod
-    def _read(cls, path: str | Path) -> Self:
+    def read(cls, path: str | Path) -> Self:
         """Read a saved fit's arrays. Use `pyrodyn.load` to get a working fit."""
         contents = file.read(Path(path))
         record = cls(contents.facts, contents.groups, contents.decoded)
-        record._arrays = contents.arrays
+        record.arrays = contents.arrays
         return record
 
-    def _courses(self, decoded: Decoded, name: str, traces: Any = None) -> Sequence[xr.DataArray]:
-        dead = self.diagnostics["dead_states"] * (decoded is self._decoded)
-        attrs = {"n_states": len(self.means)} | ({"dead_states": dead} if dead else {})
+    def traces(self) -> np.ndarray:
+        """The trace of each state's covariance."""
+        return np.einsum("kcc->k", self.covariances.values)
+
+    def courses(
+        self, decoded: Decoded | None = None, name: str = "time_course", weighted: bool = False
+    ) -> Sequence[xr.DataArray]:
+        """Labelled (time, state) arrays: the training data's time courses, or those in `decoded`."""
+        decoded = decoded or self.decoded
+        attrs: dict[str, object] = {"n_states": len(self.means)}
+        if decoded is self.decoded and self.diagnostics["dead_states"]:
+            attrs["dead_states"] = list(self.diagnostics["dead_states"])
+        traces = self.traces() if weighted else None
         return decoded.labelled(lambda t, rows: t.label(reweighted(traces, rows), name, **attrs), 0)
 
-    def _paths(self, decoded: Decoded) -> Sequence[xr.DataArray]:
+    def paths(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
+        """Labelled (time,) paths, likewise."""
         count = len(self.means)
-        return decoded.labelled(
+        return (decoded or self.decoded).labelled(
             lambda t, rows: t.label(rows.astype(int), "state_path", n_states=count), 1
         )
+
+
+def record_of(fit: object) -> Record:
+    """The record of a `Fit`; or a record itself."""
+    record = getattr(fit, "_record", fit)
+    require(record, Record, "a fit, from pyrodyn.fit or pyrodyn.load")
+    return cast(Record, record)

@@ -1,60 +1,71 @@
 """Take a fit's model, posterior and preparation apart into arrays and JSON, and rebuild them."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pyro
 import torch
 import xarray as xr
 
-from pyrodyn._errors import InputError, listing, one_of
-from pyrodyn._torch import isolated, prefixed, under
-from pyrodyn._tracing import Run
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.parts import changed
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn._utils.validation import one_of
+from pyrodyn.core import Batch, Model
+from pyrodyn.core.anatomy import Anatomy
+from pyrodyn.core.states import states_of
+from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Summary
 from pyrodyn.distributions.conjugate import FAMILIES
 from pyrodyn.guides.conjugate import ConjugateFactor
-from pyrodyn.guides.draws import Draws
-from pyrodyn.guides.mean_field import MeanField
-from pyrodyn.guides.point import NormalFactor, PointFactor
-from pyrodyn.inference.structure import Structure
-from pyrodyn.models import Model
+from pyrodyn.guides.mean_field import Factor, MeanField
+from pyrodyn.guides.point import NormalFactor, PointFactor, typical
+from pyrodyn.inference.draws import Draws, Posterior
 from pyrodyn.prepare.preparation import Preparation
+from pyrodyn.prepare.signal import having_learnt, learnt_by
 from pyrodyn.results import config, file
+from pyrodyn.results.learnt import Learnt, example_arrays, example_from
+from pyrodyn.results.record import Record
 
 _MOMENTS = ("mean", "covariance", "lag_covariance")
 
 
-def _signature(fit: Any) -> list[float]:
+def _signature(learnt: Learnt) -> list[float]:
     """Two numbers that change if a custom part does."""
-    with isolated():
-        run = Run(fit.model._summed_out, fit.model._blank(fit._summary), fit._posterior.centre())
-        return [float(run.log_prior()), float(run.log_likelihood())]
+    model = learnt.model
+    with isolated(), pyro.validation_enabled(False):
+        trace = model.latents.trace(model, learnt.posterior.centre(), learnt.example)
+        return [float(trace.log_prior()), float(states_of(trace).log_likelihood())]
 
 
-def save(path: Path, fit: Any, exported: dict[str, xr.Dataset]) -> None:
+def save(path: Path, record: Record, learnt: Learnt, exported: dict[str, xr.Dataset]) -> None:
     """Write the fit."""
-    data, preparation, posterior = fit._summary, fit._preparation, fit._posterior
-    tensors = prefixed("posterior/", posterior.state()) | {
-        f"data/{n}": getattr(data, n) for n in _MOMENTS
-    }
-    tensors |= prefixed("networks/", fit.model._networks().state_dict())
+    data, preparation, posterior = learnt.example.data, learnt.preparation, learnt.posterior
+    tensors = prefixed("posterior/", posterior.state())
+    tensors |= {f"data/{name}": getattr(data, name) for name in _MOMENTS}
+    tensors |= prefixed("networks/", learnt.model.networks.state_dict())
+    tensors |= prefixed("example/", example_arrays(learnt.example))
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    arrays["example/opens"] = arrays["example/opens"].astype(np.int8)  # netCDF has no Booleans
     for i, step in enumerate(preparation.steps):
-        arrays |= prefixed(f"steps/{i}/", step._learnt)
-    facts = fit._facts | {
-        "model": config.encode(fit.model),
-        "signature": _signature(fit),
+        arrays |= prefixed(f"steps/{i}/", learnt_by(step))
+    facts = record.facts | {
+        "model": config.encode(learnt.model),
+        "anatomy": asdict(learnt.model.anatomy),
+        "signature": _signature(learnt),
         "families": posterior.families() if isinstance(posterior, MeanField) else None,
         "steps": [config.encode(step) for step in preparation.steps],
         "continuous": preparation.continuous,
         "data": [data.n_samples, data.n_recordings, data.from_scatter],
     }
-    file.write(path, file.Contents(facts, arrays, exported | fit._own, fit._decoded))
+    file.write(path, file.Contents(facts, arrays, exported | record.groups, record.decoded))
 
 
-def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
-    """Give a fit that has been read its model, posterior and preparation."""
-    facts, arrays = fit._facts, fit._arrays
+def revive(record: Record, path: Path, parts: dict[str, object]) -> Learnt:
+    """Rebuild the model, posterior and preparation of a fit that has been read."""
+    facts, arrays = record.facts, record.arrays
     for name in parts:
         one_of(
             "part", name, ["model", "observation", "dynamics", "priors", "prior_network", "encoder"]
@@ -69,23 +80,32 @@ def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     n_samples, n_recordings, from_scatter = facts["data"]
     mean, covariance, past = (tensors[f"data/{name}"] for name in _MOMENTS)
-    fit._summary = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter)
+    data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter)
     try:
-        steps = [
-            config.decode(s)._knowing(**under(f"steps/{i}/", arrays))
-            for i, s in enumerate(facts["steps"])
-        ]
-        fit._preparation = Preparation(
-            tuple(steps), facts["channels"], facts["sampling_frequency"], facts["continuous"]
+        steps = tuple(
+            having_learnt(config.decode(step), strip_prefix(f"steps/{i}/", arrays))
+            for i, step in enumerate(facts["steps"])
         )
-        with isolated():
-            model: Model = parts.get("model") or config.decode(facts["model"], parts)
-            fit.model = model._bound(fit._summary)
-            fit.model._networks().load_state_dict(under("networks/", tensors))
-            fit.model._networks().eval()
-            fit._posterior = _posterior(fit, facts["families"], under("posterior/", tensors))
+        preparation = Preparation(
+            steps, facts["channels"], facts["sampling_frequency"], facts["continuous"]
+        )
+        with isolated(), pyro.validation_enabled(False):
+            model: Model = parts.get("model") or config.decode(facts["model"], parts)  # type: ignore[assignment]
+            model = model.bind(data)
+            model.networks.load_state_dict(strip_prefix("networks/", tensors))
+            model.networks.eval()
+            if "anatomy" in facts:
+                example = example_from(strip_prefix("example/", tensors), data)
+                model = changed(model, anatomy=Anatomy.from_json(facts["anatomy"]))
+            else:
+                example = model.layout.placeholder(data, model.observation.lags)
+                model = changed(model, anatomy=_format_1_anatomy(model, example))
+            posterior = _posterior(
+                model, example, facts["families"], strip_prefix("posterior/", tensors)
+            )
+        learnt = Learnt(model, posterior, preparation, example)
         same = not parts or np.allclose(
-            _signature(fit), facts["signature"], rtol=1e-4, equal_nan=True
+            _signature(learnt), facts["signature"], 1e-4, equal_nan=True
         )
     except (LookupError, RuntimeError, TypeError, AttributeError) as error:
         cause = "the parts given are not those it was fitted with" if parts else "it is damaged"
@@ -97,18 +117,35 @@ def revive(fit: Any, path: Path, parts: dict[str, Any]) -> None:
             f"The parts given are not those that {path} was fitted with: the model's density "
             "differs. Give them with the same settings."
         )
+    return learnt
 
 
-def _posterior(fit: Any, families: dict[str, str] | None, state: dict[str, Any]) -> Any:
+def _format_1_anatomy(model: Model, example: Batch) -> Anatomy:
+    """Format 1 stored none. Its data sites were those named x or x_..., and its axes were guessed."""
+    trace = ModelTrace(
+        model.latents.equivalent(changed(model, anatomy=Anatomy())), example, {}, typical
+    )
+    names = [site.name for site in trace.of("data")]
+    return Anatomy(
+        shared=tuple(trace.values("global", "derived")),
+        local=tuple(trace.values("local")),
+        constant=tuple(name for name in names if name != "x" and not name.startswith("x_")),
+    )
+
+
+def _posterior(
+    model: Model, example: Batch, families: dict[str, str] | None, state: Values
+) -> Posterior:
     if families is None:
-        return Draws(state)
-    sites, factors = Structure.of(fit.model, fit._summary).sites, {}
+        return Draws.from_state(state)
+    sites = ModelTrace(model, example, {}, typical).sites
+    factors: dict[str, Factor] = {}
     for name, family in families.items():
         if family in FAMILIES:
-            factors[name] = ConjugateFactor(FAMILIES[family](**under(f"{name}/", state)))
+            factors[name] = ConjugateFactor(FAMILIES[family](**strip_prefix(f"{name}/", state)))
         else:
             cls = {"PointFactor": PointFactor, "NormalFactor": NormalFactor}[family]
-            factors[name] = cls(sites[name], sites[name]["value"])  # type: ignore[assignment]
+            factors[name] = cls(sites[name], sites[name].value)
     guide = MeanField(factors)
     guide.restore(state)
     return guide

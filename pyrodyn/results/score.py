@@ -1,5 +1,7 @@
 """The held-out log likelihood, with its errors."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -7,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._progress import progress_bar
-from pyrodyn._tracing import Values
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn.core import Model
+from pyrodyn.core.tracing import Values
 from pyrodyn.data import scatter, spans
 from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.models import Model
 from pyrodyn.prepare.samples import Samples, Shard
 from pyrodyn.results.decoded import on_shard
+from pyrodyn.results.learnt import Learnt
 
+Estimator = Callable[[Batch], np.ndarray]
 _ENOUGH_RECORDINGS = 8  # with fewer, standard errors come from blocks
 _BLOCKS = 20
 
@@ -60,7 +64,7 @@ def standard_error(totals: Any, sizes: Any) -> float:
 
 def blocks_per_recording(n_recordings: int) -> int:
     """How many blocks each recording is cut into."""
-    return 1 if n_recordings >= _ENOUGH_RECORDINGS else -(-_BLOCKS // n_recordings)
+    return 1 if n_recordings >= _ENOUGH_RECORDINGS else math.ceil(_BLOCKS / n_recordings)
 
 
 def unit_edges(sizes: list[int], n_blocks: int) -> tuple[np.ndarray, list[tuple[int, int]]]:
@@ -75,10 +79,10 @@ def unit_edges(sizes: list[int], n_blocks: int) -> tuple[np.ndarray, list[tuple[
 
 def _averaged(model: Model, draws: list[Values], n_particles: int, batch: Batch) -> np.ndarray:
     """log mean p(span | draw) for each independent span, as increments; from all, and by quarters."""
-    pieces = model._independent_spans(spans.from_bounds(batch.bounds))
+    pieces = model.layout.independent_spans(spans.from_bounds(batch.bounds))
     sums = np.full((5, batch.n_samples), -np.inf)
     for i, values in enumerate(draws):
-        each = model._pointwise(values, batch, n_particles)[0]
+        each = model.latents.pointwise(model, values, batch, n_particles)[0]
         running = np.cumsum(each)
         running -= np.repeat((running - each)[pieces[:, 0]], spans.lengths(pieces))
         sums[1 + i % 4] = np.logaddexp(sums[1 + i % 4], running - np.log(len(draws) / 4))
@@ -88,23 +92,21 @@ def _averaged(model: Model, draws: list[Values], n_particles: int, batch: Batch)
     return increments
 
 
-def estimator(
-    model: Model, posterior: Any, data: Summary, average: bool, n_particles: int
-) -> tuple[Any, str]:
+def estimator(learnt: Learnt, average: bool, n_particles: int) -> tuple[Estimator, str]:
     """A function from a batch to (estimate, time) log densities, and its description."""
-    method = model._score_method()
-    method += f" with {n_particles} particles" if model._encoder is not None else ""
+    model, posterior, latents = learnt.model, learnt.posterior, learnt.model.latents
+    method = latents.score_method(model, posterior.centre(), learnt.example, n_particles)
     if not average:
-        task = partial(model._pointwise, posterior.centre(), n_particles=n_particles)
+        task = partial(latents.pointwise, model, posterior.centre(), n_particles=n_particles)
         return task, f"{method}, parameters plugged in"
-    if model._has_predictive(posterior):
-        return partial(model._predictive, posterior), f"{method}, parameters integrated out"
-    draws = [posterior.draw() for _ in range(100 if model._encoder is None else 4)]
+    if closed_form := latents.predictive(model, posterior):
+        return closed_form, f"{method}, parameters integrated out"
+    draws = [posterior.draw() for _ in range(100 if latents.is_exact else 4)]
     task = partial(_averaged, model, draws, n_particles)
     return task, f"{method}, averaged over {len(draws)} posterior draws"
 
 
-def _shard_units(shard: Shard, task: Any, n_blocks: int, skip: int, *args: Any) -> Any:
+def _shard_units(shard: Shard, task: Estimator, n_blocks: int, skip: int, *args: Any) -> Any:
     def both(batch: Batch) -> np.ndarray:
         counts = (
             scatter.unpack(batch.observed)[1].cpu()
@@ -121,7 +123,7 @@ def _shard_units(shard: Shard, task: Any, n_blocks: int, skip: int, *args: Any) 
 
 
 def score(
-    samples: Samples, task: Any, method: str, data: Summary, skip: int, seed: int, show: bool
+    samples: Samples, task: Estimator, method: str, data: Summary, skip: int, seed: int, show: bool
 ) -> Score:
     """Apply an `estimator` to all the samples after the first `skip` of each segment."""
     n_blocks = blocks_per_recording(len(samples.timelines))

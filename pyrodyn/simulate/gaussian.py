@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyrodyn._errors import InputError, known_options, positive
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import known_options, positive
 from pyrodyn.simulate.truth import Simulation, any_other, assemble, require_sizes, visits
 
 _MATRIX = ("state", "channel", "channel_2")

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyrodyn._errors import InputError, known_options, positive
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import known_options, positive
 from pyrodyn.simulate.truth import Simulation, any_other, assemble, require_sizes, visits
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import whole
-from pyrodyn.data import Dataset, Recording
+from pyrodyn._utils.validation import require_int
+from pyrodyn.data import Dataset, Recording, access
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Simulation:
 def require_sizes(**sizes: int) -> None:
     """Raise unless each is a whole number of at least one."""
     for name, size in sizes.items():
-        whole(name, size)
+        require_int(name, size)
 
 
 def assemble(
@@ -47,7 +47,7 @@ def assemble(
     for i in range(count):
         x, alpha = one()
         recordings.append(Recording(x, sampling_frequency=rate, name=f"recording-{i}"))
-        timeline = recordings[-1]._timeline(np.array([[0, len(x)]]))
+        timeline = access.timeline(recordings[-1], np.array([[0, len(x)]]))
         courses.append(timeline.label(alpha, "time_course", n_states=alpha.shape[1]))
         paths.append(timeline.label(alpha.argmax(1), "state_path", n_states=alpha.shape[1]))
     parameters, channels = xr.Dataset(truth), recordings[0].channels

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn.data.readers import arrays, bids, cifti, matlab, mne_data, paths, series
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._errors import DataWarning, InputError, listing, one_of, positive
+from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.validation import one_of, positive
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording, numeric
 

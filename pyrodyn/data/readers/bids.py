@@ -4,7 +4,8 @@ import json
 import re
 from pathlib import Path
 
-from pyrodyn._errors import InputError, positive
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import positive
 from pyrodyn.data import labels
 from pyrodyn.data.readers import paths
 from pyrodyn.data.readers.options import Options

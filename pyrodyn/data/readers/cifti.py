@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from pyrodyn._errors import InputError, optional
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.extras import optional
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from pyrodyn._errors import InputError, listing, optional
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.extras import optional
 from pyrodyn.data.readers import arrays
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording, numeric

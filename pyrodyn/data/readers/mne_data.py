@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import DataWarning, InputError, listing, one_of, optional
+from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.extras import optional
+from pyrodyn._utils.validation import one_of
 from pyrodyn.data.readers import paths
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording

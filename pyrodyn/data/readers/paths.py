@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from pyrodyn._errors import InputError, listing
+from pyrodyn._utils.errors import InputError, listing
 
 TABLES = (".csv", ".tsv", ".txt", ".1d")
 _KNOWN = (*TABLES, ".npy", ".npz", ".mat", ".nii", ".fif", ".edf", ".bdf", ".gdf", ".vhdr", ".set")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pyrodyn._errors import DataWarning, InputError, listing
+from pyrodyn._utils.errors import DataWarning, InputError, listing
 from pyrodyn.data.readers import arrays, text
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording

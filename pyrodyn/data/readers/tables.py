@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyrodyn._errors import InputError, known_options
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import known_options
 from pyrodyn.data.readers import text
 from pyrodyn.data.readers.options import Options
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyrodyn._errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn.data.readers.options import Options
 
 MISSING = {"", "n/a", "na", "nan", "-nan", "null", "none", "#n/a"}

@@ -1,0 +1,46 @@
+"""The error and the warnings that users see."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """A mistake in the data or the arguments. The message gives the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data that may spoil the results."""
+
+
+class FitWarning(UserWarning):
+    """Something about a fit that should be known before its results are used."""
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Join the first few items with commas and count the rest."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+@contextmanager
+def recorded_warnings(notes: list[str]) -> Iterator[None]:
+    """Show warnings at once, as usual, and also add the text of pyrodyn's own to `notes`."""
+    filters, show = list(warnings.filters), warnings.showwarning
+
+    def record(message: Any, category: Any, filename: str, lineno: int, *_: Any) -> None:
+        if issubclass(category, DataWarning | FitWarning):
+            if str(message) in notes:
+                return
+            notes.append(str(message))
+        with warnings.catch_warnings():
+            warnings.filters, warnings.showwarning = filters, show
+            warnings.warn_explicit(message, category, filename, lineno)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield

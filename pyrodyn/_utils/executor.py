@@ -1,0 +1,78 @@
+"""Where work on the data runs: in this process, or on the workers of a Dask client."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.extras import optional
+
+_ONE_AT_A_TIME = threading.RLock()  # Pyro's handler stack is global to a process
+
+
+class Executor:
+    """Runs tasks here, one after another. A handle is the object itself."""
+
+    remote = False
+
+    def put(self, items: Sequence[Any]) -> list[Any]:
+        """Handles for objects that tasks will use repeatedly."""
+        return list(items)
+
+    def submit(self, task: Callable[..., Any], handle: Any, *args: Any) -> Any:
+        """A handle for `task(object, *args)`."""
+        return task(handle, *args)
+
+    def map(self, task: Callable[..., Any], handles: Sequence[Any], *args: Any) -> Iterator[Any]:
+        """The results of `task(object, *args)`, in order."""
+        return (task(handle, *args) for handle in handles)
+
+    def spread(self, task: Callable[..., Any], items: Sequence[Any], shared: Any) -> Iterator[Any]:
+        """The results of `task(item, objects)`, each given all the objects behind `shared`."""
+        return (task(item, shared) for item in items)
+
+
+class _Cluster(Executor):
+    """Handles are futures. None is scattered, so Dask can remake what a dead worker held."""
+
+    remote = True
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    def put(self, items: Sequence[Any]) -> list[Any]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return [self.client.submit(partial(_same, item), pure=False) for item in items]
+
+    def submit(self, task: Callable[..., Any], handle: Any, *args: Any) -> Any:
+        return self.client.submit(partial(_alone, task, args), handle, pure=False)
+
+    def map(self, task: Callable[..., Any], handles: Sequence[Any], *args: Any) -> Iterator[Any]:
+        futures = self.client.map(partial(_alone, task, args), handles, pure=False)[::-1]
+        while futures:
+            yield futures.pop().result()
+
+    def spread(self, task: Callable[..., Any], items: Sequence[Any], shared: Any) -> Iterator[Any]:
+        futures = [self.submit(partial(task, item), shared) for item in items]
+        return (future.result() for future in futures)
+
+
+def _same(item: Any) -> Any:
+    return item
+
+
+def _alone(task: Callable[..., Any], args: tuple[Any, ...], item: Any) -> Any:
+    with _ONE_AT_A_TIME:
+        return task(item, *args)
+
+
+def executor_for(client: Any) -> Executor:
+    """The executor for a `client=` argument."""
+    if client is None:
+        return Executor()
+    if not isinstance(client, optional("distributed", "client=", "cluster").Client):
+        raise InputError(f"client must be a dask.distributed.Client; got {client!r}.")
+    return _Cluster(client)

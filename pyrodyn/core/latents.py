@@ -1,0 +1,173 @@
+"""How a model's latent states give its results."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.core.simulation import simulated
+from pyrodyn.core.states import Moments, States, states_of
+from pyrodyn.core.tracing import ModelTrace, Values
+from pyrodyn.data.batch import Batch
+from pyrodyn.distributions import HiddenChain
+
+if TYPE_CHECKING:
+    from pyrodyn.core.model import Model
+
+Weigh = Callable[[np.ndarray], np.ndarray]
+
+
+class Latents:
+    """What results ask of a model. Subclass `Discrete` or `Amortised` to change an answer.
+
+    Methods take the bound `model`, `values` for its global sites, and a `batch` of whole segments.
+
+    Attributes
+    ----------
+    mixes : bool
+        Whether time courses are mixing coefficients rather than probabilities.
+    is_exact : bool
+        Whether `pointwise` is free of Monte Carlo error.
+    export_samples : int
+        The most samples on which the ArviZ export evaluates the likelihood.
+    """
+
+    mixes = False
+    is_exact = True
+    export_samples = 50_000
+
+    def equivalent(self, model: "Model") -> "Model":
+        """A model with the same density from which results come faster; usually the model itself."""
+        return model
+
+    def trace(self, model: "Model", values: Values, batch: Batch) -> ModelTrace:
+        """A run of that model."""
+        return ModelTrace(self.equivalent(model), batch, values)
+
+    def log_likelihood(self, model: "Model", trace: ModelTrace) -> Tensor:
+        """The scaled log density of a trace's data sites, with discrete states summed out."""
+        return states_of(trace).log_likelihood()
+
+    def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+        """The (time, state) log likelihood of each sample under each state alone, for a guide."""
+        raise NotImplementedError
+
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """The (time, state) time courses and the (time,) path."""
+        raise NotImplementedError
+
+    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+        """The latent sites' most probable values, for sites that are derived from them."""
+        raise NotImplementedError
+
+    def spread(self, model: "Model", values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
+        """The posterior standard deviation of ``weigh(time courses)``.
+
+        This one is for indicators of states, which weighting and renormalising leave as they are.
+        """
+        probabilities = self.decode(model, values, batch)[0].clip(0, 1)
+        return np.sqrt(probabilities * (1 - probabilities))
+
+    def sample_paths(
+        self, model: "Model", values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
+        """(path, time) draws of the state, or of the largest mode."""
+        raise NotImplementedError
+
+    def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
+        """How `pointwise` works, in a few words."""
+        return "exact"
+
+    def pointwise(
+        self, model: "Model", values: Values, batch: Batch, n_particles: int
+    ) -> np.ndarray:
+        """(estimate, time) log densities of each sample given the past.
+
+        There is one row if they are exact. Otherwise four more follow, each from a quarter of
+        the particles.
+        """
+        raise NotImplementedError
+
+    def predictive(self, model: "Model", posterior: object) -> Callable[[Batch], np.ndarray] | None:
+        """`pointwise` with the parameters integrated out, if that has a closed form."""
+        return None
+
+    def conditional(
+        self, model: "Model", values: Values, batch: Batch
+    ) -> tuple[np.ndarray, Values]:
+        """Each sample's log likelihood for ArviZ, and any latent draw that it is given."""
+        return self.pointwise(model, values, batch, 0)[0], {}
+
+    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+        """(time, channel) data and (time, state) time courses for an unobserved batch."""
+        raise NotImplementedError
+
+    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+        """Each state's mean and covariance; None to take them from the samples that it explains.
+
+        Here `batch` is small, and already collated.
+        """
+        raise NotImplementedError
+
+
+class Discrete(Latents):
+    """States that are summed out exactly.
+
+    The program may use `HiddenChain` or Pyro's `DiscreteHMM`, or enumerate the states, either in a
+    plate over the samples or under ``pyro.markov``.
+    """
+
+    def _states(self, model: "Model", values: Values, batch: Batch) -> States:
+        return states_of(self.trace(model, values, batch))
+
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        return self._states(model, values, batch).decode()
+
+    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+        trace = self.trace(model, values, model.layout.collate_segments(batch))
+        sites = trace.of("enumerated")
+        if not sites:
+            return {}
+        path = torch.as_tensor(states_of(trace).decode()[1], device=batch.data.mean.device)
+        options = sites[0].distribution.enumerate_support(expand=False)
+        chosen = options.reshape(-1, *sites[0].distribution.event_shape)[path]
+        if len(sites) == len(path):  # a site for each time point
+            return {site.name: value for site, value in zip(sites, chosen)}
+        axis = next(iter(sites[0].plates.values())) or -1
+        return {sites[0].name: chosen.reshape(len(path), *[1] * (-axis - 1), *chosen.shape[1:])}
+
+    def sample_paths(
+        self, model: "Model", values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
+        return self._states(model, values, batch).sample_paths(n_paths)
+
+    def pointwise(
+        self, model: "Model", values: Values, batch: Batch, n_particles: int
+    ) -> np.ndarray:
+        return self._states(model, values, batch).pointwise().cpu().numpy()[None]
+
+    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+        trace, x = simulated(self.equivalent(model), values, batch)
+        chains = [
+            s.distribution for s in trace.of("data") if isinstance(s.distribution, HiddenChain)
+        ]
+        enumerated = trace.of("enumerated")
+        if chains and chains[0].states is not None:
+            states = chains[0].states
+        elif enumerated and enumerated[0].value.shape == (len(x),):
+            states = enumerated[0].value
+        else:  # A draw of the states given the drawn samples completes a joint draw.
+            path = self.sample_paths(model, values | trace.values("global"), replace(batch, x=x), 1)
+            states = torch.as_tensor(path[0])
+        return x, torch.nn.functional.one_hot(states.long(), model.n_states)
+
+    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+        found = self._states(model, values, batch).moments()
+        covers_samples = found is not None and found[0].shape == (
+            model.n_states,
+            batch.data.n_channels,
+        )
+        return found if covers_samples else None

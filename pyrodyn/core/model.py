@@ -1,0 +1,111 @@
+"""What every model has in common."""
+
+from collections.abc import Mapping
+from typing import Self
+
+from torch import nn
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.parts import Part, changed, settings_of
+from pyrodyn._utils.validation import require_int
+from pyrodyn.core.anatomy import Anatomy
+from pyrodyn.core.describe import describe
+from pyrodyn.core.guide import Guide
+from pyrodyn.core.latents import Discrete, Latents
+from pyrodyn.core.layout import Layout
+from pyrodyn.core.outline import default_sites
+from pyrodyn.core.parameters import OwnParameters
+from pyrodyn.core.sites import Sites
+from pyrodyn.core.training import Training
+from pyrodyn.data import limits
+from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.observations import Gaussian, Observation
+
+
+class Model(Part):
+    """Subclass this and write `model` for a new kind of model.
+
+    Parameters
+    ----------
+    n_states : int
+    observation : observations.Observation, optional
+        Gaussian by default. ``self.observation(self.n_states, batch)`` draws its parameters.
+    priors : dict, optional
+        ``{site: distribution, callable or fixed value}`` for any global site of `model`.
+
+    Attributes
+    ----------
+    guide : subclass of core.Guide
+    layout : core.Layout
+    latents : core.Latents
+    training : core.Training
+        The defaults of these four suit any model whose discrete states can be summed out.
+    dims : dict
+        ``{site: names of its axes}``, where the guess from their sizes will not do.
+    citation : str
+        For the report.
+    networks : nn.ModuleDict
+        What `build_networks` returned, once the model is bound to data.
+    """
+
+    guide: type[Guide] = Guide
+    layout: Layout = Layout()
+    latents: Latents = Discrete()
+    training: Training = Training()
+    dims: Mapping[str, tuple[str, ...]] = {}
+    citation = ""
+    networks = nn.ModuleDict()
+    anatomy = Anatomy()  # what `fit` finds by tracing the program; not for users to set
+
+    def __init__(
+        self,
+        n_states: int,
+        observation: Observation | None = None,
+        priors: Mapping[str, object] | None = None,
+    ) -> None:
+        self.n_states = require_int("n_states", n_states)
+        limits.require_at_most(self.n_states, limits.MAX_STATES, "states", "Use fewer.")
+        self.observation = Gaussian() if observation is None else observation
+        if not isinstance(self.observation, Observation):
+            raise InputError(
+                "observation must be an instance such as observations.Gaussian(); got "
+                f"{observation!r}."
+            )
+        if not isinstance(priors or {}, Mapping):
+            raise InputError(f"priors must be a dictionary of {{site: prior}}; got {priors!r}.")
+        self.priors = dict(priors or {})
+        if {"precision", "covariance"} <= self.priors.keys():
+            raise InputError("A prior on covariance replaces the one on precision. Give only one.")
+
+    def model(self, batch: Batch) -> None:
+        """The Pyro program. It must observe ``batch.x``."""
+        raise NotImplementedError(f"{type(self).__name__} must define model(self, batch).")
+
+    def build_networks(self, data: Summary) -> dict[str, nn.Module]:
+        """Fresh networks by name, for the program and its guide. They are trained and saved."""
+        return {}
+
+    def bind(self, data: Summary) -> Self:
+        """A copy for one fit to these data, with networks of its own."""
+        networks = nn.ModuleDict(self.build_networks(data))
+        return changed(self, networks=networks.to(data.mean.device))
+
+    def __call__(self, batch: Batch) -> None:
+        """Run `model` with the priors in force."""
+        with Sites(self.priors, self.anatomy, batch), OwnParameters(self.networks):
+            self.model(batch)
+
+    def __str__(self) -> str:
+        settings = settings_of(self)
+        lines = [type(self).__name__ + "("]
+        lines += [f"    {name}={value!r}," for name, value in settings.items() if name != "priors"]
+        lines.append(")\nPriors:")
+        # Two sizes of made-up data show which of a prior's parameters follow the data.
+        pairs = zip(default_sites(self, 3) or (), default_sites(self, 4) or ())
+        shown = {
+            site.name: describe(site.distribution, other.distribution) for site, other in pairs
+        }
+        if "covariance" in self.priors:
+            shown.pop("precision", None)
+        shown |= {name: f"{describe(prior)}  [yours]" for name, prior in self.priors.items()}
+        return "\n".join(lines + [f"    {name} ~ {text}" for name, text in shown.items()])

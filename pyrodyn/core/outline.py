@@ -1,0 +1,71 @@
+"""What can be learnt about a program without data, by running it on made-up samples."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import torch
+
+from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.parts import Part, changed, is_shipped, settings_of
+from pyrodyn._utils.validation import one_of
+from pyrodyn.core.anatomy import Anatomy
+from pyrodyn.core.tracing import PartialTrace, Site
+from pyrodyn.data.batch import Summary
+
+if TYPE_CHECKING:
+    from pyrodyn.core.model import Model
+
+_STOCK = ("pyro.distributions.", "torch.distributions.")
+
+
+def made_up_trace(model: "Model", n_channels: int, n_recordings: int = 2) -> PartialTrace | None:
+    """A run on made-up data of this size; None if the model cannot even be bound to them."""
+    size = n_channels * (1 + model.observation.lags)
+    covariance = n_channels * torch.eye(size, dtype=torch.float64) + 0.5
+    now, past = slice(n_channels), slice(n_channels, None)
+    data = Summary(
+        100, n_recordings, covariance[0, now], covariance[now, now], covariance[past, past]
+    )
+    with isolated():
+        try:
+            bound = model.bind(data)
+            batch = bound.layout.placeholder(data, model.observation.lags)
+            bound = bound.latents.equivalent(bound)
+        except Exception:  # a network may insist on the real number of channels
+            return None
+        return PartialTrace(bound, batch, {})
+
+
+def default_sites(model: "Model", n_channels: int = 3) -> list[Site] | None:
+    """The global sites with their default priors; None if the program needs real data."""
+    trace = made_up_trace(changed(model, priors={}, anatomy=Anatomy()), n_channels)
+    return None if trace is None or trace.error else trace.of("global")
+
+
+def require_sites(model: "Model", names: Iterable[str]) -> None:
+    """Raise if a prior of the model is for none of these sites."""
+    names = list(names)
+    if "precision" in names and "covariance" not in names:
+        names.append("covariance")
+    for name in model.priors:
+        one_of(f"site of {type(model).__name__} in priors:", name, names)
+
+
+def check_prior_names(model: "Model") -> None:
+    """Raise now if a prior's name is certainly not a site. Fitting checks the other cases."""
+    given = model.priors.values()
+    may_add_sites = any(callable(prior) and not hasattr(prior, "log_prob") for prior in given)
+    if not given or (may_add_sites and len(given) > 1):
+        return
+    sites = default_sites(model)
+    if sites is not None:
+        require_sites(model, [site.name for site in sites])
+
+
+def has_users_code(model: "Model") -> bool:
+    """Whether the program runs anything that pyrodyn does not ship, other than stock priors."""
+    parts = [model, *settings_of(model).values(), *model.priors.values()]
+    code = [part for part in parts if callable(part) or isinstance(part, Part)]
+    stock_prior = [part for part in code if type(part).__module__.startswith(_STOCK)]
+    shipped = [part for part in code if is_shipped(type(part))]
+    return len(stock_prior) + len(shipped) < len(code) or "model" in vars(model)

@@ -1,0 +1,224 @@
+"""First guesses at the states, by k-means on short windows."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.data import spans
+from pyrodyn.data.batch import Batch, Context
+from pyrodyn.data.moments import Moments, moments
+
+_MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric choice, which unlike eigenvectors is stable when the data are already white."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    keep = values > 1e-10 * values[-1]
+    return (vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T / scale[:, None])[
+        :, :_MOST_FEATURES
+    ]
+
+
+def _shapes(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Features of whitened scatter matrices: their shape at unit power, and their log power."""
+    size = scatter.shape[1]
+    power = np.trace(scatter, axis1=1, axis2=2) / size + 1e-6
+    rows, columns = np.triu_indices(size)
+    level = np.sqrt(size / 2) * np.clip(np.log(power / counts), -4, 3)
+    return np.column_stack([scatter[:, rows, columns] / power[:, None], level])
+
+
+def _cluster(
+    features: np.ndarray, n_states: int, rng: np.random.Generator, tries: int
+) -> np.ndarray:
+    from sklearn.cluster import KMeans
+    from sklearn.utils.extmath import randomized_svd
+
+    if len(features) <= n_states or n_states == 1:
+        return np.arange(len(features)) % n_states
+    seed, features = int(rng.integers(2**31)), (features - features.mean(axis=0)).astype(np.float32)
+    if min(features.shape) > max(60, 2 * n_states):
+        left, values, _ = randomized_svd(features, 2 * n_states, n_iter=3, random_state=seed)
+        features = left * values
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Number of distinct clusters")
+        return KMeans(n_states, n_init=tries, max_iter=30, random_state=seed).fit_predict(features)
+
+
+def _weights(labels: np.ndarray, n_states: int, like: Tensor) -> Tensor:
+    return torch.as_tensor(np.eye(n_states)[labels], device=like.device)
+
+
+def at_random(batch: Batch, n_states: int, rng: np.random.Generator) -> Tensor:
+    """Equal shares of short stretches, dealt out at random."""
+    count = len(batch.observed)
+    length = max(1, min(25, count // (8 * n_states)))
+    labels = rng.permutation(math.ceil(count / length)) % n_states
+    return _weights(labels.repeat(length)[:count], n_states, batch.observed)
+
+
+def for_windows(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
+    """One guess for a batch of scatter matrices."""
+    scatter, counts = batch.observed.cpu().numpy(), batch.extras["dof"].cpu().numpy()
+    whiten = _whitening(scatter.sum(axis=0) / counts.sum())
+    labels = _cluster(_shapes(whiten.T @ scatter @ whiten, counts), n_states, rng, 1)
+    yield _weights(labels, n_states, batch.observed)
+
+
+def _samples(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """The samples, with a little of their past if the model uses it: centred, and also whitened."""
+    x = batch.observed.double()
+    if batch.history.shape[1]:
+        x = torch.cat([x, Context(batch, batch.x).lagged[:, :3].flatten(1)], 1)
+    samples = (x - x.mean(0)).cpu().numpy()
+    return samples, samples @ _whitening(samples.T @ samples / len(samples))
+
+
+def _features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    white, size = white.clip(-8, 8).astype(np.float32), white.shape[1]
+    features = np.empty((len(windows), size * (size + 3) // 2 + 1), np.float32)
+    for which, rows in spans.by_length(windows):
+        for part in np.array_split(np.arange(len(which)), 1 + len(which) // 256):
+            block = white[rows[part]]
+            shapes = _shapes(block.transpose(0, 2, 1) @ block, np.full(len(part), rows.shape[1]))
+            features[which[part]] = np.column_stack([shapes, block.mean(axis=1)])
+    return features
+
+
+def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
+    """Guesses from windows of three lengths, from single samples, and from random windows.
+
+    States are numbered in the order in which they tend to come, which suits left-to-right priors.
+    """
+    (samples, white), segments = _samples(batch), spans.from_bounds(batch.bounds)
+    position, most = spans.offsets(spans.lengths(segments)), max(1, len(white) // (4 * n_states))
+    usual = min(int(np.clip(white.shape[1], 20, 50)), most)
+    lengths = dict.fromkeys((usual, max(1, usual // 3), min(20 * usual, most), 1))
+    for length in lengths:
+        windows = spans.cut(segments, length)
+        if length == 1:
+            labels = _cluster(
+                (samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2
+            )
+        else:
+            labels = _cluster(_features(white, windows), n_states, rng, 4)
+        labels = np.repeat(labels, spans.lengths(windows))
+        when = np.bincount(labels, position, n_states) / np.maximum(
+            np.bincount(labels, minlength=n_states), 1
+        )
+        yield _weights(when.argsort().argsort()[labels], n_states, batch.observed)
+        if n_states == 1:
+            return
+    yield at_random(batch, n_states, rng)
+
+
+def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterator[Tensor]:
+    """A guess at the purest moments of each mode, which leaves out other samples.
+
+    Windows' covariances lie in a simplex with the modes at its corners. An HMM spends its states on
+    the commonest mixtures, and misses a mode that never dominates. Here the simplex's subspace is
+    found from what successive windows share, and its corners by successive projection.
+    """
+    if n_modes == 1:
+        yield from for_samples(batch, 1, rng)
+        return
+    white = _samples(batch)[1]
+    length = max(1, min(int(np.clip(400 // white.shape[1], 5, 12)), len(white) // (16 * n_modes)))
+    windows = spans.cut(spans.from_bounds(batch.bounds), length)
+    features = _features(white, windows)
+    features -= features.mean(axis=0)
+    basis = rng.normal(size=(features.shape[1], min(n_modes + 4, features.shape[1]))).astype(
+        np.float32
+    )
+    for _ in range(12):
+        basis = np.linalg.qr(basis)[0]
+        scores = features @ basis
+        shared = np.roll(scores, 1, 0) + np.roll(scores, -1, 0) + scores / 4
+        basis = features.T @ shared
+    scores = scores @ np.linalg.eigh(scores.T @ shared)[1][:, 1 - n_modes :]
+    labels = _cluster(scores, 5 * n_modes, rng, 2)
+    sizes = np.bincount(labels)
+    usable = np.flatnonzero(
+        sizes >= max(1, min(np.sort(sizes)[-n_modes:][0], len(labels) // (20 * n_modes)))
+    )
+    centres = np.array([scores[labels == c].mean(axis=0) for c in usable], float)
+    residuals, chosen = centres.copy(), list[int]()
+    for _ in range(n_modes):
+        lengths = np.linalg.norm(residuals, axis=1)
+        lengths[chosen] = -1
+        chosen.append(int(lengths.argmax()))
+        corner = residuals[chosen[-1]].copy()
+        residuals -= (
+            corner
+            if len(chosen) == 1
+            else np.outer(residuals @ corner, corner) / (corner @ corner + 1e-30)
+        )
+    distances = np.linalg.norm(scores[:, None] - centres[chosen], axis=2)
+    enough = min(
+        len(windows) // n_modes, max(len(windows) // (4 * n_modes), 10 * white.shape[1] // length)
+    )
+    near = distances <= np.sort(distances, axis=0)[max(enough, 1) - 1]
+    weights = near / np.maximum(near.sum(axis=1, keepdims=True), 1)
+    yield torch.as_tensor(
+        np.repeat(weights, spans.lengths(windows), axis=0), device=batch.observed.device
+    )
+
+
+def _misfit(own: Moments) -> float:
+    """Minus a Gaussian's log likelihood at its best, up to a constant; regularised if samples are few."""
+    size = len(own.mean)
+    weight = max(1e-3, 2 * size - own.count)
+    return (
+        own.count
+        / 2
+        * np.linalg.slogdet((own.scatter + weight * np.eye(size)) / (own.count + weight))[1]
+    )
+
+
+def regrouped(
+    batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Generator
+) -> Tensor | None:
+    """A guess that splits the most mixed state and merges the two most alike, if that may pay.
+
+    It is the way out of the usual local optimum, where one state does the work of two.
+    """
+    white = _samples(batch)[1]
+    runs = [spans.runs(path == k, batch.bounds[:-1]) for k in range(n_states)]
+
+    def of(pieces: np.ndarray) -> Moments:
+        rows = spans.indices(pieces)
+        return moments(white[rows], np.array([[0, len(rows)]]))
+
+    states, splits = [of(own) for own in runs], {}
+    for k, own in enumerate(states):
+        if own.count > 6 * white.shape[1]:
+            windows = spans.cut(runs[k], int(np.clip(white.shape[1] // 2, 10, 25)))
+            local = (white - own.mean) @ _whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
+            side = _cluster(_features(local, windows), 2, rng, 4) == 1
+            splits[k] = (
+                _misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])),
+                windows[side],
+            )
+    costs = {
+        (a, b): _misfit(states[a] + states[b]) - _misfit(states[a]) - _misfit(states[b])
+        for a, b in itertools.combinations(range(n_states), 2)
+    }
+    moves = [
+        (gain - cost / 2, k, pair)
+        for k, (gain, _) in splits.items()
+        for pair, cost in costs.items()
+        if k not in pair
+    ]
+    if not moves or max(moves)[0] < 0:
+        return None
+    _, k, (kept, freed) = max(moves)
+    labels = np.where(path == freed, kept, path)
+    labels[spans.indices(splits[k][1])] = freed
+    return _weights(labels, n_states, batch.observed)

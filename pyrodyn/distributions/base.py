@@ -1,0 +1,57 @@
+"""What pyrodyn's distributions have in common."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn.data.batch import Batch
+
+Natural = tuple[Tensor, ...]
+Shape = Sequence[int]
+
+
+def natural_of(distribution: Distribution) -> Natural | None:
+    """A distribution's natural parameters, if it offers them. See `expected.natural_parameters`."""
+    return getattr(distribution, "natural", None)
+
+
+class Unchecked(TorchDistribution):
+    """A distribution that leaves its arguments unchecked, since `fit` checks the whole program."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+
+    def __init__(self, batch_shape: Shape, event_shape: Shape) -> None:
+        super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
+
+
+class SequenceDistribution(Unchecked):
+    """A distribution whose one event is a (time, width) tensor that covers a whole batch.
+
+    A subclass writes `draw` and `log_prob`, and `pointwise` if it is to be observed. A site that
+    has such a distribution and is not observed is a latent sequence, which the guide must draw.
+    """
+
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(self, batch: Batch, width: int) -> None:
+        self.batch = batch
+        super().__init__((), (batch.n_samples, width))
+
+    def draw(self) -> Tensor:
+        """One event."""
+        raise NotImplementedError
+
+    def pointwise(self, value: Tensor) -> Tensor:
+        """The (time,) log density of each row given the earlier rows of its sequence."""
+        raise InputError(f"{type(self).__name__} must define pointwise(value) to be scored.")
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        with torch.no_grad():
+            draws = [self.draw() for _ in range(math.prod(sample_shape))]
+        return torch.stack(draws).reshape(*sample_shape, *draws[0].shape)

@@ -1,0 +1,1 @@
+"""From a model and data to a `Fit`. Private; see the names in `pyrodyn`."""

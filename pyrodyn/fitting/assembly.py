@@ -1,0 +1,144 @@
+"""Make a `Fit` of the outcome of training."""
+
+import json
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from pyrodyn._utils.errors import FitWarning, listing
+from pyrodyn._utils.version import __version__
+from pyrodyn.core.tracing import Values
+from pyrodyn.data import access, spans
+from pyrodyn.fitting.study import Study
+from pyrodyn.inference.draws import Draws
+from pyrodyn.inference.plan import Plan
+from pyrodyn.inference.train import Settings, Trained, chosen_guide
+from pyrodyn.results import diagnostics
+from pyrodyn.results.decoded import Decoded
+from pyrodyn.results.fit import Fit, decode
+from pyrodyn.results.labels import Labeller
+from pyrodyn.results.learnt import Learnt, example_arrays, example_from
+from pyrodyn.results.record import Facts, Record
+
+_MOST_VALUES = 40_000_000  # of the data, in the one batch on which derived sites are evaluated
+_AVERAGED_VALUES = 400_000_000  # draws times values, when those sites are averaged
+
+
+def warn(notes: list[str]) -> None:
+    """Give each note as a warning from the caller of `fit`."""
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=4)
+
+
+@torch.no_grad()
+def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, show: bool) -> Fit:
+    """Decode the training data, and label the parameters."""
+    model, posterior = trained.model, trained.posterior
+    labeller = study.labeller(plan, model)
+    averages: Values = {}
+    if isinstance(posterior, Draws):
+        averages = posterior.derived_means(model, plan.probe)
+        posterior.plug_in(averages, model, plan.probe)
+    centre = posterior.centre()
+    decoded = Decoded.of(study.samples, partial(decode, model, centre), study.summary, 0, show)
+    usage, notes = diagnostics.usage(decoded, model.n_states, model.latents.mixes)
+    warn(notes)
+
+    parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
+    means, covariances = model.latents.moments(model, centre, plan.probe) or _sample_moments(
+        study, decoded
+    )
+    moments = {
+        "mean": (("state", "channel"), means.cpu().numpy()),
+        "covariance": (("state", "channel", "channel_2"), covariances.cpu().numpy()),
+    }
+    epochs = pd.RangeIndex(1, len(trained.history) + 1, name="epoch")
+    groups: dict[str, xr.Dataset] = {
+        "parameters": labeller.sites([parameters], {}),
+        "moments": labeller.dataset(moments),
+        "history": pd.DataFrame(trained.history, epochs).to_xarray(),
+    }
+    facts = _facts(study, trained, settings)
+    facts["diagnostics"] |= {"path": plan.path, **usage}
+    as_when_loaded = json.loads(json.dumps(facts))
+    example = example_from(example_arrays(plan.probe), study.summary)
+    learnt = Learnt(model, posterior, study.preparation, example, study.data)
+    return Fit(Record(as_when_loaded, groups, decoded), learnt)
+
+
+def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
+    model, extras = trained.model, dict(trained.extras)
+    guide = "NUTS" if extras else chosen_guide(model, settings.guide)
+    if not isinstance(guide, str):
+        guide = getattr(guide, "__name__", type(guide).__name__)
+    return {
+        "version": __version__,
+        "model_name": type(model).__name__,
+        "model_text": str(model),
+        "citation": model.citation,
+        "mixes": model.latents.mixes,
+        "preparation": [repr(step) for step in study.preparation.steps],
+        "channels": study.preparation.channels,
+        "positions": access.positions(study.data[0]),
+        "prepared_channels": study.samples.channels,
+        "sampling_frequency": study.preparation.sampling_frequency,
+        "fingerprint": study.samples.fingerprint,
+        "elbo": trained.elbo,
+        "elbo_method": trained.method,
+        "elbo_is_bound": trained.is_bound,
+        "diverging": extras.pop("diverging", None),
+        "diagnostics": {
+            "converged": bool(trained.converged),
+            "n_epochs": len(trained.history),
+            "n_samples": study.summary.n_samples,
+            "guide": guide,
+            "updates": trained.updates,
+            "restart_elbos": trained.restarts,
+            "seed": settings.seed,
+            **extras,
+        },
+    }
+
+
+def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Values:
+    """The deterministic sites that read the batch, on all the training data as one batch."""
+    names, posterior = labeller.from_data, trained.posterior
+    if not names:
+        return {}
+    n_values = study.batches.n_rows * study.summary.n_channels
+    if n_values > _MOST_VALUES or trained.model.anatomy.grouping == "recording":
+        warn([f"fit.parameters leaves out {listing(names)}: it needs all the data in one batch."])
+        return {}
+    segments = study.samples.batch(study.batches.segments, study.summary)
+    if not isinstance(posterior, Draws) or posterior.is_point:
+        return labeller.derived_from(segments, posterior.centre())
+    count = int(np.clip(_AVERAGED_VALUES // n_values, 1, len(posterior)))
+    means: Values = {}
+    for index in np.linspace(0, len(posterior) - 1, count).round().astype(int):
+        found = labeller.derived_from(segments, posterior[index])
+        means = {name: means.get(name, 0) + value.double() / count for name, value in found.items()}
+    return means
+
+
+def _sample_moments(study: Study, decoded: Decoded) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each state's weighted mean and covariance of the samples, where the program states none."""
+    data, n_states = study.summary, study.model.n_states
+    # One sample's worth of the pooled moments keeps an unused state finite.
+    count = data.mean.new_ones(n_states)
+    total = data.mean.new_zeros(n_states, data.n_channels)
+    scatter = data.covariance.repeat(n_states, 1, 1)
+    sizes = spans.lengths(study.batches.segments)
+    owners = np.searchsorted(decoded.rows, spans.bounds(sizes)[:-1], side="right") - 1
+    for recording in [] if data.from_scatter else np.unique(owners):
+        pieces = study.batches.segments[owners == recording]
+        x = study.samples.batch(pieces, data).observed - data.mean
+        weights = torch.as_tensor(decoded.array(recording, 0)).to(x)
+        count += weights.sum(0)
+        total += weights.T @ x
+        scatter += torch.stack([(x.T * column) @ x for column in weights.T])
+    shift = total / count[:, None]
+    return data.mean + shift, scatter / count[:, None, None] - shift[:, :, None] * shift[:, None]

@@ -1,0 +1,59 @@
+"""A digest of everything that decides the outcome of training, by which a checkpoint is known."""
+
+import hashlib
+import inspect
+import re
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from pyrodyn.core import Batch, Model
+from pyrodyn.core.tracing import Values
+from pyrodyn.fitting.study import Study
+from pyrodyn.inference.plan import Plan
+from pyrodyn.inference.train import Settings, chosen_guide
+from pyrodyn.results import config
+
+_DIGITS = 7  # of a log density; the rest may change with the number of threads
+
+
+def job_name(study: Study, plan: Plan, settings: Settings) -> str:
+    """The program counts by what it computes: its log joint at the values that the check tried."""
+    model = study.model
+    densities = list(plan.check.seen)
+    if model.anatomy.needs_recording:  # it holds values of its own for every recording
+        values = {name: site.value for name, site in plan.check.structure.sites.items()}
+        densities.append(study.batches.total(_by_recording, model, values))
+    parts = (
+        repr(model),
+        config.encode(model),
+        [f"{density:.{_DIGITS}g}" for density in densities],
+        _code(chosen_guide(model, settings.guide)),
+        study.preparation.steps,
+        study.samples.fingerprint,
+        replace(settings, start=None, networks=None),
+        {name: float(value.sum()) for name, value in (settings.start or {}).items()},
+    )
+    without_addresses = re.sub(r"0x[0-9a-f]+", "", repr(parts))
+    return hashlib.sha1(without_addresses.encode()).hexdigest()
+
+
+@torch.no_grad()
+def _by_recording(batch: Batch, model: Model, values: Values) -> float:
+    sites = model.latents.trace(model, values, batch).of("data")
+    return sum(float(site.term()) for site in sites if site.name in model.anatomy.needs_recording)
+
+
+def _code(guide: object) -> object:
+    """A guide function's instructions, and the numbers that it closes over."""
+    function = getattr(guide, "__func__", guide)
+    if not inspect.isfunction(function):
+        return None
+    closure = inspect.getclosurevars(function)
+    numeric = int | float | str | np.ndarray | torch.Tensor
+    known = {**closure.globals, **closure.nonlocals}
+    numbers = {name: known[name] for name in sorted(known) if isinstance(known[name], numeric)}
+    code = function.__code__
+    constants = [constant for constant in code.co_consts if isinstance(constant, numeric)]
+    return code.co_code, code.co_names, constants, function.__defaults__, numbers

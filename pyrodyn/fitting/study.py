@@ -1,0 +1,100 @@
+"""From a user's data to prepared, checked samples that a model can train on."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.isolation import device_for
+from pyrodyn.core import Model
+from pyrodyn.data import access, checks, limits, spans
+from pyrodyn.data.reading import as_dataset
+from pyrodyn.inference.batches import Batches
+from pyrodyn.inference.plan import Plan, Request, plan
+from pyrodyn.prepare.preparation import Groups, Preparation
+from pyrodyn.prepare.samples import Samples
+from pyrodyn.prepare.signal import Step
+from pyrodyn.results.labels import Labeller
+
+Steps = Sequence[Step] | Preparation | None
+
+
+class Study:
+    """Training data that have passed every check for one model."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: object,
+        steps: Steps,
+        device: str | torch.device = "cpu",
+        client: object = None,
+        show: bool = False,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"The model comes first, such as pyrodyn.HMM(n_states=8); got {model!r:.60}."
+            )
+        device, observation = device_for(device), model.observation
+        self.data = steps.conform(data) if isinstance(steps, Preparation) else as_dataset(data)
+        if access.is_scatter(self.data[0]) and not model.layout.reads_scatter:
+            raise InputError(
+                f"{type(model).__name__} needs samples. Use WishartMixture for scatter matrices."
+            )
+        self._executor = executor_for(client)
+        self._show = show
+        groups = Groups(self.data, self._executor)
+        if not isinstance(steps, Preparation):
+            steps = Preparation.learn(steps, self.data, groups, observation.continuous, show)
+        self.preparation = steps
+        self.samples = self._prepared(groups, observation.lags)
+        self._check(model)
+        self.summary = self.samples.summary(device)
+        self.model = model.bind(self.summary)
+        self.batches = Batches(self.samples, self.model, self.summary)
+
+    def _prepared(self, groups: Groups, lags: int) -> Samples:
+        known = [access.identity(recording) for recording in self.data]
+        return Samples(groups, self.preparation, lags, known, self._show)
+
+    def plan(self, request: Request) -> Plan:
+        """Check the program on these data, and lay them out as it needs."""
+        chosen = plan(self.model, self.batches, request)
+        self.model = chosen.model
+        grouping = self.model.anatomy.grouping
+        if grouping != "any":
+            groups = Groups(self.data, self._executor, grouping)
+            self.samples = self._prepared(groups, self.samples.lags)
+        self.batches = self.batches.of(self.samples, self.model)
+        return chosen
+
+    def labeller(self, chosen: Plan, model: Model) -> Labeller:
+        """Names for the axes of a model's results on these data."""
+        rate = self.samples.timelines[0].rate
+        return Labeller(model, chosen.probe, self.samples.channels, self.data.names, rate)
+
+    def _check(self, model: Model) -> None:
+        samples, n_states = self.samples, model.n_states
+        sizes, size = spans.lengths(samples.segments(samples.lags)), len(samples.channels)
+        if model.observation.continuous:
+            checks.require_full_rank(samples.moments, samples.channels)
+        if sizes.sum() < (n_states if samples.from_scatter else 2 * n_states):
+            raise InputError(
+                f"Too few samples: {sizes.sum()} for {n_states} states. Add data or use "
+                "fewer states."
+            )
+        width = size * (1 + samples.lags)
+        limits.require_memory(
+            200.0 * n_states * width**2 + float(sizes.max()) * (80 * n_states + 12 * width),
+            f"Fitting {n_states} states to {size} channels, with {sizes.max()} samples in a row,",
+            "Use fewer states, fewer channels (prepare.PCA) or shorter recordings.",
+        )
+        amplitudes = np.concatenate([part.amplitudes for part in samples.contents])
+        notes = checks.amplitude_advice(self.data.names, amplitudes)
+        if not getattr(model.observation, "learn_mean", True):
+            notes += checks.offset_advice(samples.moments, samples.channels)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=4)

@@ -1,0 +1,124 @@
+"""The log joint as training sees it: one pass over the data, reduced to sufficient statistics.
+
+With the states summed out, the log likelihood is convex in the distributions' natural parameters.
+Its tangent is therefore a lower bound: the one that fixing q(states) gives. The tangent's slopes
+add over batches, machines and steps, and later updates need nothing else from the data.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core.states import states_of
+from pyrodyn.core.tracing import Values
+from pyrodyn.distributions.expected import carried, carry
+from pyrodyn.inference.batches import Source
+
+Likelihood = Callable[[ModelTrace, Values], Tensor]  # of a trace on the probe, and its values
+Portable = dict[str, tuple[Tensor, dict[str, Tensor]]]
+
+
+def as_leaves(values: Values, names: Iterable[str] | None = None) -> Values:
+    """Copies in which the named values, and the statistics they carry, are autograd leaves."""
+    leaves = dict(values)
+    for name in values if names is None else names:
+        statistics = {k: v.detach().requires_grad_() for k, v in carried(values[name]).items()}
+        leaves[name] = carry(values[name].detach().requires_grad_(), statistics)
+    return leaves
+
+
+def flatten(values: Values) -> list[Tensor]:
+    """Each value followed by its statistics."""
+    return [tensor for value in values.values() for tensor in (value, *carried(value).values())]
+
+
+def portable(values: Values) -> Portable:
+    """Values and their statistics in a form that can be sent to another process."""
+    return {
+        name: (value.detach(), {key: part.detach() for key, part in carried(value).items()})
+        for name, value in values.items()
+    }
+
+
+def arrived(sent: Portable) -> Values:
+    """The inverse of `portable`."""
+    return {name: carry(value, statistics) for name, (value, statistics) in sent.items()}
+
+
+@dataclass
+class Tangent:
+    """constant + the sum of slopes[i] * inputs[i]."""
+
+    constant: Tensor
+    slopes: list[Tensor]
+
+    def at(self, inputs: Sequence[Tensor]) -> Tensor:
+        """The value at these inputs, differentiable in them."""
+        products = ((slope * x).sum() for slope, x in zip(self.slopes, inputs, strict=True))
+        return sum(products, self.constant)
+
+    def __call__(self, trace: ModelTrace, values: Values) -> Tensor:
+        """As a `Likelihood`, for a tangent in the natural parameters."""
+        return self.at(trace.natural() or ())
+
+    def __add__(self, other: "Tangent") -> "Tangent":
+        slopes = [a + b for a, b in zip(self.slopes, other.slopes, strict=True)]
+        return Tangent(self.constant + other.constant, slopes)
+
+    def __mul__(self, factor: float) -> "Tangent":
+        return Tangent(factor * self.constant, [factor * slope for slope in self.slopes])
+
+
+def tangent(
+    batch: Batch, model: Model, sent: Portable, linear: bool, weights: Tensor | None
+) -> Tangent:
+    """The tangent in the natural parameters if `linear`, and otherwise in the sites' own values."""
+    with torch.enable_grad(), pyro.validation_enabled(False):
+        leaves = as_leaves(arrived(sent))
+        trace = ModelTrace(model, batch, leaves)
+        value = states_of(trace).log_likelihood(weights)
+        inputs = list(trace.natural() or ()) if linear else flatten(leaves)
+        live = [x for x in inputs if x.requires_grad and value.requires_grad]
+        found = iter(torch.autograd.grad(value, live, materialize_grads=True) if live else ())
+    slopes = [next(found) if live and x.requires_grad else x.new_zeros(()) for x in inputs]
+    with torch.no_grad():
+        return Tangent(value - Tangent(value.new_zeros(()), slopes).at(inputs), slopes)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log joint of a model whose states sum out.
+
+    The priors come from a run on `probe`, a small batch. If `linear`, so do the natural parameters,
+    and one pass serves many updates. Otherwise every evaluation runs the program on the data.
+    """
+
+    model: Model
+    probe: Batch
+    linear: bool
+
+    def measure(self, source: Source, values: Values, weights: Tensor | None = None) -> Tangent:
+        """A pass over the data. (unit, state) `weights` stand in for the posterior over states."""
+        return source.total(tangent, self.model, portable(values), self.linear, weights)
+
+    def likelihood(
+        self, source: Source, values: Values, weights: Tensor | None = None
+    ) -> Likelihood:
+        """The log likelihood as a function of the global sites; if `linear`, measured at `values`."""
+        if self.linear:
+            return self.measure(source, values, weights)
+        return lambda trace, now: self.measure(source, now, weights).at(flatten(now))
+
+    def terms(self, likelihood: Likelihood, values: Values) -> tuple[Tensor, Tensor]:
+        """The log prior and the log likelihood, or their expectations if the values carry any."""
+        trace = ModelTrace(self.model, self.probe, values)
+        return trace.log_prior(), likelihood(trace, values)
+
+    def log_joint(self, likelihood: Likelihood, values: Values) -> Tensor:
+        """Their sum."""
+        log_prior, log_likelihood = self.terms(likelihood, values)
+        return log_prior + log_likelihood

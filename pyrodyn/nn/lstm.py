@@ -1,0 +1,54 @@
+"""torch's LSTM, with a faster path for whole sequences on the CPU."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pyrodyn.distributions import arithmetic
+from pyrodyn.kernels import lstm as kernel
+
+
+class _Layer(torch.autograd.Function):
+    """One direction, from a zero state. The bias is the weight of a constant input."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        found = kernel.forward(x.detach().numpy(), weight.detach().numpy(), torch.get_num_threads())
+        inputs, gates, cells = map(torch.from_numpy, found)
+        ctx.save_for_backward(weight, inputs, gates, cells)
+        ctx.mark_non_differentiable(cells)
+        ctx.set_materialize_grads(False)
+        return inputs[:, 1:, x.shape[-1] :], cells
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, slope: Tensor, _: Any) -> Any:
+        weight, *saved = (t.detach().numpy() for t in ctx.saved_tensors)
+        spare, for_x = slope.clone(memory_format=torch.contiguous_format), ctx.needs_input_grad[0]
+        d_x, d_weight = kernel.backward(
+            saved, weight, spare.numpy(), for_x, torch.get_num_threads()
+        )
+        return torch.from_numpy(d_x) if for_x else None, torch.from_numpy(d_weight)
+
+
+class LSTM(nn.LSTM):
+    """A one-layer, batch-first LSTM. The final cell state it returns carries no gradient."""
+
+    def __init__(self, n_inputs: int, n_units: int, bidirectional: bool = False) -> None:
+        super().__init__(n_inputs, n_units, batch_first=True, bidirectional=bidirectional)
+
+    def forward(self, x: Any, state: Any = None) -> Any:  # type: ignore[override]
+        suits = x.dtype == torch.float32 and x.shape[1] > 3 and not self.hidden_size % kernel.WIDTH
+        if state is not None or not suits or not arithmetic.has_kernel(x):
+            return super().forward(x, state)
+        count, outputs, ends = len(x), [], []
+        x = nn.functional.pad(x, (0, 1, 0, 0, 0, -count % kernel.TILE), value=1.0)
+        weights: Any = self.all_weights
+        for backwards, (w_input, w_hidden, *biases) in enumerate(weights):
+            weight = torch.cat([w_input, (biases[0] + biases[1])[:, None], w_hidden], 1)
+            hidden, cells = _Layer.apply(x.flip(1) if backwards else x, weight)
+            outputs.append(hidden.flip(1) if backwards else hidden)
+            ends.append((hidden[:count, -1], cells[:count, -1]))
+        output = torch.cat(outputs, -1) if self.bidirectional else outputs[0]
+        return output[:count], tuple(torch.stack(part) for part in zip(*ends))

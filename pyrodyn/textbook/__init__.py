@@ -1,0 +1,9 @@
+"""Each model and its guide again, in stock Pyro and torch alone.
+
+Copy a file, edit it, and train it with ``pyro.infer.SVI``. None imports anything from pyrodyn. Each
+has the log joint of its fast namesake, takes one (time, channel) tensor, and suits small data.
+"""
+
+from pyrodyn.textbook import dynemo, dyneste, hmm, wishart_mixture
+
+__all__ = ["dynemo", "dyneste", "hmm", "wishart_mixture"]

@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import KINDS, every_path, quick, small
 from pyro import poutine
+from pyro.infer.reparam import LocScaleReparam
 from scipy import integrate, stats
 from scipy.special import logsumexp, softmax
 from test_edits import DATA, PATH, edited, observe
@@ -332,3 +333,82 @@ def test_an_amortised_model_from_public_names(tmp_path):
     assert pyrodyn.load(tmp_path / "fit.nc", model=custom.SmoothModes(2)).score(SHORT) == fit.score(
         SHORT
     )
+
+
+ENUMERATED = {"enumerate": "parallel"}
+CENTRES = np.array([[0.0, 5, 10], [3, 8, 13]])
+STATES = np.repeat([0, 1, 0, 1], 15)
+CLUSTERS = list(CENTRES[STATES] + 0.5 * np.random.default_rng(0).normal(size=(2, 60, 3)))
+
+
+def clusters(before=None, after=None, observed=lambda x: x, reparameterise=None):
+    """A mixture with fixed single-precision weights, and room for an edit."""
+
+    def program(self, batch):
+        with poutine.reparam(config=reparameterise or {}):
+            mu = pyro.sample("mu", dist.Normal(5.0, 10.0).expand([2, 3]).to_event(2))
+        with pyro.plate("time", batch.n_samples):
+            scale = before() if before else 0.5
+            k = pyro.sample("states", dist.Categorical(torch.ones(2)), infer=ENUMERATED)
+            if after:
+                after(mu, k)
+            pyro.sample("x", dist.Normal(mu[k], scale).to_event(1), obs=observed(batch.x))
+
+    return edited(program, Model)(2)
+
+
+def outlier_scale():
+    flag = pyro.sample("outlier", dist.Categorical(torch.tensor([0.95, 0.05])), infer=ENUMERATED)
+    return torch.tensor([0.5, 3.0])[flag][..., None]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"before": outlier_scale},
+        {"after": lambda mu, k: pyro.factor("penalty", -0.3 * k)},
+        {"after": lambda mu, k: pyro.deterministic("gap", mu[1] - mu[0])},
+        {"observed": lambda x: x[:, [2, 0, 1]]},
+        {"reparameterise": {"mu": LocScaleReparam(0.0)}},
+    ],
+    ids=["two enumerated", "factor", "derived in a plate", "channels reordered", "reparam"],
+)
+def test_the_states_means_are_the_channels_own(edit):
+    fit = quick(clusters(**edit), CLUSTERS, n_epochs=8, guide="point", init="auto")
+    np.testing.assert_allclose(np.sort(fit.means, axis=0), CENTRES, atol=0.3)
+    assert "mu" in fit.parameters
+
+
+def test_samples_observed_out_of_order_are_refused():
+    with pytest.raises(InputError, match="'x' observes the samples in another order"):
+        quick(clusters(observed=lambda x: x.flip(0)), CLUSTERS)
+
+
+def test_means_that_vary_by_recording_are_averaged_and_a_rule_for_new_ones_is_used():
+    def program(self, batch):
+        mu = pyro.sample("mu", dist.Normal(5.0, 10.0).expand([2, 3]).to_event(2))
+        own = torch.as_tensor(np.repeat(batch.recording, np.diff(batch.bounds)))
+        offset = torch.tensor([1.0, -1.0, 0.0])[own, None]
+        with pyro.plate("time", batch.n_samples):
+            k = pyro.sample("states", dist.Categorical(torch.ones(2)), infer=ENUMERATED)
+            pyro.sample("x", dist.Normal(mu[k] + offset, 0.5).to_event(1), obs=batch.x)
+
+    shifted = [CLUSTERS[0] + 1, CLUSTERS[1] - 1]
+    fit = quick(edited(program, Model)(2), shifted, n_epochs=8, guide="point", init="auto")
+    np.testing.assert_allclose(np.sort(fit.means, axis=0), CENTRES, atol=0.3)
+    assert fit.score(CLUSTERS[0][:30]).per_sample > -4
+
+
+def test_a_density_of_scatter_matrices_is_not_compared_with_one_of_samples():
+    def program(self, batch):
+        prior = dist.Wishart(torch.tensor(4.0).double(), torch.eye(2).double()).expand([2])
+        precision = pyro.sample("precision", prior.to_event(1))
+        with pyro.plate("windows", len(batch.x)):
+            k = pyro.sample("states", dist.Categorical(torch.ones(2)), infer=ENUMERATED)
+            windows = dist.Wishart(batch.extras["dof"], precision_matrix=precision[k])
+            pyro.sample("x", windows, obs=batch.x)
+
+    x = DATA[0][:60]
+    stock = quick(edited(program, pyrodyn.WishartMixture)(2, window=10), x, guide="point")
+    with pytest.raises(InputError, match="observe"):
+        pyrodyn.compare({"stock": stock, "hmm": quick(HMM(2), x)}, x)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pyrodyn.core.model import Model
 
 _PURE_LOGIT = 12.0  # against zero for the other modes, it leaves one mode alone
+_SHARPENING = 6
 _SPREAD_DRAWS = 100
 Likelihood = Callable[
     [Tensor, Tensor], Tensor
@@ -145,8 +146,13 @@ class Amortised(Latents):
         if (likelihood := _weighted(ModelTrace(model, batch, values))) is not None:
             return likelihood.emission.moments()
         found = []
-        for pure in self._pure(model, values, batch):
-            sites = ModelTrace(model, batch, pure).of("data")
+        name = model.anatomy.local[0]
+        for state, pure in enumerate(self._pure(model, values, batch)):
+            # A link other than the softmax may need a larger lead to leave one mode alone.
+            sharper = pure | {name: _SHARPENING * (2 * pure[name] - pure[name].max())}
+            traces = (ModelTrace(model, batch, each) for each in (pure, sharper))
+            alone = next((t for t in traces if _is_alone(self.time_course(model, t), state)), None)
+            sites = alone.of("data") if alone else []
             whole = [site for site in sites if site.value.shape == batch.observed.shape]
             if not whole:
                 return None
@@ -305,6 +311,12 @@ class AmortisedStates(Amortised):
 
 def _draw(marginals: dict[str, Distribution]) -> Values:
     return {name: q.sample() for name, q in marginals.items()}
+
+
+def _is_alone(time_course: Tensor, state: int) -> bool:
+    """Whether this state has weight one throughout, and the others none."""
+    wanted = torch.eye(time_course.shape[1]).to(time_course)[state]
+    return bool((time_course - wanted).abs().max() < 1e-3)
 
 
 def _first_sample_moments(distribution: Distribution) -> Moments:

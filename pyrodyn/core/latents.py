@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn.core.simulation import simulated
-from pyrodyn.core.states import Moments, States, states_of
+from pyrodyn.core.states import Moments, States, state_site, states_of
 from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import HiddenChain
@@ -132,12 +132,13 @@ class Discrete(Latents):
         if not sites:
             return {}
         path = torch.as_tensor(states_of(trace).decode()[1], device=batch.data.mean.device)
-        options = sites[0].distribution.enumerate_support(expand=False)
-        chosen = options.reshape(-1, *sites[0].distribution.event_shape)[path]
+        holder = state_site(trace)
+        options = holder.distribution.enumerate_support(expand=False)
+        chosen = options.reshape(-1, *holder.distribution.event_shape)[path]
         if len(sites) == len(path):  # a site for each time point
             return {site.name: value for site, value in zip(sites, chosen)}
-        axis = next(iter(sites[0].plates.values())) or -1
-        return {sites[0].name: chosen.reshape(len(path), *[1] * (-axis - 1), *chosen.shape[1:])}
+        axis = next(iter(holder.plates.values())) or -1
+        return {holder.name: chosen.reshape(len(path), *[1] * (-axis - 1), *chosen.shape[1:])}
 
     def sample_paths(
         self, model: "Model", values: Values, batch: Batch, n_paths: int
@@ -157,8 +158,8 @@ class Discrete(Latents):
         enumerated = trace.of("enumerated")
         if chains and chains[0].states is not None:
             states = chains[0].states
-        elif enumerated and enumerated[0].value.shape == (len(x),):
-            states = enumerated[0].value
+        elif enumerated and state_site(trace).value.shape == (len(x),):
+            states = state_site(trace).value
         else:  # A draw of the states given the drawn samples completes a joint draw.
             path = self.sample_paths(model, values | trace.values("global"), replace(batch, x=x), 1)
             states = torch.as_tensor(path[0])

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from pyro.distributions import DiscreteHMM
+from pyro.distributions import DiscreteHMM, Unit
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError, listing
@@ -58,9 +58,17 @@ class States:
 
     def moments(self) -> Moments | None:
         """Each state's mean and covariance, if one site's distribution gives them."""
-        data = [site for site in self.own or self.others if site.role == "data"]
-        emission = getattr(data[0].distribution, "emission", None) if data else None
+        site = self._emitter()
+        emission = getattr(site.distribution, "emission", None) if site else None
         return None if emission is None else emission.moments()
+
+    def _emitter(self) -> Site | None:
+        """The first site that gives samples a distribution."""
+        for site in self.own or self.others:
+            is_side = site.name in self.trace.anatomy.side or isinstance(site.distribution, Unit)
+            if site.role == "data" and not is_side:
+                return site
+        return None
 
 
 class _CompiledChain(States):
@@ -125,7 +133,11 @@ class _DiscreteHMMs(_PlainChain):
         return super()._own_term(weights)
 
     def moments(self) -> Moments | None:
-        return stock.state_moments(stock.unwrap(self.own[0].distribution).observation_dist)
+        states = stock.unwrap(self.own[0].distribution).observation_dist
+        exact = stock.exact_moments(states)
+        if exact and _varies(exact[0].reshape(-1, *exact[0].shape[-2:])):
+            return None
+        return stock.state_moments(states)
 
 
 class _MarkovLoop(_PlainChain):
@@ -151,18 +163,19 @@ class _MarkovLoop(_PlainChain):
         return VaryingChain(torch.stack(moves), torch.stack(likelihoods))
 
     def moments(self) -> Moments | None:
-        first = next(site for site in self.own if site.role == "data")
-        return super().moments() or _moments_by_state(first, len(self.own[0].value))
+        return super().moments() or _moments_by_state(self._emitter(), self.trace.n_states)
 
 
 class _Mixture(States):
-    """One or two enumerated sites in a plate over the units. The first holds the states."""
+    """One or two enumerated sites in a plate over the units."""
 
     @cached_property
     def _table(self) -> Tensor:
         """log p(state, data) as (state, unit)."""
         axis = next(iter(self.own[0].plates.values()))
         table = sum(self._by_unit(site, axis) for site in self.own)
+        if state_site(self.trace) is not self.own[0]:
+            table = table.transpose(0, 1)  # type: ignore[union-attr]
         return table[0] if len(table) == 1 else table.logsumexp(0)  # type: ignore[index,arg-type,union-attr]
 
     def _by_unit(self, site: Site, axis: int | None) -> Tensor:
@@ -186,10 +199,26 @@ class _Mixture(States):
         return torch.multinomial(self._table.softmax(0).T, n_paths, True).T.cpu().numpy()
 
     def moments(self) -> Moments | None:
-        data = [site for site in self.own if site.role == "data"]
-        if not data or len(self.trace.of("enumerated")) > 1:
+        if len(self.trace.of("enumerated")) > 1:
             return None
-        return super().moments() or _moments_by_state(data[0], len(self.own[0].value))
+        return super().moments() or _moments_by_state(self._emitter(), self.trace.n_states)
+
+
+def state_site(trace: ModelTrace) -> Site:
+    """The enumerated site that holds the states; under ``pyro.markov``, the first of them."""
+    sites = trace.of("enumerated")
+    if not is_mixture(trace):
+        return sites[0]
+    sizes = [len(site.distribution.enumerate_support(expand=False)) for site in sites]
+    fitting = [site for site, size in zip(sites, sizes) if size == trace.n_states] or sites[:1]
+    if len(fitting) > 1:
+        fitting = [site for site in fitting if site.name == "states"]
+    if not fitting:
+        raise InputError(
+            f"The sites {sites[0].name!r} and {sites[1].name!r} could each be the states. "
+            "Name the one that is 'states'."
+        )
+    return fitting[0]
 
 
 def _enumerated_dims(log_prob: Tensor, trace: ModelTrace) -> Tensor:
@@ -199,17 +228,23 @@ def _enumerated_dims(log_prob: Tensor, trace: ModelTrace) -> Tensor:
     return log_prob.reshape(*[1] * (n_dims - log_prob.dim()), *log_prob.shape)
 
 
-def _moments_by_state(site: Site, n_states: int) -> Moments | None:
+def _varies(by_unit: Tensor) -> bool:
+    """Whether the units, along the first dimension, have different moments."""
+    return not bool((by_unit == by_unit[0]).all())
+
+
+def _moments_by_state(site: Site | None, n_states: int) -> Moments | None:
     """For a stock distribution whose leftmost batch dimension is the enumerated state."""
+    if site is None:
+        return None
     distribution = site.distribution
     if distribution.batch_shape[:1] != (n_states,) or len(distribution.event_shape) != 1:
         return None
     size = distribution.event_shape[0]
     if exact := stock.exact_moments(distribution):
-        means, covariances = exact
-        return means.reshape(n_states, -1, size)[:, 0], covariances.reshape(
-            n_states, -1, size, size
-        )[:, 0]
+        means = exact[0].reshape(n_states, -1, size).transpose(0, 1)
+        covariances = exact[1].reshape(n_states, -1, size, size).transpose(0, 1)
+        return None if _varies(means) or _varies(covariances) else (means[0], covariances[0])
     n_units = distribution.batch_shape[1:].numel()
     draws = distribution.sample(torch.Size([stock.N_MOMENT_DRAWS // n_units + 1])).double()
     return stock.moments_of_draws(

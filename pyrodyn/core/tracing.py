@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from pyro import poutine
+from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -29,7 +30,9 @@ def role_of(message: Message) -> Role:
     infer = message["infer"] or {}
     if site_is_subsample(message):  # type: ignore[arg-type]
         return "plate"
-    if infer.get("_deterministic"):
+    # A reparameteriser leaves the site behind as a point mass, masked out of the density.
+    is_point_mass = isinstance(getattr(message["fn"], "base_dist", None), Delta)
+    if infer.get("_deterministic") or (is_point_mass and message["is_observed"]):
         return "derived"
     if "role" in infer:  # from the model's anatomy
         return infer["role"]
@@ -128,7 +131,8 @@ class ModelTrace(Messenger):
         self._values = values
         self._fill = fill
         self._simulating = unobserve or batch.x is None
-        self._plate_depth = model.anatomy.plate_depth
+        self.n_states = model.n_states
+        self.anatomy = model.anatomy
         self._by_role: dict[Role, list[Site]] = {}
         self._run(model)
 
@@ -155,7 +159,7 @@ class ModelTrace(Messenger):
     def _every_value(self, distribution: Distribution) -> Tensor:
         """Successive sites take turns in two dimensions, as under ``pyro.markov``."""
         values = distribution.enumerate_support(expand=False)
-        n_right = self._plate_depth + len(self.of("enumerated")) % 2
+        n_right = self.anatomy.plate_depth + len(self.of("enumerated")) % 2
         return values.reshape(len(values), *[1] * n_right, *distribution.event_shape)
 
     def _pyro_post_sample(self, message: Message) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,9 @@ import xarray as xr
 
 from pyrodyn._utils.errors import FitWarning, listing
 from pyrodyn._utils.version import __version__
+from pyrodyn.core import Batch, Model
+from pyrodyn.core.outline import has_users_code
+from pyrodyn.core.states import Moments
 from pyrodyn.core.tracing import Values
 from pyrodyn.data import access, spans
 from pyrodyn.fitting.study import Study
@@ -49,9 +53,8 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     warn(notes)
 
     parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
-    means, covariances = model.latents.moments(model, centre, plan.probe) or _sample_moments(
-        study, decoded
-    )
+    stated = _stated_moments(model, centre, plan.probe)
+    means, covariances = stated or _sample_moments(study, decoded)
     moments = {
         "mean": (("state", "channel"), means.cpu().numpy()),
         "covariance": (("state", "channel", "channel_2"), covariances.cpu().numpy()),
@@ -122,6 +125,23 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
         found = labeller.derived_from(segments, posterior[index])
         means = {name: means.get(name, 0) + value.double() / count for name, value in found.items()}
     return means
+
+
+def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | None:
+    """The states' moments by the program, if they are the samples' and alike for all samples."""
+    if not has_users_code(model) or model.layout.unit != "sample":
+        return model.latents.moments(model, values, batch)
+    if model.anatomy.joined_by is None:
+        return None
+
+    def on(each: Batch) -> Moments | None:
+        with torch.random.fork_rng([]):  # so that moments from draws use the same ones
+            return model.latents.moments(model, values, each)
+
+    other_recording = (batch.recording + 1) % batch.data.n_recordings
+    found = on(batch)
+    other = on(replace(batch, x=batch.observed.flip(0), recording=other_recording))
+    return found if found and other and all(map(torch.allclose, found, other)) else None
 
 
 def _sample_moments(study: Study, decoded: Decoded) -> tuple[torch.Tensor, torch.Tensor]:

@@ -14,14 +14,16 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.infer import TraceEnum_ELBO
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.core import Batch, Model, ModelTrace, Summary
 from pyrodyn.core.anatomy import UNCONSTRAINED
 from pyrodyn.core.outline import has_users_code
 from pyrodyn.core.states import states_of
-from pyrodyn.core.tracing import Values
+from pyrodyn.core.tracing import Message, Values, role_of
 from pyrodyn.distributions import arithmetic
 from pyrodyn.inference.batches import Local, Source
 from pyrodyn.inference.objective import Objective, Portable, arrived, portable
@@ -32,6 +34,27 @@ _DOUBLE_TOLERANCE = 2e-5  # relative; a program may hold single-precision consta
 _SINGLE_TOLERANCE = 3e-3  # where networks and mixing run in single precision
 _IMPOSSIBLE = -300  # a log probability
 _MOST_PLAIN_SAMPLES = 2000  # for the chain's recursion in plain torch
+
+
+class _DoubleDensity:
+    """A distribution whose log density is in double precision."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._distribution, name)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._distribution.log_prob(value).double()
+
+
+class _InDouble(Messenger):
+    """Pyro's sums over enumerated sites fail if a program mixes precisions."""
+
+    def _pyro_sample(self, message: Message) -> None:
+        if role_of(message) in ("data", "constant", "derived", "enumerated"):
+            message["fn"] = _DoubleDensity(message["fn"])
 
 
 def plain_log_joint(model: Model, batch: Batch, values: Values, enumerated: bool) -> Tensor:
@@ -46,6 +69,7 @@ def plain_log_joint(model: Model, batch: Batch, values: Values, enumerated: bool
             return trace.log_prior() + states_of(trace).log_likelihood()
         elbo = TraceEnum_ELBO(max_plate_nesting=model.anatomy.plate_depth)
         elbo.strict_enumeration_warning = False
+        conditioned = _InDouble()(conditioned)
         try:
             with warnings.catch_warnings(action="ignore"):  # of NaN, which the caller reports
                 if torch.is_grad_enabled() and any(v.requires_grad for v in values.values()):

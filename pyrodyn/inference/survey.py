@@ -20,7 +20,7 @@ from pyrodyn.core.outline import has_users_code
 from pyrodyn.core.simulation import joined
 from pyrodyn.core.states import by_unit
 from pyrodyn.core.tracing import PartialTrace, Site, Values
-from pyrodyn.distributions import stock
+from pyrodyn.distributions import Scatter, stock
 from pyrodyn.guides.point import PointFactor, typical
 from pyrodyn.inference import validity
 
@@ -267,6 +267,9 @@ def _what_is_observed(trace: ModelTrace) -> dict[str, object]:
     observes = "samples"
     if side or any(_is_masked(site) for site in sites):
         observes = _digest(sites)
+    elif x.dim() > 2 and not all(isinstance(stock.unwrap(s.distribution), Scatter) for s in sites):
+        # The density of a window's scatter matrix differs from that of its samples.
+        observes = "scatter matrices"
     return {
         "side": tuple(sorted(side)) if chosen else (),
         "joined_by": joined_by,
@@ -325,13 +328,15 @@ def _needing_recording(model: Model, trace: ModelTrace, values: Values) -> Names
     def agree(a: dict[str, Tensor], b: dict[str, Tensor], name: str) -> bool:
         return name in a and name in b and _equal(a[name], b[name])
 
+    names = [site.name for site in trace.of("data", "enumerated", "local")]
     unknown, absurd = terms_for(-1), terms_for(_NO_SUCH_RECORDING)
-    readers = [
-        s.name
-        for s in trace.of("data", "enumerated", "local")
-        if not agree(unknown, absurd, s.name)
-    ]
-    last = terms_for(trace.batch.data.n_recordings - 1) if readers else {}
+    readers = [name for name in names if not agree(unknown, absurd, name)]
+    if not readers:
+        return ()
+    # The absurd index stops the program, and so casts suspicion on every later site as well.
+    first, last = terms_for(0), terms_for(trace.batch.data.n_recordings - 1)
+    varying = [n for n in readers if not (agree(first, last, n) and agree(unknown, last, n))]
+    readers = varying or readers
     return tuple(name for name in readers if name not in unknown or agree(unknown, last, name))
 
 

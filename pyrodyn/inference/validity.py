@@ -1,6 +1,7 @@
 """Refuse a program whose results could not be right, and name the site."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from pyro.distributions import DiscreteHMM
@@ -147,6 +148,7 @@ def require_results(model: Model, trace: ModelTrace, values: Values) -> None:
     if isinstance(model.latents, Amortised):
         _require_guide(model, trace, values)
         _require_time_course(model, model.latents, trace)
+        _require_order(model, batch, values)
         return
     equivalent = model.latents.trace(model, values, batch)
     found = states_of(equivalent).decode()[0].shape
@@ -157,6 +159,29 @@ def require_results(model: Model, trace: ModelTrace, values: Values) -> None:
             f"{kind} has n_states={model.n_states}, but for {wanted[0]} {model.layout.unit}s the "
             f"site {name!r} gives {found[1]} states to each of {found[0]}. Each must have one of "
             "self.n_states states: enumerate them in a plate, or use HiddenChain or DiscreteHMM."
+        )
+    _require_order(model, batch, values)
+
+
+def _require_order(model: Model, batch: Batch, values: Values) -> None:
+    """Results are put on the time axis row by row, so each row's density must follow that row."""
+    if model.anatomy.joined_by or model.layout.unit != "sample" or batch.n_samples < 8:
+        return
+
+    def densities(x: Tensor) -> Tensor:
+        return states_of(ModelTrace(model, replace(batch, x=x), values)).pointwise()
+
+    before, misplaced = densities(batch.observed), 0
+    for row in (0, 1, 2):
+        x = batch.observed.clone()
+        x[row] = x[(x - x[row]).abs().sum(1).argmax()]
+        moved = ~torch.isclose(densities(x), before, rtol=1e-9, equal_nan=True)
+        misplaced += bool(moved.any() and not moved[row])
+    if misplaced > 1:
+        name = ModelTrace(model, batch, values).of("data")[0].name
+        raise InputError(
+            f"The site {name!r} observes the samples in another order, so its states cannot be put "
+            "on the time axis. Keep the rows of batch.x in place, or reorder the data beforehand."
         )
 
 

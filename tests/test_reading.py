@@ -103,8 +103,8 @@ def test_a_time_column_gives_the_rate_and_its_jumps_are_gaps(tmp_path):
     recording = read(path)[0]
     assert recording.sampling_frequency == 250 and recording.channels == ["a", "b", "c"]
     assert recording.segments.tolist() == [[0, 1], [2, 6], [8, 14]]
-    with pytest.raises(InputError, match="250 Hz, not the 100"):
-        read(path, 100)
+    with pytest.warns(pyrodyn.DataWarning, match="250 Hz, but was read at the 100"):
+        assert read(path, 100).sampling_frequency == 100
 
 
 def test_a_bids_folder(tmp_path):
@@ -286,7 +286,7 @@ def test_the_sample_files(real_data):
 
     folder = real_data / "formats"
     for name, options, shape, rate in [
-        ("fieldtrip_bti_raw_v7.mat", {}, (1018, 191), 508.63),
+        ("fieldtrip_bti_raw_v7.mat", {"picks": "all"}, (1018, 191), 508.63),
         ("brainvision/test.vhdr", {"picks": "all"}, (7900, 32), 1000),
         ("test_ctf_comp_raw.fif", {"picks": "all"}, (241, 340), 480),
         ("ciftijl_test.ptseries.nii", {}, (5, 281), 1.25),

@@ -10,6 +10,11 @@ from pathlib import Path
 from pyrodyn._utils.errors import InputError
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path as the user meant it: ``~`` is the home folder. Every path passes through here."""
+    return Path(os.path.expanduser(path))
+
+
 def require_writable(folder: Path) -> None:
     """Create a folder if need be, and raise now if files cannot be written there."""
     try:

@@ -5,11 +5,28 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pyrodyn._utils.errors import DataWarning, InputError, listing
 from pyrodyn._utils.validation import known_options
 from pyrodyn.analysis import inputs
+from pyrodyn.data import access, markers
+
+
+def _names(events: pd.DataFrame) -> list[pd.Series]:
+    """The events' labels, and the names that the data file's own markers give them."""
+    return [events[column].dropna() for column in ("label", "marker") if column in events]
+
+
+def _chosen(events: pd.DataFrame, wanted: list[str] | None) -> np.ndarray:
+    if wanted is None:
+        return np.ones(len(events), bool)
+    chosen = np.zeros(len(events), bool)
+    for column in _names(events.reset_index(drop=True)):
+        fitting = [name for name in set(column) if any(markers.selects(w, name) for w in wanted)]
+        chosen[column.index[column.isin(fitting)]] = True
+    return chosen
 
 
 def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: Any) -> Iterator[Any]:
@@ -35,19 +52,21 @@ def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: An
         recording, array = pairs.pair(i)
         assert array is not None
         events, alpha = recording.events, inputs.weights(array)
-        seen |= set(events["label"])
-        events = events[
-            np.isfinite(events["onset"]) & (wanted is None or events["label"].isin(wanted))
-        ]
-        rows = np.round(events["onset"].to_numpy(float) * pairs.rate).astype(int)[:, None] + lags
+        seen |= {str(name) for column in _names(events) for name in column}
+        onsets = events["onset"].to_numpy(float)
+        samples = np.round(np.nan_to_num(onsets) * pairs.rate).astype(int)
+        limits = access.event_limits(recording, samples)
+        chosen = np.isfinite(onsets) & _chosen(events, wanted)
+        events, limits, rows = events[chosen], limits[chosen], samples[chosen, None] + lags
         own = inputs.segments(array, ~np.isnan(alpha[:, 0]))
         whole = ((rows[:, :1] >= own[:, 0]) & (rows[:, -1:] < own[:, 1])).any(axis=1)
+        whole &= (rows[:, 0] >= limits[:, 0]) & (rows[:, -1] < limits[:, 1])
         values = alpha[rows[whole]]
         if reference is not None:
             values = values - values[:, reference].mean(axis=1, keepdims=True)
         n_kept, n_dropped = n_kept + whole.sum(), n_dropped + (~whole).sum()
         yield inputs.labels_of(recording) | inputs.labels_of(array), values, events[whole], times
-    if unknown := [label for label in wanted or () if label not in seen]:
+    if unknown := [w for w in wanted or () if not any(markers.selects(w, name) for name in seen)]:
         raise InputError(
             f"No event is labelled {listing(unknown)}. The labels are: {listing(sorted(seen), 12)}."
         )
@@ -76,11 +95,12 @@ def epoch(
 ) -> xr.DataArray:
     """Single trials around `data`'s events, as (trial, time, state).
 
-    `events` chooses them by label. `window` and `baseline` are in seconds from the event, and the
-    baseline's mean is subtracted; None there is the window's end. Trials that reach a gap or an
-    edge are left out, with a warning.
+    `events` chooses them by label, or as in MNE by tags: "left" takes "auditory/left" too. The
+    events' other columns, such as the metadata of Epochs, become coordinates. `window` and
+    `baseline` are in seconds from the event, and the baseline's mean is subtracted; None there is
+    the window's end. Trials that reach a gap or leave their own epoch are left out, with a warning.
     """
-    parts = []
+    parts, tables = [], []
     for own, values, kept, times in _trials(data, time_courses, events, window, baseline):
         states = own.pop("state")
         coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
@@ -88,12 +108,20 @@ def epoch(
             name: ("trial", np.array(kept[name].tolist(), kind))
             for name, kind in (("onset", float), ("label", str))
         }
+        tables.append(kept)
         parts.append(
             xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(
                 time=times
             )
         )
     trials = xr.concat(parts, "trial")
+    for name, column in pd.concat(tables).items():
+        if name not in (*trials.coords, *trials.dims):
+            is_numeric = column.dtype.kind in "biuf" and isinstance(column.dtype, np.dtype)
+            cells = (
+                column if is_numeric else ["n/a" if pd.isna(c) is True else str(c) for c in column]
+            )
+            trials.coords[name] = ("trial", np.array(cells))
     return trials.assign_coords(trial=range(len(trials)), state=states)
 
 

@@ -7,6 +7,7 @@ import click
 
 import pyrodyn
 from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.files import user_path
 from pyrodyn.cli import options
 from pyrodyn.cli.remedies import as_flags
 
@@ -60,14 +61,15 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
             results = _results(result, data, notes, flags["bandpass"], client)
             results.save(flags["out"], overwrite=True)
             occupancy = results["summary"]["fractional_occupancy"].to_pandas()
-            click.echo(
+            options.say(
+                flags,
                 f"{result}\nFractional "
-                f"occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}"
+                f"occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}",
             )
 
 
 @click.command()
-@click.option("--out", default="demo", show_default=True, type=click.Path(path_type=Path))
+@click.option("--out", default="demo", show_default=True, type=user_path, metavar="PATH")
 @click.option("--overwrite", is_flag=True, help="Replace results there that are not a demo's.")
 @click.option("--seed", type=click.IntRange(0), default=0)
 def demo(**flags: Any) -> None:
@@ -122,10 +124,10 @@ def check(files: tuple[str, ...], **flags: Any) -> int:
 
 
 @click.command()
-@click.argument("fit", type=click.Path(path_type=Path))
+@click.argument("fit", type=user_path)
 @click.argument("files", nargs=-1)
 @click.option(
-    "--out", type=click.Path(path_type=Path), help="Default: FIT with the extension .html."
+    "--out", type=user_path, metavar="PATH", help="Default: FIT with the extension .html."
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier report.")
 @options.reading
@@ -183,14 +185,15 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
         )
         pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
         found.plot().savefig(flags["out"] / "sweep.png", dpi=110)
-        click.echo(
+        options.say(
+            flags,
             found.table[["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]]
             .round(3)
-            .to_string()
+            .to_string(),
         )
-        click.echo(f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
+        options.say(flags, f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
         if found.window:
-            click.echo(f"Window by the heuristic: {found.window}")
+            options.say(flags, f"Window by the heuristic: {found.window}")
 
 
 ALL = (demo, check, fit, sweep, report)

@@ -11,6 +11,8 @@ import click
 import pyrodyn
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.extras import optional
+from pyrodyn._utils.files import user_path
+from pyrodyn._utils.progress import silenced
 
 Flags = dict[str, Any]
 _MODELS = {"hmm": "HMM", "dynemo": "DyNeMo", "dyneste": "DyNeSte", "wishart": "WishartMixture"}
@@ -57,6 +59,7 @@ reading = together(
     click.option("--key", help="The variable in a .npz or .mat file."),
     click.option("--transpose", is_flag=True, help="Rows are channels."),
     click.option("--labels", help="A participants table."),
+    click.option("--pattern", help="Labels in file names, such as 'Subject{subject}_{condition}'."),
     click.option(
         "--header/--no-header", default=None, help="Whether a table's first row is names."
     ),
@@ -103,11 +106,11 @@ modelling = together(
 )
 writing = together(
     click.option(
-        "--out", required=True, type=click.Path(path_type=Path), help="The results folder."
+        "--out", required=True, type=user_path, metavar="PATH", help="The results folder."
     ),
     click.option("--overwrite", is_flag=True, help="Replace earlier results there."),
     click.option("--seed", type=int, help="Default: 0."),
-    click.option("--quiet", is_flag=True, help="No progress bars."),
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
     click.option("--workers", type=click.IntRange(1), help="Start this many local Dask workers."),
     click.option("--scheduler", help="The address of a running Dask scheduler."),
 )
@@ -124,7 +127,7 @@ def read_options(flags: Flags) -> Flags:
     """The arguments for `pyrodyn.read`."""
     options = _given(
         flags,
-        "sampling_frequency channels exclude picks key labels header delimiter decimal "
+        "sampling_frequency channels exclude picks key labels pattern header delimiter decimal "
         "encoding blank_rows",
     )
     return options | ({"transpose": True} if flags["transpose"] else {})
@@ -211,11 +214,18 @@ def results_folder(flags: Flags) -> Iterator[Path | None]:
     folder, keeps = flags["out"], flags.get("checkpoint")
     resuming = keeps and folder.is_dir() and any(folder.glob("checkpoint*.npz"))
     claim(folder, bool(flags["overwrite"] or resuming))
-    yield folder / CHECKPOINT if keeps else None
+    with silenced(bool(flags.get("quiet"))):
+        yield folder / CHECKPOINT if keeps else None
     if is_first_rank():
         for file in folder.glob("checkpoint*.npz") if keeps else ():
             file.unlink()
-        click.echo(f"Wrote {folder}")
+        say(flags, f"Wrote {folder}")
+
+
+def say(flags: Flags, text: str) -> None:
+    """Print, unless --quiet was given."""
+    if not flags.get("quiet"):
+        click.echo(text)
 
 
 def is_first_rank() -> bool:

@@ -9,6 +9,7 @@ import click
 
 import pyrodyn
 from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.files import user_path
 from pyrodyn._utils.validation import one_of
 from pyrodyn.cli import options
 
@@ -57,7 +58,7 @@ def _command(name: str, summary: str) -> click.Command:
     trains = name != "static-networks"
 
     def run(
-        files: tuple[str, ...], config: Path | None, parcellation: str | None, **flags: Any
+        files: tuple[str, ...], config: Path | None, parcellation: Path | None, **flags: Any
     ) -> None:
         function, settings = (
             getattr(pyrodyn.pipelines, name.replace("-", "_")),
@@ -75,16 +76,22 @@ def _command(name: str, summary: str) -> click.Command:
         with options.results_folder(flags) as checkpoint, options.client(flags) as client:
             if trains:
                 settings |= options.fit_options(flags) | {"checkpoint": checkpoint}
-            results = function(pyrodyn.read(list(files), **reading), client=client, **settings)
+            data = pyrodyn.read(list(files), **reading)
+            if parcellation is not None and name != "bursts":
+                from pyrodyn.plot.brain import require_parcellation
+
+                require_parcellation(parcellation, len(data.channels))
+            results = function(data, client=client, **settings)
             if options.is_first_rank():
                 results.save(flags["out"], overwrite=True, parcellation=parcellation)
 
     decorators = [
         click.argument("files", nargs=-1, required=True),
-        click.option("--config", type=click.Path(path_type=Path), help=_HELP),
+        click.option("--config", type=user_path, metavar="PATH", help=_HELP),
         click.option(
             "--parcellation",
-            type=click.Path(exists=True),
+            type=user_path,
+            metavar="PATH",
             help="A NIfTI file, to draw maps in the brain.",
         ),
         *(

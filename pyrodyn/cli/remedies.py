@@ -4,7 +4,8 @@ import re
 import shlex
 
 _FLAGS = (
-    "sampling_frequency|channels|exclude|picks|key|labels|delimiter|decimal|encoding|blank_rows|by"
+    "sampling_frequency|channels|exclude|picks|key|labels|pattern|delimiter|decimal|encoding"
+    "|blank_rows|by"
 )
 _PLAIN = {
     "transpose=True": "--transpose",

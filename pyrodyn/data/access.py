@@ -48,3 +48,25 @@ def with_rate(recording: Recording, rate: float | None) -> Recording:
 def with_channels(recording: Recording, channels: Sequence[str]) -> Recording:
     """A copy that has these of its channels."""
     return recording._select(channels)
+
+
+def as_trained_on(recording: Recording, channels: Sequence[str]) -> Recording:
+    """With any of a fit's channels that reading has set aside or named differently."""
+    # Fits saved in format 1 may have kept the # of a header such as "#1 #2 #3".
+    hashed = {name.lstrip("#"): name for name in channels}
+    if set(hashed) == set(recording.channels) != set(channels):
+        return recording._with(None, channels=[hashed[name] for name in recording.channels])
+    return recording._restored(channels)
+
+
+def left_out(recording: Recording) -> dict[str, str]:
+    """The source's other channels, with the reason."""
+    return recording._left_out
+
+
+def event_limits(recording: Recording, samples: np.ndarray) -> np.ndarray:
+    """For each event, at these samples, the span of its own epoch or unbroken stretch."""
+    edges, owners = recording._breaks(), recording._event_epochs
+    if owners is None:
+        owners = np.clip(np.searchsorted(edges, samples, side="right") - 1, 0, len(edges) - 2)
+    return np.column_stack([edges[owners], edges[owners + 1]])

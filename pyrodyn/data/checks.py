@@ -4,10 +4,14 @@ import numpy as np
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.data import moments, spans
+from pyrodyn.data.notes import Note
 from pyrodyn.data.recording import Recording, flat_stretches
 
 _SPIKE = 100  # robust standard deviations
 _AMPLITUDE_RATIO = 10
+_UNIT_RATIO = 4
+_STUCK_RUN = 20  # identical samples in a row
+_USUAL_REPEATS = 0.3  # the share of other samples that may equal the one before
 _SCALE_LIMIT = 1e18  # squares of prepared values must fit in single precision
 
 
@@ -36,41 +40,107 @@ def require_signal(recording: Recording, values: np.ndarray, continuous: bool) -
         )
 
 
-def advice(recording: Recording, values: np.ndarray) -> list[str]:
-    """Warnings about flat stretches, channels of odd size and spikes."""
-    notes, name, flat = [], recording.name, flat_stretches(values)
+def advice(recording: Recording, values: np.ndarray) -> list[Note]:
+    """Notes on flat stretches, stuck or missing channels, channels of odd size and spikes."""
+    found, name, flat = _missing(recording, values), recording.name, flat_stretches(values)
     if len(flat):
-        where = listing(f"{recording._when(a)} to {recording._when(b)}" for a, b in flat)
-        notes.append(f"{name} is flat in every channel from {where}; that is treated as a gap.")
+        where = _times(recording, flat)
+        text = f"{name} is flat in every channel from {where}; that is treated as a gap."
+        found.append(Note(name, "flat", text, where))
         values = values.copy()
         values[spans.indices(flat)] = np.nan
     some = values[:: max(1, len(values) // 500)]
     some = some[~np.isnan(some).any(axis=1)]
     if len(some) < 10:
-        return notes
+        return found
     low, middle, high = np.sort(some, axis=0)[[len(some) * q // 100 for q in (16, 50, 84)]]
     spread = np.where(high > low, (high - low) / 2, np.inf)
-    sizes = np.log10(spread[high > low])
-    if (
-        len(sizes)
-        and (
-            odd := np.flatnonzero(high > low)[abs(sizes - np.sort(sizes)[len(sizes) // 2]) > 6]
-        ).size
-    ):
-        notes.append(
-            f"{name}: channel {listing(recording.channels[j] for j in odd)} differs a millionfold in "
-            "size from most. Exclude it if it is dead or not a brain signal, and otherwise standardise."
-        )
+    found += _stuck(recording, values) + _odd_sizes(recording, spread)
     reach = np.fmax(np.fmax.reduce(values) - middle, middle - np.fmin.reduce(values)) / spread
     if reach.max() > _SPIKE:
         column = reach.argmax()
         row = np.nanargmax(np.abs(values[:, column] - middle[column]))
-        notes.append(
-            f"{name} has a spike of {reach.max():.0f} standard deviations in channel "
-            f"{recording.channels[column]} at {recording._when(row)}. It may take a state for "
-            "itself: mark it as a gap with NaN, or use observations.StudentT."
+        where = f"{recording.channels[column]} at {recording._when(row)}"
+        text = (
+            f"{name} has a spike of {reach.max():.0f} standard deviations in channel {where}. It may "
+            "take a state for itself: mark it as a gap with NaN, or use observations.StudentT."
         )
-    return notes
+        found.append(Note(name, "spike", text, where))
+    return found
+
+
+def _times(recording: Recording, stretches: np.ndarray) -> str:
+    return listing((f"{recording._when(a)} to {recording._when(b)}" for a, b in stretches), 3)
+
+
+def _missing(recording: Recording, values: np.ndarray) -> list[Note]:
+    """A note if rows are lost because only some of their channels have no value."""
+    if not np.isnan(values.min()):
+        return []
+    is_missing = np.isnan(values)
+    partly = is_missing[is_missing.any(axis=1) & ~is_missing.all(axis=1)]
+    counts = partly.sum(axis=0)
+    if not len(partly) or len(partly) == len(values):  # an error follows if nothing is left
+        return []
+    names = [recording.channels[j] for j in np.argsort(-counts, kind="stable") if counts[j]]
+    detail = f"{len(partly)} of {len(values)} samples"
+    text = (
+        f"{recording.name}: {detail} are dropped for all channels, because channel "
+        f"{listing(names)} is missing there. To keep them, read with exclude={names[:6]}."
+    )
+    return [Note(recording.name, "missing", text, f"{listing(names, 3)}, {detail}")]
+
+
+def _stuck(recording: Recording, values: np.ndarray) -> list[Note]:
+    """A note if some channels stand still for a stretch while the others move."""
+    coarse = values[:: _STUCK_RUN // 2]
+    stuck = {}
+    for column in np.flatnonzero((coarse[1:] == coarse[:-1]).any(axis=0)):
+        repeats = np.diff(values[:, column]) == 0
+        runs = spans.runs(repeats) + [0, 1]
+        long = runs[spans.lengths(runs) >= _STUCK_RUN]
+        elsewhere = np.delete(repeats, spans.indices(long - [0, 1]))
+        # A coarsely rounded channel repeats itself all the time.
+        if len(long) and len(elsewhere) and elsewhere.mean() < _USUAL_REPEATS:
+            stuck[recording.channels[column]] = long
+    if not stuck:
+        return []
+    names, where = list(stuck), _times(recording, next(iter(stuck.values())))
+    text = (
+        f"{recording.name}: channel {listing(names)} is stuck at one value from {where}, which may "
+        f"take a state for itself. Mark that as a gap with NaN, or read with exclude={names[:6]}."
+    )
+    return [Note(recording.name, "stuck", text, listing(names, 3))]
+
+
+def _odd_sizes(recording: Recording, spread: np.ndarray) -> list[Note]:
+    moving = np.flatnonzero(np.isfinite(spread))
+    sizes = np.log10(spread[moving])
+    odd = moving[abs(sizes - np.sort(sizes)[len(sizes) // 2]) > 6] if len(sizes) else moving
+    if not len(odd):
+        return []
+    names = listing(recording.channels[j] for j in odd)
+    text = (
+        f"{recording.name}: channel {names} differs a millionfold in size from most. Exclude it if "
+        "it is dead or not a brain signal, and otherwise standardise."
+    )
+    return [Note(recording.name, "odd size", text, names)]
+
+
+def unit_advice(recording: Recording) -> list[str]:
+    """A warning if its channel types differ so much in size that PCA would keep one alone."""
+    kinds = np.array([recording._types.get(name, "") for name in recording.channels])
+    if len(set(kinds)) < 2:
+        return []
+    spread = np.nanstd(recording.values[:: max(1, recording.n_samples // 2000)], axis=0)
+    sizes = {str(kind): float(np.median(spread[kinds == kind])) for kind in np.unique(kinds)}
+    small, *_, large = sorted(sizes, key=sizes.__getitem__)
+    if not sizes[large] > _UNIT_RATIO * sizes[small] > 0:
+        return []
+    return [
+        f"The {small} channels are {sizes[large] / sizes[small]:.3g} times smaller than the {large} "
+        "channels, in their own units, so PCA would all but drop them. Put prepare.Standardize() first."
+    ]
 
 
 def require_full_rank(pooled: moments.Moments, channels: list[str]) -> None:

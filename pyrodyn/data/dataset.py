@@ -10,7 +10,7 @@ import pandas as pd
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import spans
-from pyrodyn.data.recording import Recording
+from pyrodyn.data.recording import Recording, same_rate
 
 _BLOCKS = 20  # in a split of a single continuous recording
 
@@ -146,7 +146,7 @@ def _blocks(recording: Recording, least: int) -> np.ndarray:
 def conform(recording: Recording, channels: list[str], rate: float | None, other: str) -> Recording:
     """`recording` with these channels in this order, or an error that names the difference."""
     own = recording.sampling_frequency
-    if own != rate and not (own and rate and np.isclose(own, rate, rtol=1e-5)):
+    if not same_rate(own, rate):
         said = [f"is sampled at {r:g} Hz" if r else "has no sampling rate" for r in (own, rate)]
         raise InputError(
             f"{recording.name} {said[0]} but {other} {said[1]}. Resample to one rate before "
@@ -165,9 +165,11 @@ def conform(recording: Recording, channels: list[str], rate: float | None, other
     extra = [name for name in recording.channels if name not in channels]
     if missing or extra:
         parts = [f"{how} {listing(x)}" for how, x in (("lacks", missing), ("adds", extra)) if x]
+        if why := [f"{n}: {recording._left_out[n]}" for n in missing if n in recording._left_out]:
+            parts[0] += f" ({listing(why, 3)})"
         raise InputError(
             f"Compared with {other}, {recording.name} {' and '.join(parts)}. Read with "
             "channels='common', channels=[...] or exclude=[...] to keep one set."
         )
     recording = recording._select(channels)
-    return recording if own == rate else recording._with(None, sampling_frequency=rate)
+    return recording._at_rate(rate) if rate else recording

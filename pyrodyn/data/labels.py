@@ -1,18 +1,18 @@
-"""Attach participants' labels and events to recordings."""
+"""Give recordings their labels, from a participants table or from their files' names."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import InputError, listing
-from pyrodyn.data.readers import tables
+from pyrodyn._utils.errors import InputError
+from pyrodyn.data import identities
+from pyrodyn.data.readers import paths, tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 
-_KEYS = ("recording", "participant_id", "subject")
 _RESERVED = (
     "time",
     "state",
@@ -27,80 +27,87 @@ _RESERVED = (
 )
 
 
-def _table(source: Any, options: Options) -> pd.DataFrame:
-    if isinstance(source, str | Path):
-        return tables.read_table(source, encoding=options.encoding, decimal=options.decimal)
-    try:
-        return pd.DataFrame(dict(source) if isinstance(source, Mapping) else source)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"Expected a table, its path, or lists of one length ({error})."
-        ) from error
-
-
-def _subject(value: Any) -> str:
-    text = str(value).removeprefix("sub-")
-    return str(int(text)) if text.isdecimal() else text
-
-
-def with_labels(recordings: list[Recording], source: Any, options: Options) -> list[Recording]:
-    """Join a table on its recording or subject column, or else take its rows in order."""
-    table = _table(source, options).rename(columns=str)
-    table = table.reset_index() if table.index.name in _KEYS else table
-    key = next((k for k in _KEYS if k in table), None)
-    where = source if isinstance(source, str | Path) else "labels"
-    subjects = [r.labels.get("subject") for r in recordings]
-    if key == "subject" and (isinstance(source, Mapping) or None in subjects):
-        key = None
-    if key is None and len(table) != len(recordings):
+def with_labels(
+    recordings: list[Recording], source: tables.Source, options: Options
+) -> list[Recording]:
+    """Join a table on the column that identifies the recordings; without IDs, in order."""
+    table, where = tables.table_of(source, options), tables.name_of(source, "labels")
+    has_own_index = table.index.name is not None or table.index.dtype.kind not in "iu"
+    index = str(table.index.name or "index") if has_own_index else None
+    if index is not None and index not in table:
+        table = table.rename_axis(index).reset_index()
+    else:
+        index = None
+    in_order = isinstance(source, Mapping)
+    table = table if in_order else tables.without_totals(table)
+    match = identities.find(table, recordings, where, in_order)
+    if match is None and len(table) != len(recordings):
         raise InputError(
             f"{where} has {len(table)} rows for {len(recordings)} recordings. Give one value per "
             "recording, or add a column named recording or participant_id."
         )
-    if key is not None:
-        by_name = key == "recording"
-        ids = [r.name if by_name else _subject(s or r.name) for r, s in zip(recordings, subjects)]
-        index = pd.Index([str(v) if by_name else _subject(v) for v in table[key]])
-        if index.has_duplicates:
-            raise InputError(f"{where} lists {listing(index[index.duplicated()])} more than once.")
-        if missing := [r.name for r, i in zip(recordings, ids) if i not in index]:
-            raise InputError(f"{where} has no {key} for {listing(missing)}. Add the missing rows.")
-        table = table.drop(columns=key).iloc[index.get_indexer(pd.Index(ids))]
-    if taken := [name for name in table if name in _RESERVED]:
+    key = match.column if match else None
+    if not in_order:
+        table = tables.with_numbers(table, where, key)
+    subjects = {}
+    if match is not None:
+        table = table.iloc[[rows[0] for rows in match.rows]]
+        subjects = {"subject": tables.as_text(table[key])} if match.names_subjects else {}
+        # What a recording's name says of it stays as it is written there.
+        shared = [c for c in table if all(c in r.labels for r in recordings) and c == "session"]
+        table = table.drop(columns=[*shared, *({key} & set(identities.STANDARD_KEYS))])
+    if index in table and index not in identities.STANDARD_KEYS:
+        table = table.drop(columns=index)
+    _require_free(table, where)
+    columns = {str(name): _plain(column) for name, column in table.items()}
+
+    def labels_for(i: int) -> dict[str, object]:
+        inferred = {name: values[i] for name, values in subjects.items()}
+        return inferred | recordings[i].labels | {name: v[i] for name, v in columns.items()}
+
+    return [r._with(None, labels=labels_for(i)) for i, r in enumerate(recordings)]
+
+
+def _require_free(names: Iterable[object], where: str) -> None:
+    if taken := [name for name in names if name in _RESERVED]:
         raise InputError(f"{where}: results use the name {taken[0]!r}. Rename that column.")
-    columns = {name: _plain(column) for name, column in table.items()}
-    return [
-        r._with(None, labels={**r.labels, **{name: v[i] for name, v in columns.items()}})
-        for i, r in enumerate(recordings)
-    ]
 
 
-def _plain(column: pd.Series) -> list[Any]:
+def _plain(column: pd.Series) -> list[str] | list[float]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.tolist()
-    return ["n/a" if pd.isna(value) else str(value) for value in column]
+    return tables.as_text(column)
 
 
-def event_table(source: Any, options: Options) -> pd.DataFrame:
-    """A BIDS-style events table with the columns onset, duration and label first."""
-    table = _table(source, options)
-    if "onset" not in table or table["onset"].dtype.kind not in "iuf":
-        where = source if isinstance(source, str | Path) else "The events table"
+def compiled(pattern: str) -> re.Pattern[str]:
+    """A template such as "Subject{subject}_{condition}", or a regular expression with named groups."""
+    expression = str(pattern)
+    if "(?P<" not in expression:
+        parts = re.split(r"\{(\w+)\}", expression)
+        parts[::2] = [re.escape(text).replace(r"\*", "[^/]*?") for text in parts[::2]]
+        parts[1::2] = [f"(?P<{name}>[^/]+?)" for name in parts[1::2]]
+        expression = "(?:^|/)" + "".join(parts) + "$"
+    try:
+        found = re.compile(expression)
+    except re.error as error:
+        raise InputError(f"The pattern {pattern!r} is not valid ({error}). Correct it.") from error
+    if not found.groupindex or "recording" in found.groupindex:
         raise InputError(
-            f"{where} needs a numeric column named onset, in seconds; it has {listing(table)}."
+            f"The pattern {pattern!r} must name labels other than recording, as in "
+            "pattern='Subject{subject}_{condition}'."
         )
-    name = next((c for c in ("label", "trial_type", "description", "value") if c in table), None)
-    table = table.assign(
-        duration=table.get("duration", 0.0),
-        label=_plain(table[name].astype(object)) if name else "",
+    _require_free(found.groupindex, "pattern")
+    return found
+
+
+def from_name(path: Path, pattern: re.Pattern[str]) -> dict[str, str]:
+    """The labels in a file's name, or in its path if the pattern has a slash."""
+    has_folders = "/" in pattern.pattern.replace("[^/]", "").replace("(?:^|/)", "")
+    for name in (paths.stem(path), path.name):
+        text = path.absolute().with_name(name).as_posix() if has_folders else name
+        if found := pattern.search(text):
+            return {key: value for key, value in found.groupdict().items() if value is not None}
+    raise InputError(
+        f"The name of {path} does not fit pattern=. Correct the pattern, in which * stands for any "
+        "text, or choose the files with a glob."
     )
-    first = ["onset", "duration", "label"]
-    return table[first + [column for column in table if column not in first]]
-
-
-def with_events(recordings: list[Recording], events: Any, options: Options) -> list[Recording]:
-    """Give every recording the one table, or each its own."""
-    sources = events if isinstance(events, list | tuple) else [events] * len(recordings)
-    if len(sources) != len(recordings):
-        raise InputError(f"{len(sources)} events tables for {len(recordings)} recordings.")
-    return [r._with(None, _events=event_table(s, options)) for r, s in zip(recordings, sources)]

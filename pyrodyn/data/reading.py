@@ -1,29 +1,34 @@
 """`read`: from whatever the user has to a `Dataset`."""
 
-import warnings
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import known_options, one_of, positive
 from pyrodyn.data import labels as labelling
-from pyrodyn.data import limits, readers
+from pyrodyn.data import limits, notes, readers
 from pyrodyn.data.dataset import Dataset
-from pyrodyn.data.readers import paths
+from pyrodyn.data.events import with_events
+from pyrodyn.data.readers import paths, skipping, tables
 from pyrodyn.data.readers.options import Options
+from pyrodyn.data.readers.sidecars import Sidecars
 from pyrodyn.data.recording import Recording
+
+_COMMON = "common"
 
 
 @known_options
 def read(
-    source: Any,
+    source: object,
     sampling_frequency: float | None = None,
     *,
     channels: Sequence[str] | str | None = None,
@@ -32,8 +37,9 @@ def read(
     picks: str | Sequence[str] | None = None,
     key: str | None = None,
     transpose: bool = False,
-    labels: Mapping[str, Sequence[Any]] | pd.DataFrame | str | Path | None = None,
-    events: Any = None,
+    labels: tables.Source | None = None,
+    pattern: str | None = None,
+    events: tables.Source | list[tables.Source] | None = None,
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -48,19 +54,24 @@ def read(
         A path, glob or folder; an array, (time, channel) or (epoch, time, channel); an MNE,
         pandas or xarray object; or a list of these. NaN marks a gap.
     sampling_frequency
-        In Hz, for sources that do not state it. It must agree with those that do.
+        In Hz. It replaces the rate that a source states, with a warning if they differ.
     channels, exclude
         Names to keep or leave out. ``channels="common"`` keeps those in every recording.
     channel_names
         Names for the columns, in place of the source's.
     picks
-        The channel type to take from MNE data, such as ``"eeg"``, ``"mag"`` or ``"all"``.
+        The channel types to take from MNE data, such as ``"eeg"`` or ``"mag"``. ``"all"`` also
+        keeps the ECG, trigger and other such channels of any source.
     key
         The variable to take from a .npz or .mat file.
     transpose
         True if arrays and tables have a row per channel.
     labels
-        ``{label: a value per recording}``, or a participants table or its path.
+        ``{label: a value per recording}``, or a participants table or its path. A table is joined
+        on the column that identifies the subjects or the recordings, whatever its name.
+    pattern
+        Takes labels from the files' names, as ``"Subject{subject}_{condition}"`` does from
+        Subject06_1.edf. ``*`` stands for any text. A regular expression with named groups serves too.
     events
         A table with ``onset`` in seconds, or its path; or a list with one per recording.
     header, delimiter, decimal, encoding, blank_rows
@@ -70,10 +81,12 @@ def read(
         sampling_frequency = positive("sampling_frequency", sampling_frequency)
     one_of("decimal", decimal, [None, ".", ","])
     one_of("blank_rows", blank_rows, [None, "skip", "gap"])
+    is_common = isinstance(channels, str) and channels == _COMMON
     options = Options(
         sampling_frequency=sampling_frequency,
+        channels=None if channels is None or is_common else _names(channels),
         channel_names=channel_names,
-        exclude=[exclude] if isinstance(exclude, str) else [str(name) for name in exclude],
+        exclude=_names(exclude),
         picks=picks,
         key=key,
         transpose=transpose,
@@ -83,88 +96,147 @@ def read(
         encoding=encoding,
         blank_rows=blank_rows,
     )
-    recordings = _keep_channels(list(_load(list(flatten(source)), options)), channels, options)
-    if labels is not None:
-        recordings = labelling.with_labels(recordings, labels, options)
-    if events is not None:
-        recordings = labelling.with_events(recordings, events, options)
+    expression = None if pattern is None else labelling.compiled(pattern)
+    with _merging_notes():
+        found = sources_in(source, labels, events)
+        found.tell()
+        recordings = list(_load(found.sources, expression, options))
+        _require_excluded(recordings, options)
+        if is_common and recordings:
+            recordings = _with_common_channels(recordings)
+        if labels is not None:
+            recordings = labelling.with_labels(recordings, labels, options)
+        if events is not None:
+            recordings = with_events(recordings, events, options)
     return Dataset(recordings)
 
 
-def as_dataset(data: Any) -> Dataset:
+def as_dataset(data: object) -> Dataset:
     """`data` itself if it is a Dataset, and otherwise what `read` makes of it."""
     return data if isinstance(data, Dataset) else read(data)
 
 
-def flatten(source: Any) -> Iterator[Any]:
-    """The single files and objects in a source."""
-    if isinstance(source, str | Path):
-        yield from paths.expand(source)
-    elif isinstance(source, list | tuple | Dataset) and not _holds_numbers(source):
-        for item in source:
-            yield from flatten(item)
-    else:
-        yield source
+def _names(names: Sequence[str] | str) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _holds_numbers(items: Any) -> bool:
+@contextmanager
+def _merging_notes() -> Iterator[None]:
+    """Hold back the notes on single recordings. They often explain an error, so one frees them too."""
+    collected: list[notes.Note] = []
+    try:
+        with notes.collecting() as collected:
+            yield
+    finally:
+        notes.pass_on(collected)
+
+
+@dataclass
+class Found:
+    """The single files and objects in a source, and the files passed over, with the reason."""
+
+    sources: list[object]
+    skipped: dict[Path, str]
+
+    def tell(self) -> None:
+        """Say what was skipped, and what would have been had it not been asked for by name."""
+        if odd := {path: why for path, why in self.skipped.items() if why != skipping.METADATA}:
+            text = f"Skipped {skipping.described(odd)}. To read such a file, give its own path."
+            notes.tell(notes.Note("", "skipped", text))
+        files = [source for source in self.sources if isinstance(source, Path)]
+        doubtful = {path: why for path in files if (why := skipping.reason(path))}
+        if 0 < len(doubtful) < len(files):
+            text = (
+                f"Read {skipping.described(doubtful)}, as asked. A folder, or a glob in quotes, "
+                "skips such files."
+            )
+            notes.tell(notes.Note("", "doubtful", text))
+
+
+def sources_in(source: object, labels: object = None, events: object = None) -> Found:
+    """Expand folders, globs and lists. The files of `labels` and `events` are no recordings."""
+    given = [labels, *(events if isinstance(events, list | tuple) else [events])]
+    own_tables = [user_path(table) for table in given if isinstance(table, str | Path)]
+    own_tables = [table for table in own_tables if table.exists()]
+    skipped: dict[Path, str] = {}
+
+    def flatten(item: object) -> Iterator[object]:
+        if isinstance(item, str | Path):
+            yield from paths.expand(item, own_tables, skipped)
+        elif isinstance(item, list | tuple | Dataset) and not _holds_numbers(item):
+            for part in item:
+                yield from flatten(part)
+        else:
+            yield item
+
+    sources = list(flatten(source))
+    later = skipping.later_parts([item for item in sources if isinstance(item, Path)])
+    skipped |= dict.fromkeys(sorted(later), "read with the first part of its split file")
+    return Found([s for s in sources if not (isinstance(s, Path) and s in later)], skipped)
+
+
+def _holds_numbers(items: object) -> bool:
     """Whether this is an array written as nested lists, rather than a list of recordings."""
     while isinstance(items, list | tuple) and items:
         items = items[0]
     return isinstance(items, int | float | np.number)
 
 
-def _load(sources: list[Any], options: Options) -> Iterator[Recording]:
+def _load(
+    sources: list[object], pattern: re.Pattern[str] | None, options: Options
+) -> Iterator[Recording]:
     stems = Counter(paths.stem(s) for s in sources if isinstance(s, Path))
-    held = 0
+    if pattern and not stems:
+        raise InputError("pattern= takes labels from the names of files. For arrays, give labels=.")
+    named = {s: labelling.from_name(s, pattern) for s in sources if pattern and isinstance(s, Path)}
+    held, sidecars = 0, Sidecars()
     for i, source in enumerate(progress_bar(sources, "Reading", delay=3)):
-        if isinstance(source, Recording):
-            yield readers.finish(source, options)
-        elif not isinstance(source, Path):
+        if not isinstance(source, Path):
             yield readers.from_object(source, f"recording-{i}", options)
-        else:
-            found = readers.from_file(source, options)
-            for recording in found:
-                if stems[paths.stem(source)] > 1:
-                    recording.name = f"{source.parent.name}/{recording.name}"
-                held += recording.values.nbytes
-                if held > limits.RESIDENT_BYTES and len(found) == 1:
-                    changed = source.stat().st_mtime_ns
-                    recording._source = partial(_reread, source.absolute(), options, changed)
-                yield recording
+            continue
+        found = readers.from_file(source, sidecars, options)
+        for recording in found:
+            recording.labels |= named.get(source, {})
+            if stems[paths.stem(source)] > 1:
+                recording.name = f"{source.parent.name}/{recording.name}"
+            held += recording.values.nbytes
+            if held > limits.RESIDENT_BYTES and len(found) == 1:
+                reread = partial(_reread, source.absolute(), options, source.stat().st_mtime_ns)
+                recording._source = reread
+                if recording._aside is not None:
+                    recording._aside._source = partial(reread, aside=True)
+            yield recording
 
 
-def _reread(path: Path, options: Options, changed: int) -> np.ndarray:
+def _reread(path: Path, options: Options, changed: int, aside: bool = False) -> np.ndarray:
     if not path.exists() or path.stat().st_mtime_ns != changed:
         raise InputError(f"{path} has changed or gone since it was read. Read the data again.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return readers.from_file(path, options)[0].values
+    with notes.collecting():  # they were told the first time
+        recording = readers.from_file(path, Sidecars(), options)[0]
+    return (recording._aside if aside and recording._aside else recording).values
 
 
-def _keep_channels(recordings: list[Recording], channels: Any, options: Options) -> list[Recording]:
-    if isinstance(channels, str) and channels == "common" and recordings:
-        shared = set.intersection(*(set(r.channels) for r in recordings))
-        channels = [name for name in recordings[0].channels if name in shared]
-        if not channels:
-            starts = dict.fromkeys(f"({listing(r.channels, 3)})" for r in recordings)
-            raise InputError(
-                f"No channel name is in every recording: {listing(starts, 3)}. If they are the "
-                "same channels in the same order, rename them with channel_names=."
-            )
-    elif channels is not None:
-        channels = [channels] if isinstance(channels, str) else [str(name) for name in channels]
-    present = {name for recording in recordings for name in recording.channels}
+def _require_excluded(recordings: list[Recording], options: Options) -> None:
+    present = {name for r in recordings for name in (*r.channels, *r._left_out)}
     if unknown := [name for name in options.exclude if name not in present]:
         raise InputError(
             f"exclude names {listing(unknown)}, which no recording has. "
             f"The channels are {listing(sorted(present), 12)}."
         )
-    kept = []
-    for recording in recordings:
-        wanted = recording.channels if channels is None else channels
-        names = [name for name in wanted if name not in options.exclude]
-        if not names:
-            raise InputError(f"No channel of {recording.name} is left. Check channels and exclude.")
-        kept.append(recording._select(names))
-    return kept
+
+
+def _with_common_channels(recordings: list[Recording]) -> list[Recording]:
+    shared = set.intersection(*(set(r.channels) for r in recordings))
+    names = [name for name in recordings[0].channels if name in shared]
+    if not names:
+        starts = dict.fromkeys(f"({listing(r.channels, 3)})" for r in recordings)
+        raise InputError(
+            f"No channel name is in every recording: {listing(starts, 3)}. If they are the "
+            "same channels in the same order, rename them with channel_names=."
+        )
+
+    def cut(recording: Recording) -> Recording:
+        rest = {name: "not in every recording" for name in recording.channels if name not in shared}
+        return recording._select(names)._with(None, _left_out=recording._left_out | rest)
+
+    return [cut(recording) for recording in recordings]

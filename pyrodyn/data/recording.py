@@ -15,6 +15,7 @@ from pyrodyn._utils.validation import positive
 from pyrodyn.data import spans
 from pyrodyn.data.timeline import Timeline
 
+_DRIFT = 1e-3  # relative
 _FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
 
 
@@ -45,7 +46,7 @@ class Recording:
         labels: Mapping[str, Any] | None = None,
         events: pd.DataFrame | None = None,
         epoch_lengths: Sequence[int] | None = None,
-        epoch_start: float = 0.0,
+        epoch_start: float | Sequence[float] = 0.0,
     ) -> None:
         values = numeric(values, name)
         if values.ndim == 3:
@@ -64,7 +65,14 @@ class Recording:
         no_events = {"onset": np.zeros(0), "duration": np.zeros(0), "label": np.zeros(0, object)}
         self._events = no_events if events is None else events
         self._epochs = None if epoch_lengths is None else spans.bounds(np.array(epoch_lengths))
-        self._epoch_start = float(epoch_start)
+        # The time of each epoch's first sample on its own axis; one number if they all agree.
+        starts = np.ravel(epoch_start).astype(float).tolist()
+        self._epoch_start: float | list[float] = starts if len(set(starts)) > 1 else starts[0]
+        self._event_epochs: np.ndarray | None = None  # the epoch that each event belongs to
+        self._pauses = np.zeros(0, int)  # the first sample after each pause in the recording
+        self._types: dict[str, str] = {}
+        self._left_out: dict[str, str] = {}  # the source's other channels, with the reason
+        self._aside: Recording | None = None  # those of them that a saved fit may have used
         self._reference: Recording | None = None  # the training blocks, in a split by blocks
         self._is_scatter = False
         self._positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
@@ -112,7 +120,7 @@ class Recording:
 
     @property
     def segments(self) -> np.ndarray:
-        """(start, stop) sample indices of each stretch without a gap or an epoch's edge."""
+        """(start, stop) sample indices of each stretch without a gap, a pause or an epoch's edge."""
         return self._segments(self.values, flat_is_gap=False)
 
     def _segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
@@ -120,7 +128,36 @@ class Recording:
         usable = np.ones(len(values), bool) if complete else ~np.isnan(values).any(axis=1)
         if flat_is_gap:
             usable[spans.indices(flat_stretches(values))] = False
-        return spans.runs(usable, None if self._epochs is None else self._epochs[:-1])
+        return spans.runs(usable, self._breaks()[:-1])
+
+    def _breaks(self) -> np.ndarray:
+        """The edges of the stretches within which the time axis is true."""
+        edges = [0, self.n_samples] if self._epochs is None else self._epochs
+        return np.union1d(edges, self._pauses).astype(int)
+
+    def _at_rate(self, rate: float) -> "Recording":
+        """A copy with this rate, whose events stay at their samples."""
+        own = self.sampling_frequency
+        if own == rate:
+            return self
+        if own is None:
+            return self._with(None, sampling_frequency=rate)
+        events, stretch = self.events, own / rate
+        events = events.assign(
+            onset=events["onset"] * stretch, duration=events["duration"] * stretch
+        )
+        starts = np.multiply(self._epoch_start, stretch).tolist()
+        return self._with(None, sampling_frequency=rate, _events=events, _epoch_start=starts)
+
+    def _restored(self, channels: Sequence[str]) -> "Recording":
+        """With those of these channels that were set aside when it was read."""
+        aside = self._aside.channels if self._aside else []
+        names = [name for name in aside if name in channels and name not in self.channels]
+        if self._aside is None or not names:
+            return self
+        join = partial(_beside, self._aside._select(names))
+        reference = self._reference and self._reference._restored(channels)
+        return self._with(join, channels=self.channels + names, _reference=reference)
 
     def _when(self, sample: Any) -> str:
         rate = self.sampling_frequency
@@ -173,6 +210,17 @@ class Recording:
 
 def _apply(transform: Callable[[np.ndarray], np.ndarray], recording: Recording) -> np.ndarray:
     return transform(recording.values)
+
+
+def _beside(other: Recording, values: np.ndarray) -> np.ndarray:
+    return np.hstack([values, other.values])
+
+
+def same_rate(one: float | None, other: float | None) -> bool:
+    """Whether two rates differ by no more than clocks drift."""
+    if one is None or other is None:
+        return one == other
+    return abs(one - other) <= _DRIFT * other
 
 
 def _blank_outside(kept: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ class Timeline:
     n_samples: int
     sampling_frequency: float | None
     epochs: np.ndarray | None
-    epoch_start: float
+    epoch_start: float | list[float]
     covers: np.ndarray
     first: np.ndarray
     sizes: np.ndarray
@@ -72,7 +72,8 @@ class Timeline:
         if self.epochs is not None:
             sizes = np.diff(self.epochs)
             coords["epoch"] = ("time", np.repeat(np.arange(len(sizes)), sizes))
-            coords["epoch_time"] = ("time", self.epoch_start + spans.offsets(sizes) / (rate or 1))
+            starts = np.repeat(np.broadcast_to(self.epoch_start, len(sizes)), sizes)
+            coords["epoch_time"] = ("time", starts + spans.offsets(sizes) / (rate or 1))
         if rows.ndim == 2:
             coords["state"] = np.arange(rows.shape[1])
         attrs["source"] = self.identity

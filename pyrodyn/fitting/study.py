@@ -9,6 +9,7 @@ import torch
 from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.isolation import device_for
+from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
 from pyrodyn.data import access, checks, limits, spans
 from pyrodyn.data.reading import as_dataset
@@ -39,7 +40,8 @@ class Study:
                 f"The model comes first, such as pyrodyn.HMM(n_states=8); got {model!r:.60}."
             )
         device, observation = device_for(device), model.observation
-        self.data = steps.conform(data) if isinstance(steps, Preparation) else as_dataset(data)
+        with silenced(not show):
+            self.data = steps.conform(data) if isinstance(steps, Preparation) else as_dataset(data)
         if access.is_scatter(self.data[0]) and not model.layout.reads_scatter:
             raise InputError(
                 f"{type(model).__name__} needs samples. Use WishartMixture for scatter matrices."
@@ -58,7 +60,7 @@ class Study:
 
     def _prepared(self, groups: Groups, lags: int) -> Samples:
         known = [access.identity(recording) for recording in self.data]
-        return Samples(groups, self.preparation, lags, known, self._show)
+        return Samples(groups, self.preparation, lags, known, self._show, with_ranks=True)
 
     def plan(self, request: Request) -> Plan:
         """Check the program on these data, and lay them out as it needs."""
@@ -96,5 +98,9 @@ class Study:
         notes = checks.amplitude_advice(self.data.names, amplitudes)
         if not getattr(model.observation, "learn_mean", True):
             notes += checks.offset_advice(samples.moments, samples.channels)
+        if self.preparation.ranks_raw_variance:
+            notes += checks.unit_advice(self.data[0])
+        if (n_lags := self.preparation.n_lags) is not None:
+            notes += samples.rank_advice(n_lags)
         for note in notes:
             warnings.warn(note, DataWarning, stacklevel=4)

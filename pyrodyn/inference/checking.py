@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import TorchDistribution
 from pyro.infer import TraceEnum_ELBO
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
@@ -36,17 +37,19 @@ _IMPOSSIBLE = -300  # a log probability
 _MOST_PLAIN_SAMPLES = 2000  # for the chain's recursion in plain torch
 
 
-class _DoubleDensity:
+class _DoubleDensity(TorchDistribution):
     """A distribution whose log density is in double precision."""
 
-    def __init__(self, distribution: Distribution) -> None:
-        self._distribution = distribution
+    def __init__(self, base: Distribution) -> None:
+        self.base = base
+        self.has_enumerate_support = base.has_enumerate_support
+        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
 
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._distribution, name)
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        return self.base.enumerate_support(expand)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._distribution.log_prob(value).double()
+        return self.base.log_prob(value).double()
 
 
 class _InDouble(Messenger):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.files import replacing, require_writable
+from pyrodyn._utils.files import replacing, require_writable, user_path
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.inference import ranks
 
@@ -22,7 +22,7 @@ class Checkpoint:
     """The latest state and history of each restart. With no path, it keeps nothing."""
 
     def __init__(self, path: Any, job: str, device: Any) -> None:
-        self.path, self._job = None if path is None else Path(path), job
+        self.path, self._job = None if path is None else user_path(path), job
         self._arrays: dict[str, Tensor] = {}
         self._progress: dict[str, Any] = {}
         self._due = 0.0
@@ -35,7 +35,9 @@ class Checkpoint:
     def require_writable(path: Any) -> None:
         """Raise now, rather than after preparing the data, if `path` cannot be written."""
         if path is not None:
-            require_writable(Path(path) if Path(path).is_dir() else Path(path).parent)
+            require_writable(
+                user_path(path) if user_path(path).is_dir() else user_path(path).parent
+            )
 
     def _load(self, path: Path, device: Any) -> None:
         try:

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyrodyn import analysis, prepare
 from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of
 from pyrodyn.data import Dataset, access
@@ -27,6 +28,13 @@ def timed(data: Any) -> Dataset:
             "The pipelines need a sampling rate. Read the data with sampling_frequency=."
         )
     return data
+
+
+def _require_spectra(data: Dataset, frequency_range: Band, n_bands: int) -> None:
+    """Raise before training if the spectra that follow it would have too few frequencies."""
+    whole = analysis.welch(data[:1], frequency_range=frequency_range, coherence=False)
+    if whole.sizes["frequency"] < n_bands:
+        raise InputError(f"frequency_range={frequency_range} holds one frequency. Widen it.")
 
 
 def _discrete(name: str, n_states: int, learn_mean: bool) -> Any:
@@ -52,6 +60,7 @@ def _embedded(
     options: dict[str, Any],
 ) -> Results:
     data, notes = timed(data), list[str]()
+    _require_spectra(data, frequency_range, 2)
     size = n_components or min(2 * len(data.channels), 80, n_lags * len(data.channels))
     steps = [
         *steps,
@@ -209,7 +218,7 @@ class _ByChannel(dict[str, Results]):
     def save(self, folder: str | Path, overwrite: bool = False, parcellation: Any = None) -> None:
         """Save each channel's results in a folder of its own."""
         for i, (channel, results) in enumerate(self.items()):
-            results.save(Path(folder) / folder_name(i, channel), overwrite)
+            results.save(user_path(folder) / folder_name(i, channel), overwrite)
 
 
 def bursts(
@@ -232,17 +241,19 @@ def bursts(
         ``mean_amplitude``) and ``spectra``. Its ``save`` writes a folder for each.
     """
     data, results, checkpoint = timed(data), _ByChannel(), options.pop("checkpoint", None)
+    _require_spectra(data, frequency_range, 1)
     steps = [*_first(band, False, options), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
     steps.append(prepare.PCA(n_lags, at_most=True))  # a filter can leave fewer dimensions than lags
     names = (
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels
     )
+    access.with_channels(data[0], names)  # raises now for a name that would fail later
     for i, name in enumerate(progress_bar(names, "Channels", options.get("progress", True))):
         own, notes = (
             Dataset(access.with_channels(recording, [name]) for recording in data),
             list[str](),
         )
-        saved = checkpoint and Path(checkpoint).with_suffix(f".{i}.npz")
+        saved = checkpoint and user_path(checkpoint).with_suffix(f".{i}.npz")
         result = fit(
             _discrete(model, n_states, False), own, prepare=steps, checkpoint=saved, **options
         )

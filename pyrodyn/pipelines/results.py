@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.files import replacing, require_writable
+from pyrodyn._utils.files import replacing, require_writable, user_path
 from pyrodyn._utils.validation import one_of
 
 CHECKPOINT = "checkpoint.npz"
@@ -61,7 +61,7 @@ class Results:
         """
         from pyrodyn.report import page, write_csv
 
-        claim(folder := Path(folder), overwrite)
+        claim(folder := user_path(folder), overwrite)
         if self.fit is not None:
             self.fit.save(folder / "fit.nc")
         for name, result in self.analyses.items():

@@ -1,6 +1,7 @@
 """Maps on the scalp, through MNE, and in the brain, through nilearn."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.colors import Normalize
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.extras import optional
+from pyrodyn._utils.files import user_path
 from pyrodyn.plot import style
 from pyrodyn.plot.networks import relative_maps
 
@@ -89,23 +91,39 @@ def _coordinates(source: Any, count: int) -> np.ndarray:
 
 
 def _image(source: Any) -> Any:
+    images = optional("nilearn.image", "A brain map")
     try:
-        return optional("nilearn.image", "A brain map").load_img(source)
-    except (ValueError, TypeError, OSError) as error:
+        image = images.load_img(user_path(source) if isinstance(source, str | Path) else source)
+        # Some tools save a label image as a series of one volume.
+        is_one_volume = len(image.shape) == 4 and image.shape[3] == 1
+        return images.index_img(image, 0) if is_one_volume else image
+    except Exception as error:  # nibabel and nilearn have errors of their own
         raise InputError(
             f"Cannot read the parcellation ({error}). Give a NIfTI image or (channel, 3) "
             "coordinates."
         ) from error
 
 
+def _labels(image: Any, n_channels: int) -> np.ndarray:
+    """Zero and each parcel's label. Raises unless there is a parcel for each channel."""
+    is_labelled = len(image.shape) == 3
+    labels = np.union1d(image.get_fdata(), [0]) if is_labelled else np.arange(image.shape[-1] + 1)
+    if len(labels) - 1 != n_channels:
+        raise InputError(
+            f"The parcellation has {len(labels) - 1} parcels for {n_channels} channels. Give the "
+            "one from which the data were made."
+        )
+    return labels
+
+
+def require_parcellation(source: str | Path, n_channels: int) -> None:
+    """Raise now if maps of this many channels could not be drawn on it later."""
+    _labels(_image(source), n_channels)
+
+
 def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
     """Paint each map on the parcels: labels in rising order, or one weight map per channel."""
-    voxels = image.get_fdata()
-    labels = np.union1d(voxels, [0]) if voxels.ndim == 3 else np.arange(voxels.shape[-1] + 1)
-    if len(labels) - 1 != maps.shape[1]:
-        raise InputError(
-            f"The parcellation has {len(labels) - 1} parcels for {maps.shape[1]} channels."
-        )
+    voxels, labels = image.get_fdata(), _labels(image, maps.shape[1])
     if voxels.ndim == 3:
         painted = [np.append(0, own)[np.searchsorted(labels, voxels)] for own in maps]
     else:

@@ -2,6 +2,7 @@
 
 import operator
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,10 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import InputError, recorded_warnings
-from pyrodyn.data import Dataset, Recording, access, checks, reading, spans
+from pyrodyn._utils.errors import InputError, listing, recorded_warnings
+from pyrodyn.data import Dataset, Recording, access, checks, notes, precision, reading, spans
 from pyrodyn.data.dataset import conform
+from pyrodyn.data.readers import channels, skipping
 from pyrodyn.prepare.signal import Signal
+
+_MOST_LISTED = 30
 
 
 @dataclass
@@ -24,14 +28,18 @@ class Checked:
     Attributes
     ----------
     recordings : DataFrame
+        A row for each, with its labels.
     errors : list of str
         What would stop a fit of the data as they are.
     warnings : list of str
+    contents : list of str
+        The channels kept and dropped, the events, and the files skipped.
     """
 
     recordings: pd.DataFrame = field(default_factory=pd.DataFrame)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    contents: list[str] = field(default_factory=list)
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -42,32 +50,52 @@ class Checked:
             self.errors.append(str(error))
 
     def __str__(self) -> str:
-        lines = (
-            [self.recordings.to_string(index=False, na_rep="none"), ""]
-            if len(self.recordings)
-            else []
+        table = (
+            self.recordings.to_string(index=False, na_rep="none") if len(self.recordings) else ""
         )
-        lines += [f"Error: {text}" for text in self.errors] + [
-            f"Warning: {text}" for text in self.warnings
-        ]
-        return "\n".join(lines + ["No problems found."] * (not self.errors + self.warnings))
+        problems = [f"Error: {text}" for text in self.errors]
+        problems += [f"Warning: {text}" for text in self.warnings]
+        parts = [table, "\n".join(self.contents), "\n".join(problems) or "No problems found."]
+        return "\n\n".join(part for part in parts if part)
 
 
-def check(source: Any, **options: Any) -> Checked:
+def check(source: object, **options: Any) -> Checked:
     """Read data as `pyrodyn.read` does, with its options, and list every problem instead of raising."""
-    report, recordings = Checked(), list[Recording]()
+    report = Checked()
+    with notes.collecting() as told:
+        recordings, found = _read_past_errors(source, options, report)
+        _examine(recordings, report)
+    report.contents = _channels(recordings) + _events(recordings)
+    if found.skipped:
+        report.contents.append(f"Files skipped: {skipping.described(found.skipped, _MOST_LISTED)}")
+    # The files skipped are among the contents already.
+    report.warnings += notes.merged([n for n in told if n.kind != "skipped"], _MOST_LISTED)
+    report.errors = list(dict.fromkeys(report.errors))
+    report.warnings = [text for text in report.warnings if text not in report.errors]
+    return report
+
+
+def _read_past_errors(
+    source: object, options: dict[str, Any], report: Checked
+) -> tuple[list[Recording], reading.Found]:
+    found, recordings = reading.Found([], {}), list[Recording]()
+    for item in source if isinstance(source, list | tuple | Dataset) else [source]:
+        if not isinstance(item, list | tuple | float | int):  # or else `source` is one array
+            with report._noting():
+                own = reading.sources_in(item, options.get("labels"), options.get("events"))
+                found = reading.Found(found.sources + own.sources, found.skipped | own.skipped)
     with report._noting():
         recordings = list(reading.read(source, **options))
     if not recordings:  # go through the sources one by one, to get past the first error
         alone = {k: v for k, v in options.items() if k not in ("labels", "events")}
-        for item in source if isinstance(source, list | tuple | Dataset) else [source]:
-            files: list[Any] = []
+        for item in reading.sources_in(found.sources).sources:
             with report._noting():
-                files = list(reading.flatten(item))
-            for file in files:
-                with report._noting():
-                    recordings += reading.read(file, **alone)
-    rows, moments, amplitudes = [], [], {}
+                recordings += reading.read(item, **alone)
+    return recordings, found
+
+
+def _examine(recordings: list[Recording], report: Checked) -> None:
+    rows, moments, amplitudes, resolved = [], [], {}, {}
     for recording in recordings:
         first, values = recordings[0], recording.values
         segments = access.usable_segments(recording, values)
@@ -83,19 +111,48 @@ def check(source: Any, **options: Any) -> Checked:
                 **recording.labels,
             }
         )
-        report.warnings += checks.advice(recording, values)
+        notes.pass_on(checks.advice(recording, values))
         with report._noting():
             recording = conform(recording, first.channels, first.sampling_frequency, first.name)
         with report._noting():
-            own = Signal.of(recording, recording.values, True, float).moments()
+            signal = Signal.of(recording, recording.values, True, float)
+            own = signal.moments()
             amplitudes[recording.name] = np.sqrt(np.diag(own.covariance)).mean()
-            moments += [own] * (recording.channels == first.channels)
-    if moments:
-        report.warnings += checks.amplitude_advice(
-            list(amplitudes), np.array(list(amplitudes.values()))
-        )
-        with report._noting():
-            checks.require_full_rank(reduce(operator.add, moments), recordings[0].channels)
-    report.recordings, report.errors = pd.DataFrame(rows), list(dict.fromkeys(report.errors))
-    report.warnings = [text for text in report.warnings if text not in report.errors]
-    return report
+            if recording.channels == first.channels:
+                moments.append(own)
+                resolved[recording.name] = precision.resolved(signal.values)
+    report.recordings = pd.DataFrame(rows)
+    if not moments:
+        return
+    names, sizes = list(amplitudes), np.array(list(amplitudes.values()))
+    report.warnings += checks.amplitude_advice(names, sizes) + checks.unit_advice(recordings[0])
+    with report._noting():
+        checks.require_full_rank(reduce(operator.add, moments), recordings[0].channels)
+        known = {name: own for name, own in resolved.items() if own}
+        ranks = {name: own.rank for name, own in known.items()}
+        pooled = reduce(operator.add, known.values()) if known else None
+        report.warnings += precision.rank_advice(ranks, pooled, 1, len(recordings[0].channels))
+
+
+def _channels(recordings: list[Recording]) -> list[str]:
+    """A line for each different set of channels kept, and for each set dropped."""
+    kept: dict[str, list[str]] = {}
+    dropped: dict[str, list[str]] = {}
+    for recording in recordings:
+        names = f"{listing(recording.channels, _MOST_LISTED)} ({len(recording.channels)})"
+        kept.setdefault(names, []).append(recording.name)
+        if left_out := access.left_out(recording):
+            dropped.setdefault(channels.described(left_out, _MOST_LISTED), []).append(
+                recording.name
+            )
+    return [
+        f"Channels {what}{'' if len(owners) == len(recordings) else ' in ' + listing(owners, 3)}: {text}"
+        for what, groups in (("kept", kept), ("dropped", dropped))
+        for text, owners in groups.items()
+    ]
+
+
+def _events(recordings: list[Recording]) -> list[str]:
+    counts = Counter(str(label) for r in recordings for label in r.events["label"])
+    kinds = listing((f"{label} ({n})" for label, n in counts.most_common()), _MOST_LISTED)
+    return [f"Events: {kinds or 'none'}"] if recordings else []

@@ -10,9 +10,10 @@ import xarray as xr
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn.data import Dataset, Recording, access, limits, spans
+from pyrodyn.data import Dataset, Recording, access, limits, notes, spans
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.reading import as_dataset
+from pyrodyn.prepare.filters import AmplitudeEnvelope
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.signal import Signal, Step
 
@@ -76,13 +77,36 @@ class Preparation:
         """New data with the training data's channels, or an error that names the difference."""
         expected = (self.channels, self.sampling_frequency, "the training data")
         recordings = []
-        for recording in as_dataset(data):
+        for recording in self._read(data):
+            recording = access.as_trained_on(recording, self.channels)
             if recording.sampling_frequency is None:
                 recording = access.with_rate(recording, self.sampling_frequency)
             elif self.sampling_frequency is None:
                 expected = (self.channels, recording.sampling_frequency, expected[2])
             recordings.append(conform(recording, *expected))
         return Dataset(recordings)
+
+    def _read(self, data: object) -> Dataset:
+        """The data, without a warning that channels were left out if this preparation uses them."""
+        with notes.collecting() as told:
+            dataset = as_dataset(data)
+        if any(name in access.left_out(dataset[0]) for name in self.channels):
+            told = [note for note in told if note.kind != "left out"]
+        notes.pass_on(told)
+        return dataset
+
+    @property
+    def n_lags(self) -> int | None:
+        """By how much embedding multiplies the rank; None if a step does not keep the rank."""
+        if any(isinstance(step, AmplitudeEnvelope) for step in self.steps):
+            return None
+        return 1 + sum(s.n_lags - 1 for s in self.steps if isinstance(s, TimeDelayEmbed))
+
+    @property
+    def ranks_raw_variance(self) -> bool:
+        """Whether PCA meets the channels in their own units."""
+        first = next((s for s in self.steps if isinstance(s, PCA | Standardize)), None)
+        return isinstance(first, PCA)
 
     def learnt_alike(self, other: "Preparation") -> bool:
         """Whether the same steps in `other` transform data in the same way."""

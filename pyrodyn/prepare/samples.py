@@ -1,7 +1,6 @@
 """Prepared data, in shards that stay in memory, on disk or on a cluster's workers."""
 
 import operator
-import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,12 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.spill import Spilled, opened
-from pyrodyn.data import Recording, access, checks, limits, scatter, spans
+from pyrodyn.data import Recording, access, checks, limits, precision, scatter, spans
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.data.moments import Moments, moments
+from pyrodyn.data.notes import Note, pass_on
+from pyrodyn.data.precision import Resolved
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.preparation import Groups, Preparation
 
@@ -32,7 +33,9 @@ class Contents:
     amplitudes: list[float]
     counts_only: bool
     checksums: list[int]
-    notes: list[str]
+    notes: list[Note]
+    ranks: dict[str, int]  # of the unprepared recordings, in training data
+    resolved: Resolved | None
 
 
 class Shard:
@@ -79,9 +82,15 @@ def _batch(parts: Any, pieces: np.ndarray, summary: Summary) -> Batch:
 
 
 def _prepare(
-    recordings: list[Recording], steps: Preparation, dtype: Any, lags: int, known: Mapping[str, int]
+    recordings: list[Recording],
+    steps: Preparation,
+    dtype: Any,
+    lags: int,
+    known: Mapping[str, int],
+    with_ranks: bool,
 ) -> Shard:
     arrays, timelines, notes, checksums, amplitudes = [], [], [], [], []
+    ranks, resolved = {}, None
     for recording in recordings:
         values = recording.values
         signal = steps.run(recording, values, dtype)
@@ -91,10 +100,14 @@ def _prepare(
         signal = signal.dense()
         if steps.continuous and not access.is_scatter(recording):
             notes += checks.advice(recording, values)
+            if with_ranks and (own := precision.resolved(values)):
+                ranks[recording.name] = own.rank
+                resolved = own + resolved if resolved else own
         if not np.any(signal.timeline.sizes > lags):
-            notes.append(
+            text = (
                 f"{recording.name} has too few samples in a row for the lags, so it has no results."
             )
+            notes.append(Note(recording.name, "too short", text))
         some = signal.values[:: max(1, len(signal.values) // 256)].astype(float)
         spread = some.std(axis=0) if len(some) > 1 else np.zeros(1)
         exact = len(some) > 1 and bool(np.any(np.abs(some[0]) > 1e3 * spread))  # a large offset
@@ -118,7 +131,18 @@ def _prepare(
     return Shard(
         x,
         owners,
-        Contents(timelines, signal.channels, pooled, past, amplitudes, counts, checksums, notes),
+        Contents(
+            timelines,
+            signal.channels,
+            pooled,
+            past,
+            amplitudes,
+            counts,
+            checksums,
+            notes,
+            ranks,
+            resolved,
+        ),
     )
 
 
@@ -132,9 +156,11 @@ class Samples:
         lags: int,
         training: list[str],
         show: bool = False,
+        with_ranks: bool = False,
     ) -> None:
         self.executor, self.lags, self.from_scatter = groups.executor, lags, groups.from_scatter
-        arguments = (preparation, groups.dtype, lags, {key: i for i, key in enumerate(training)})
+        known = {key: i for i, key in enumerate(training)}
+        arguments = (preparation, groups.dtype, lags, known, with_ranks)
         self.shards, held = [], 0
         for handle in progress_bar(groups.handles, "Preparing", show):
             shard = self.executor.submit(_prepare, handle, *arguments)
@@ -146,8 +172,7 @@ class Samples:
         self.channels = self.contents[0].channels
         self.moments: Moments = reduce(operator.add, (part.moments for part in self.contents))
         self.fingerprint = zlib.crc32(np.concatenate([c.checksums for c in self.contents]).data)
-        for note in (note for part in self.contents for note in part.notes):
-            warnings.warn(note, DataWarning, stacklevel=2)
+        pass_on(note for part in self.contents for note in part.notes)
         if not len(self.segments(lags)):
             raise InputError(
                 "Too few samples: no stretch of data outlasts the lags. Use fewer lags or longer "
@@ -158,6 +183,13 @@ class Samples:
                 "This observation model needs counts: whole numbers, none negative. "
                 "Leave out prepare=, or choose a continuous model."
             )
+
+    def rank_advice(self, n_lags: int) -> list[str]:
+        """See `precision.rank_advice`."""
+        ranks = {name: rank for part in self.contents for name, rank in part.ranks.items()}
+        parts = [part.resolved for part in self.contents if part.resolved]
+        pooled = reduce(operator.add, parts) if parts else None
+        return precision.rank_advice(ranks, pooled, n_lags, len(self.channels))
 
     def map(self, task: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`task(shard, *args)` for every shard, where the shard is."""

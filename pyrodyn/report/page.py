@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pyrodyn._utils.errors import recorded_warnings
-from pyrodyn._utils.files import replacing
+from pyrodyn._utils.files import replacing, user_path
 from pyrodyn._utils.validation import require
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.report import findings, methods
@@ -31,7 +31,7 @@ def write(path: str | Path, fit: Any, data: Any = None) -> None:
         found = findings.of_states(fit)
         if data is not None:
             found |= findings.of_spectra(fit, as_dataset(data))
-    render(Path(path), fit, found, notes)
+    render(user_path(path), fit, found, notes)
 
 
 def _png(figure: Any) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.files import replacing
+from pyrodyn._utils.files import replacing, user_path
 
 
 def as_frame(results: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
@@ -29,5 +29,5 @@ def _inert(value: Any) -> Any:
 def write_csv(path: str | Path, results: pd.DataFrame | xr.Dataset) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     frame = as_frame(results).map(_inert).rename(columns=_inert)
-    with replacing(Path(path)) as draft:
+    with replacing(user_path(path)) as draft:
         frame.to_csv(draft, index=False, encoding="utf-8")

@@ -1,7 +1,6 @@
 """The groups of an ArviZ export, built with xarray alone so that they suit ArviZ 0.x and 1.x."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -176,7 +175,8 @@ def _predictive(labeller: Labeller, draws: list[Values], excerpt: Batch) -> dict
             return {"observed_data": observed.assign_attrs(no_predictions=str(reason))}
         return {"posterior_predictive": predicted, "observed_data": observed}
     count = min(excerpt.n_samples, 20)
-    batch = model.layout.collate(replace(excerpt, bounds=np.arange(count + 1)))
+    rows = torch.arange(count, device=excerpt.observed.device)
+    batch = model.layout.collate(excerpt.rows_alone(rows))
     drawn = torch.stack(
         [ModelTrace(model, batch, v, unobserve=True).of("data")[0].value for v in draws]
     )

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pyrodyn._utils.errors import DataWarning, FitWarning, InputError
 from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.core import Model
@@ -297,9 +298,9 @@ class Fit:
 
         An earlier file of that name is replaced only once the new one is complete.
         """
-        if not overwrite and Path(path).exists():
+        if not overwrite and user_path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-        saving.save(Path(path), self._record, self._learnt, self._export())
+        saving.save(user_path(path), self._record, self._learnt, self._export())
 
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
@@ -314,7 +315,7 @@ def load(path: str | Path, **parts: object) -> Fit:
     ``prior_network=`` or ``encoder=``, or else the whole ``model=``.
     """
     record = Record.read(path)
-    return Fit(record, saving.revive(record, Path(path), parts))
+    return Fit(record, saving.revive(record, user_path(path), parts))
 
 
 def learnt_of(fit: Fit) -> Learnt:

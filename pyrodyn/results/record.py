@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pyrodyn._utils.files import user_path
 from pyrodyn._utils.validation import require
 from pyrodyn.results import file
 from pyrodyn.results.decoded import Decoded
@@ -44,7 +45,7 @@ class Record:
     @classmethod
     def read(cls, path: str | Path) -> Self:
         """Read a saved fit's arrays. Use `pyrodyn.load` to get a working fit."""
-        contents = file.read(Path(path))
+        contents = file.read(user_path(path))
         record = cls(contents.facts, contents.groups, contents.decoded)
         record.arrays = contents.arrays
         return record

@@ -1,7 +1,6 @@
 """Arrays: in memory, in xarray objects, and in .npy and .npz files. Nothing is unpickled."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.validation import one_of, positive
+from pyrodyn.data.notes import Note, tell
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording, numeric
 
@@ -25,12 +25,11 @@ def from_array(values: Any, name: str, options: Options, **fields: Any) -> Recor
         array = array.swapaxes(-1, -2)
     n_samples, n_channels = array.shape[-2:]  # of each epoch, if there are epochs
     if n_samples < n_channels and fields.get("channels") is None and not options.transpose:
-        warnings.warn(
+        message = (
             f"{name} was read as {n_samples} samples of {n_channels} channels. "
-            "If its rows are channels, as in MNE's arrays, read it with transpose=True.",
-            DataWarning,
-            stacklevel=2,
+            "If its rows are channels, as in MNE's arrays, read it with transpose=True."
         )
+        tell(Note(name, "wide", message))
     return Recording(array, name=name, **fields)
 
 

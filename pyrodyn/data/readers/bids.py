@@ -1,41 +1,160 @@
-"""What a BIDS name, sidecar and events file say about a recording."""
+"""What a BIDS name and the files beside it say about a recording."""
 
-import json
-import re
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import positive
-from pyrodyn.data import labels
-from pyrodyn.data.readers import paths
+from pyrodyn.data import events, markers
+from pyrodyn.data.notes import Note, tell
+from pyrodyn.data.readers import edf, mne_data, paths, tables
 from pyrodyn.data.readers.options import Options
-from pyrodyn.data.recording import Recording
+from pyrodyn.data.readers.sidecars import Sidecars, entities, read_json
+from pyrodyn.data.recording import Recording, same_rate
 
-_ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
-
-
-def annotate(recording: Recording, path: Path, options: Options) -> None:
-    """Fill in the labels, and the rate and events where the file itself has none."""
-    stem = paths.stem(path)
-    for entity, value in re.findall(r"(?:^|_)(sub|ses|task|run)-([A-Za-z0-9]+)", stem):
-        recording.labels[_ENTITIES[entity]] = value
-    if recording.sampling_frequency is None:
-        recording.sampling_frequency = _sidecar_rate(path.with_name(stem + ".json"))
-    if "subject" in recording.labels:
-        events = path.with_name(stem.rpartition("_")[0] + "_events.tsv")
-        if events.exists() and not len(recording.events):
-            recording._events = labels.event_table(events, options)
+_LABELS = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
+# BIDS channel types that MNE calls otherwise. The rest differ in case alone.
+_TYPES = {
+    **dict.fromkeys(["heog", "veog"], "eog"),
+    "ekg": "ecg",
+    "trig": "stim",
+    "ref": "reference",
+}
+# MEG and NIRS files type their own sensors, and more finely.
+_LEFT_TO_THE_FILE = ("meg", "nirs", "n/a")
 
 
-def _sidecar_rate(sidecar: Path) -> float | None:
-    if not sidecar.exists():
-        return None
-    try:
-        fields = dict(json.loads(sidecar.read_bytes()))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{sidecar} is not a JSON object ({error}). Mend or remove it.") from error
+def with_channel_table(path: Path, sidecars: Sidecars, options: Options) -> Options:
+    """The options, with the types and the bad channels that channels.tsv gives."""
+    found = sidecars.applying(path, "channels.tsv")
+    if not found:
+        return options
+    table = tables.text_table(found[-1], Options(delimiter="\t"))
+    if "name" not in table:
+        raise InputError(f"{found[-1]} has no column called name. Add it, or remove the file.")
+    unknown = ["n/a"] * len(table["name"])
+    kinds = [kind.lower() or "n/a" for kind in table.get("type", unknown)]
+    return replace(
+        options,
+        stated_types={
+            name: _TYPES.get(kind, kind)
+            for name, kind in zip(table["name"], kinds)
+            if not kind.startswith(_LEFT_TO_THE_FILE)
+        },
+        stated_bad=[
+            name
+            for name, status in zip(table["name"], table.get("status", unknown))
+            if status.lower() == "bad"
+        ],
+    )
+
+
+def annotated(recording: Recording, path: Path, sidecars: Sidecars, options: Options) -> Recording:
+    """With its labels, rate, censored volumes and events."""
+    named = entities(paths.stem(path))
+    recording.labels |= {_LABELS[key]: value for key, value in named.items() if key in _LABELS}
+    given, rate = options.sampling_frequency, _rate(recording, path, sidecars, options)
+    # Events were timed by the file's own clock, so a slight drift is corrected after them.
+    if rate and not same_rate(rate, recording.sampling_frequency):
+        recording = recording._at_rate(rate)
+    recording = _censored(recording, path, sidecars)
+    if recording._event_epochs is None:  # onsets in the continuous data say nothing of epochs
+        recording = _with_events(recording, path, sidecars, options)
+    return recording._at_rate(given) if given else recording
+
+
+def _rate(recording: Recording, path: Path, sidecars: Sidecars, options: Options) -> float | None:
+    """The user's rate; or else RepetitionTime, the header or SamplingFrequency, in that order."""
+    own, stem = recording.sampling_frequency, paths.stem(path)
+    fields = sidecars.fields(path, stem.rpartition("_")[2])
+    if (beside := path.with_name(stem + ".json")).exists():
+        fields |= read_json(beside)
+    if own is None and not {"RepetitionTime", "SamplingFrequency"} & fields.keys():
+        fields = sidecars.fields(path, "bold", in_source=True) | sidecars.fields(path, "bold")
+    stated = _stated_rate(fields, path)
+    # An image's header often holds a placeholder, whereas a resampled recording may inherit the
+    # sidecar of its source.
+    key = "RepetitionTime" if "RepetitionTime" in fields else "SamplingFrequency"
+    rate = (stated or own) if key == "RepetitionTime" else (own or stated)
+    if options.sampling_frequency:
+        overruled(recording.name, rate, options.sampling_frequency)
+        return options.sampling_frequency
+    if own and stated and not same_rate(own, stated):
+        text = (
+            f"{recording.name}: the file says {own:g} Hz, but {key} in its JSON sidecar says "
+            f"{stated:g} Hz. It was read at {rate:g} Hz; give sampling_frequency= to choose."
+        )
+        tell(Note(recording.name, "sidecar rate", text, f"{own:g} and {stated:g} Hz"))
+    return rate
+
+
+def overruled(name: str, own: float | None, given: float) -> None:
+    """Say so if the user's rate replaces a different one."""
+    if own and not same_rate(own, given):
+        text = (
+            f"{name} says that it is sampled at {own:g} Hz, but was read at the {given:g} Hz given. "
+            "Nothing was resampled: for that, leave sampling_frequency= out and use prepare.Resample."
+        )
+        tell(Note(name, "given rate", text, f"{own:g} Hz"))
+
+
+def _stated_rate(fields: dict[str, object], path: Path) -> float | None:
+    where = f"The JSON sidecar of {path}"
     if "RepetitionTime" in fields:
-        return 1 / positive(f"{sidecar}: RepetitionTime", fields["RepetitionTime"])
+        return 1 / positive(f"{where}: RepetitionTime", fields["RepetitionTime"])
     if fields.get("SamplingFrequency") in (None, "TR", "n/a"):
         return None
-    return positive(f"{sidecar}: SamplingFrequency", fields["SamplingFrequency"])
+    return positive(f"{where}: SamplingFrequency", fields["SamplingFrequency"])
+
+
+def _censored(recording: Recording, path: Path, sidecars: Sidecars) -> Recording:
+    """With gaps for the volumes in XCP-D's outliers.tsv, whether it removed or interpolated them."""
+    found = sidecars.applying(path, "outliers.tsv")
+    if not found:
+        return recording
+    table = tables.typed_table(found[-1], Options(delimiter="\t"))
+    flags = table.get("framewise_displacement", table.iloc[:, 0])
+    is_kept = pd.to_numeric(flags, errors="coerce").to_numpy(float) == 0
+    if recording.n_samples not in (len(is_kept), is_kept.sum()):
+        raise InputError(
+            f"{path} has {recording.n_samples} volumes, but {found[-1].name} keeps "
+            f"{is_kept.sum()} of {len(is_kept)}. Remove that file if it is of another series."
+        )
+    if is_kept.all():
+        return recording
+    n_censored = len(is_kept) - is_kept.sum()
+    text = f"{recording.name}: the {n_censored} volumes censored in {found[-1].name} are gaps."
+    tell(Note(recording.name, "outliers", text, str(n_censored)))
+
+    def with_gaps(values: np.ndarray) -> np.ndarray:
+        whole = np.full((len(is_kept), values.shape[1]), np.nan, values.dtype)
+        whole[is_kept] = values[is_kept] if len(values) == len(is_kept) else values
+        return whole
+
+    return recording._with(with_gaps, n_samples=len(is_kept))
+
+
+def _with_events(
+    recording: Recording, path: Path, sidecars: Sidecars, options: Options
+) -> Recording:
+    found = sidecars.applying(path, "events.tsv")
+    if not found and (found := sidecars.applying(path, "events.tsv", in_source=True)):
+        text = (
+            f"{recording.name} has the events of the raw dataset, from {found[-1]}. If its start "
+            "was cut off in processing, give corrected ones with events=."
+        )
+        tell(Note(recording.name, "raw events", text))
+    if not found:
+        return recording
+    table = events.event_table(
+        found[-1], Options(encoding=options.encoding, decimal=options.decimal)
+    )
+    if clock := edf.clock_of(path):
+        table = mne_data.on_samples(table, clock)
+    own = recording.events
+    recording = markers.with_markers(recording, table)
+    both = markers.combined(recording.events, own, recording.sampling_frequency)
+    return recording._with(None, _events=both)

@@ -1,10 +1,13 @@
-"""MATLAB files: plain arrays, FieldTrip structs, and the X/T layout of HMM-MAR and osl-dynamics."""
+"""MATLAB files: plain arrays, FieldTrip and CONN, and the X/T layout of HMM-MAR and osl-dynamics."""
 
+import itertools
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.io
 
 from pyrodyn._utils.errors import InputError, listing
@@ -12,6 +15,8 @@ from pyrodyn._utils.extras import optional
 from pyrodyn.data.readers import arrays
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording, numeric
+
+_CONN_CONFOUND = re.compile(r"(Grey Matter|White Matter|CSF|realignment|scrubbing)$|Effect of |QC_")
 
 
 def read_mat(path: Path, options: Options) -> list[Recording]:
@@ -31,6 +36,8 @@ def read_mat(path: Path, options: Options) -> list[Recording]:
         return [_fieldtrip(variables[wanted or structs[0]], name)]
     if wanted is None and _is_fieldtrip(variables):
         return [_fieldtrip(variables, name)]
+    if wanted in (None, "data") and _is_conn(variables):
+        return [_conn(variables, name)]
     for key, value in list(variables.items()):
         if isinstance(value, dict):  # a struct's fields can be chosen as "struct.field"
             variables |= {f"{key}.{field}": item for field, item in value.items()}
@@ -79,15 +86,59 @@ def _fieldtrip(struct: dict[str, Any], name: str) -> Recording:
     if not _is_cell(trials) and np.ndim(trials) < 3:
         trials = [trials]
     pieces = [np.atleast_2d(trial).T for trial in trials]  # FieldTrip stores channel x time
-    times = np.ravel(times[0] if _is_cell(times) and np.ndim(times[0]) else times)
+    axes = [np.ravel(axis) for axis in times] if np.ndim(times[0]) else [np.ravel(times)]
     rate = arrays.stored_rate(struct, name)
-    if rate is None and len(times) > 1:
-        rate = (len(times) - 1) / float(times[-1] - times[0])
-    return Recording(
+    if rate is None and len(axes[0]) > 1:
+        rate = (len(axes[0]) - 1) / float(axes[0][-1] - axes[0][0])
+    if len(axes) not in (1, len(pieces)):
+        raise InputError(f"{name} has {len(axes)} time axes for {len(pieces)} trials. Mend it.")
+    starts = np.broadcast_to([float(axis[0]) for axis in axes], len(pieces))
+    recording = Recording(
         np.concatenate(pieces),
         channels=channels,
         sampling_frequency=rate,
         name=name,
         epoch_lengths=[len(piece) for piece in pieces] if len(pieces) > 1 else None,
-        epoch_start=float(times[0]),
+        epoch_start=starts.tolist(),
     )
+    if rate is None or recording._epochs is None:
+        return recording
+    # Each trial's event is at the zero of its own time axis, and trialinfo opens with its code.
+    info = np.reshape(struct.get("trialinfo", []), (len(pieces), -1))
+    has_codes = info.size > 0 and info.dtype.kind in "iuf"
+    events = pd.DataFrame(
+        {
+            "onset": recording._epochs[:-1] / rate - starts,
+            "duration": 0.0,
+            "label": [f"{code:g}" for code in info[:, 0]] if has_codes else "trial",
+            **{f"trialinfo_{i + 1}": column for i, column in enumerate(info.T) if has_codes},
+        }
+    )
+    return recording._with(None, _events=events, _event_epochs=np.arange(len(pieces)))
+
+
+def _is_conn(variables: dict[str, Any]) -> bool:
+    """Whether the cells of `data` are named regions of one recording, most with one column."""
+    cells = variables.get("data", ())
+    if not _is_cell(cells) or np.size(variables.get("names", ())) != len(cells) or len(cells) < 2:
+        return False
+    n_single = sum(np.ndim(cell) == 1 for cell in cells)
+    return len({np.shape(cell)[:1] for cell in cells}) == 1 and 2 * n_single >= len(cells)
+
+
+def _conn(variables: dict[str, Any], name: str) -> Recording:
+    """CONN's ROI file, which keeps tissue signals and covariates among the regions."""
+    columns = dict(zip(map(str, variables["names"]), variables["data"]))
+    others = [key for key, x in columns.items() if np.ndim(x) > 1 or _CONN_CONFOUND.match(key)]
+    # Of a tissue's several components, the first is its mean.
+    values = [np.reshape(x, (len(x), -1))[:, 0] for x in columns.values()]
+    sessions = np.ravel(variables.get("data_sessions", []))
+    lengths = [len(list(run)) for _, run in itertools.groupby(sessions.tolist())]
+    recording = Recording(
+        np.column_stack(values),
+        channels=list(columns),
+        sampling_frequency=arrays.stored_rate(variables, name),
+        name=name,
+        epoch_lengths=lengths if len(lengths) > 1 else None,
+    )
+    return recording._with(None, _types=dict.fromkeys(others, "confound"))

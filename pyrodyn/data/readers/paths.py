@@ -2,17 +2,16 @@
 
 import glob
 import re
-from pathlib import Path
-from typing import Any
+from collections.abc import Collection
+from pathlib import Path, PurePath
 
 from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.files import user_path
+from pyrodyn.data.readers import skipping
 
-TABLES = (".csv", ".tsv", ".txt", ".1d")
+TABLES = (".csv", ".tsv", ".txt", ".1d", ".netts")
 _KNOWN = (*TABLES, ".npy", ".npz", ".mat", ".nii", ".fif", ".edf", ".bdf", ".gdf", ".vhdr", ".set")
 _FOLDER_FORMATS = (".ds", ".mff")
-_NOT_RECORDINGS = re.compile(
-    r"^[.~]|^readme|(^|_)(participants|events|channels|electrodes|scans|sessions)\.", re.IGNORECASE
-)
 
 
 def suffix(path: Path) -> str:
@@ -20,42 +19,72 @@ def suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def stem(path: Path) -> str:
+def stem(path: PurePath) -> str:
     """The name without its extensions."""
     return Path(path.name.removesuffix(".gz")).stem.removesuffix(".ptseries")
 
 
-def _natural(path: Path) -> list[Any]:
+def _natural(path: Path) -> list[int | str]:
     return [int(x) if x.isdecimal() else x.lower() for x in re.split(r"(\d+)", path.as_posix())]
 
 
-def expand(source: str | Path) -> list[Path]:
-    """The files, in natural order: sub-2 before sub-10."""
-    path = Path(source).expanduser()
-    if path.is_dir() and suffix(path) not in _FOLDER_FORMATS:
-        return _folder(path)
+def expand(source: str | Path, tables: Collection[Path], skipped: dict[Path, str]) -> list[Path]:
+    """The recordings' files, in natural order: sub-2 before sub-10.
+
+    `tables` are the user's labels and events. Files that are passed over go into `skipped`, with
+    the reason. A file that is named outright never is.
+    """
+    path = user_path(source)
+    if _is_folder(path):
+        return _folder(path, tables, skipped)
     if path.exists():
         return [path]
-    matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
+    matches = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)
     if not matches:
         raise InputError(f"No file matches {source}. Check the path and the working folder.")
-    return [file for match in sorted(matches, key=_natural) for file in expand(match)]
+    reasons = _reasons([match for match in matches if not _is_folder(match)], tables)
+    if len(reasons) < len(matches):  # or else the pattern asks for just such files
+        skipped |= reasons
+        matches = [match for match in matches if match not in reasons]
+    return list(dict.fromkeys(f for match in matches for f in expand(match, tables, skipped)))
 
 
-def _folder(folder: Path) -> list[Path]:
+def _is_folder(path: Path) -> bool:
+    return suffix(path) not in _FOLDER_FORMATS and path.is_dir()
+
+
+def _reasons(files: list[Path], tables: Collection[Path]) -> dict[Path, str]:
+    """Why each of these that is not a recording is not."""
+    reasons = {}
+    for file in files:
+        if any(file.name == table.name and file.samefile(table) for table in tables):
+            reasons[file] = skipping.METADATA
+        elif why := skipping.reason(file):
+            reasons[file] = why
+        elif file.parent.name.lower().endswith(_FOLDER_FORMATS):
+            reasons[file] = skipping.METADATA  # a part of the recording that is that folder
+    return reasons
+
+
+def _folder(folder: Path, tables: Collection[Path], skipped: dict[Path, str]) -> list[Path]:
     """The recordings in a folder and in its BIDS subject folders."""
     candidates = {*folder.iterdir(), *folder.glob("sub-*/**/*")}
-    files = [
-        path
-        for path in candidates
-        if suffix(path) in (*_KNOWN, *_FOLDER_FORMATS) and not _NOT_RECORDINGS.search(path.name)
-    ]
+    known = [path for path in candidates if suffix(path) in (*_KNOWN, *_FOLDER_FORMATS)]
+    reasons = _reasons(sorted(known, key=_natural), tables)
+    if len(reasons) == len(known):  # a folder of empty rooms was chosen for what it holds
+        reasons = {path: why for path, why in reasons.items() if why != skipping.EMPTY_ROOM}
+    files = [path for path in known if path not in reasons]
     kinds = sorted({suffix(path) for path in files})
     if not kinds:
-        raise InputError(f"{folder} holds no file of a known format ({listing(_KNOWN, 20)}).")
+        others = f" It has only {skipping.described(reasons)}." if reasons else ""
+        raise InputError(
+            f"{folder} holds no recording of a known format ({listing(_KNOWN, 20)}).{others}"
+        )
     if len(kinds) > 1:
+        depth = "" if all(path.parent == folder for path in files) else "**/"
         raise InputError(
             f"{folder} holds several formats ({listing(kinds)}). "
-            f"Choose one with a glob, such as '{folder}/*{kinds[0]}'."
+            f"Choose one with a glob, such as '{folder}/{depth}*{kinds[0]}'."
         )
+    skipped |= reasons
     return sorted(files, key=_natural)

@@ -1,15 +1,15 @@
 """Time series in text tables and DataFrames: find the header, and any time or index column."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing
-from pyrodyn.data.readers import arrays, text
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn.data.notes import Note, tell
+from pyrodyn.data.readers import arrays, paths, text
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 
@@ -20,8 +20,10 @@ _INDEX = re.compile(
 
 
 def read_series(path: Path, options: Options) -> list[Recording]:
-    """A CSV, TSV, FSL .txt or AFNI .1D table with a row per sample."""
-    cells = text.read_cells(path, options)
+    """A CSV, TSV, FSL .txt or AFNI .1D table with a row per sample; or .netts, with one per region."""
+    if paths.suffix(path) == ".netts":
+        options = replace(options, transpose=True, header=False)
+    cells = _without_spare_names(text.read_cells(path, options), options)
     names, start = _header(cells, path, options)
     rows, lines = _body(cells, names, start, path, options)
     mark = text.decimal_mark(
@@ -36,6 +38,24 @@ def read_series(path: Path, options: Options) -> list[Recording]:
     if names:
         frame.columns = pd.Index(names)
     return [from_frame(frame, str(path), options)]
+
+
+def _without_spare_names(cells: text.Cells, options: Options) -> text.Cells:
+    """Drop a last column that the header names, but that only rows of remarks reach."""
+    if cells.delimiter == " " and not options.header:  # any title could have that many words
+        return cells
+    width = cells.width
+    start = next((i for i, row in enumerate(cells.rows) if len(row) == width), 0)
+    if not start or not any(map(text.is_number, cells.rows[start])):
+        return cells
+    above = [i for i in range(start) if len(cells.rows[i]) > width and all(cells.rows[i][1:])]
+    if not above or not all(map(text.is_text, cells.rows[above[0]][1:])):
+        return cells
+    header = above[0]
+    # Such a row has at most a time before its remark.
+    kept = [i for i, row in enumerate(cells.rows) if len(row) <= width or any(row[1:width])]
+    rows = [cells.rows[i][:width] if i == header else cells.rows[i] for i in kept]
+    return replace(cells, rows=rows, lines=[cells.lines[i] for i in kept])
 
 
 def _header(cells: text.Cells, path: Path, options: Options) -> tuple[list[str] | None, int]:
@@ -159,6 +179,8 @@ def from_frame(frame: pd.DataFrame, name: str, options: Options) -> Recording:
     if options.transpose:
         if frame.dtypes.iloc[0].kind not in "biuf" or str(frame.columns[0]) == "":
             frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].tolist())
+        elif _opens_with_labels(frame):
+            frame = frame.iloc[:, 1:].set_axis([f"{label:.0f}" for label in frame.iloc[:, 0]])
         return from_frame(frame.T.reset_index(drop=True), name, replace(options, transpose=False))
     channels, columns, times = [], [], None
     for i, (label, column) in enumerate(frame.items()):
@@ -182,6 +204,15 @@ def from_frame(frame: pd.DataFrame, name: str, options: Options) -> Recording:
     return arrays.from_array(values, name, options, channels=names, sampling_frequency=rate)
 
 
+def _opens_with_labels(frame: pd.DataFrame) -> bool:
+    """Whether the first column numbers the regions: whole and distinct, unlike the data."""
+    if min(frame.shape) < 2 or any(dtype.kind not in "iuf" for dtype in frame.dtypes.iloc[:5]):
+        return False
+    first, following = frame.iloc[:, 0], frame.iloc[:, 1:5].to_numpy(float)
+    are_labels = first.is_unique and bool(((first % 1 == 0) & (first >= 0)).all())
+    return are_labels and bool(np.mean(following % 1 > 0) > 0.5)
+
+
 def _role(label: str, column: pd.Series, i: int, width: int, name: str) -> str:
     """Whether a column is "time", an "index" or a "channel"."""
     numeric = column.dtype.kind in "iuf"
@@ -196,12 +227,11 @@ def _role(label: str, column: pd.Series, i: int, width: int, name: str) -> str:
             )
         return "index" if label or i == 0 else "channel"
     if numeric and rising and len(steps) > 3 and np.ptp(steps) <= 0.02 * steps[0] and width > 1:
-        warnings.warn(
+        message = (
             f"{name}: column {label} rises in even steps, so it was taken for time or an index "
-            "and left out.",
-            DataWarning,
-            stacklevel=2,
+            "and left out."
         )
+        tell(Note(name, "ramp", message, label))
         return "index"
     return "channel"
 
@@ -224,7 +254,7 @@ def _seconds(label: str, column: pd.Series, name: str, options: Options) -> tupl
         return times / (1000 if unit.startswith("m") else 1), True
     if options.sampling_frequency is None and np.all(times % 1 == 0):
         message = f"{name}: column {label} has no unit. Give sampling_frequency= to get seconds."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        tell(Note(name, "no unit", message))
     return times, options.sampling_frequency is None and bool(np.any(times % 1))
 
 

@@ -4,14 +4,14 @@ import codecs
 import csv
 import gzip
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import InputError
+from pyrodyn.data.notes import Note, tell
 from pyrodyn.data.readers.options import Options
 
 MISSING = {"", "n/a", "na", "nan", "-nan", "null", "none", "#n/a"}
@@ -36,6 +36,7 @@ class Cells:
     lines: list[int]
     width: int
     commented_header: list[str] | None
+    delimiter: str
 
 
 def is_number(cell: str) -> bool:
@@ -58,12 +59,11 @@ def _decode(path: Path, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise InputError(f"{path} is not {encoding} text. Give its encoding=.") from error
-    warnings.warn(
+    message = (
         f"{path} is not UTF-8 and was read as Windows-1252. Numbers are unaffected; "
-        "if names look wrong, give its encoding=.",
-        DataWarning,
-        stacklevel=2,
+        "if names look wrong, give its encoding=."
     )
+    tell(Note(path.name, "encoding", message))
     return raw.decode("cp1252", errors="replace")
 
 
@@ -125,8 +125,13 @@ def read_cells(path: Path, options: Options) -> Cells:
     rows = [row if any(row[width:]) else row[:width] for row in rows]
     above = [line for number, line in numbered if number < kept[0][0] and line.strip()]
     names = _split(_COMMENT.sub("", above[-1], count=1), delimiter) if above else []
-    plausible = len(names) == width > 1 and (delimiter != " " or names[0].lower() == "time")
-    return Cells(rows, [number for number, _ in kept], width, names if plausible else None)
+    is_numbered = len(names) > 1 and all(name.startswith("#") for name in names[1:])
+    if is_numbered:  # as in "#1 #2 #3"
+        names = [name.lstrip("#") for name in names]
+    is_prose = delimiter == " " and not is_numbered and bool(names) and names[0].lower() != "time"
+    plausible = len(names) == width > 1 and not is_prose
+    lines = [number for number, _ in kept]
+    return Cells(rows, lines, width, names if plausible else None, delimiter)
 
 
 def decimal_mark(cells: list[str], path: Path, options: Options) -> str:

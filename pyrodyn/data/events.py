@@ -1,0 +1,52 @@
+"""Tables of events."""
+
+import pandas as pd
+
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn.data import markers
+from pyrodyn.data.readers import tables
+from pyrodyn.data.readers.options import Options
+from pyrodyn.data.recording import Recording
+
+_LABEL_COLUMNS = ("label", "trial_type", "description", "value")
+
+
+def event_table(source: tables.Source, options: Options) -> pd.DataFrame:
+    """A BIDS-style events table with the columns onset, duration and label first."""
+    table, where = tables.table_of(source, options), tables.name_of(source, "The events table")
+    if "onset" not in table:
+        raise InputError(
+            f"{where} needs a numeric column named onset, in seconds; it has {listing(table)}."
+        )
+    name = next((column for column in _LABEL_COLUMNS if column in table), None)
+    table = table.assign(
+        onset=_seconds(table["onset"], where),
+        duration=_seconds(table["duration"], where) if "duration" in table else 0.0,
+        label=tables.as_text(table[name]) if name else "",
+    )
+    first = ["onset", "duration", "label"]
+    return table[first + [column for column in table if column not in first]]
+
+
+def _seconds(column: pd.Series, where: str) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    words = [cell for cell in column[numbers.isna()] if not tables.is_missing(cell)]
+    if words or column.dtype.kind in "mM":
+        raise InputError(
+            f"{where} needs a numeric column named {column.name}, in seconds; it holds "
+            f"{(words or list(column))[0]!r}. Correct that, or write n/a."
+        )
+    return numbers
+
+
+def with_events(
+    recordings: list[Recording], events: tables.Source | list[tables.Source], options: Options
+) -> list[Recording]:
+    """Give every recording the one table, or each its own."""
+    if not isinstance(events, list | tuple):
+        own_tables = [event_table(events, options)] * len(recordings)
+    elif len(events) == len(recordings):
+        own_tables = [event_table(source, options) for source in events]
+    else:
+        raise InputError(f"{len(events)} events tables for {len(recordings)} recordings.")
+    return [markers.with_markers(r, table) for r, table in zip(recordings, own_tables)]

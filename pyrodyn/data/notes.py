@@ -1,0 +1,63 @@
+"""Remarks about single recordings, merged so that a study gives one warning of each kind."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from pyrodyn._utils.errors import DataWarning, listing, users_level
+
+
+@dataclass(frozen=True)
+class Note:
+    """`text` is the whole message. `detail` is what sets it apart from others of its `kind`."""
+
+    recording: str
+    kind: str
+    text: str
+    detail: str = ""
+
+
+_collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
+
+
+def tell(note: Note) -> None:
+    """Hand a note to whoever is collecting, or else warn at once."""
+    pass_on([note])
+
+
+def pass_on(notes: Iterable[Note]) -> None:
+    """Hand notes to whoever is collecting, or else give one warning for each kind."""
+    collected = _collector.get()
+    if collected is not None:
+        collected += notes
+        return
+    for message in merged(notes):
+        warnings.warn(message, DataWarning, stacklevel=users_level())
+
+
+@contextmanager
+def collecting() -> Iterator[list[Note]]:
+    """Gather the notes that are told meanwhile."""
+    collected: list[Note] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+
+
+def merged(notes: Iterable[Note], most: int = 6) -> list[str]:
+    """A message for each kind: the first note in full, and the `most` next in brief."""
+    by_kind: dict[str, list[Note]] = {}
+    for note in dict.fromkeys(notes):
+        by_kind.setdefault(note.kind, []).append(note)
+    messages = []
+    for first, *rest in by_kind.values():
+        if len({note.detail for note in (first, *rest)}) > 1:
+            others = [f"{note.recording} ({note.detail})" for note in rest]
+        else:
+            others = [note.recording for note in rest]
+        messages.append(first.text + (f" Likewise: {listing(others, most)}." if rest else ""))
+    return messages

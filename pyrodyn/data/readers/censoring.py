@@ -1,0 +1,38 @@
+"""Samples that a pipeline has censored by setting every channel to zero."""
+
+from functools import partial
+
+import numpy as np
+
+from pyrodyn.data.notes import Note, tell
+from pyrodyn.data.recording import Recording
+
+_CHANCE = 0.01  # the most zero rows that may be expected in a recording by coincidence
+
+
+def zeros_as_gaps(recording: Recording, values: np.ndarray, from_file: bool) -> Recording:
+    """With a gap at each row of exact zeros, unless such rows can be data."""
+    rows = np.flatnonzero(values[:, 0] == 0)
+    rows = rows[~values[rows].any(axis=1)]
+    if not 0 < len(rows) < len(values) or values.shape[1] < 2 or recording._is_scatter:
+        return recording
+    if not from_file and rows[-1] == len(rows) - 1:  # a simulation that starts from rest
+        return recording
+    others = np.delete(values, rows, axis=0)
+    others = others[~np.isnan(others).any(axis=1)]
+    are_counts = np.all((others >= 0) & (others % 1 == 0))
+    share_of_zeros = (others == 0).mean(axis=0) if len(others) else 1.0
+    if are_counts or len(values) * np.prod(share_of_zeros) > _CHANCE:
+        return recording
+    text = (
+        f"{recording.name} is flat at zero in every channel for {len(rows)} samples, from "
+        f"{recording._when(rows[0])}. They were taken for censored, and are gaps."
+    )
+    tell(Note(recording.name, "zeros", text, str(len(rows))))
+    return recording._with(partial(_without, rows))
+
+
+def _without(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    values = values.copy()
+    values[rows] = np.nan
+    return values

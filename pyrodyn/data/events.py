@@ -1,5 +1,6 @@
 """Tables of events."""
 
+import numpy as np
 import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing
@@ -19,16 +20,17 @@ def event_table(source: tables.Source, options: Options) -> pd.DataFrame:
             f"{where} needs a numeric column named onset, in seconds; it has {listing(table)}."
         )
     name = next((column for column in _LABEL_COLUMNS if column in table), None)
-    table = table.assign(
-        onset=_seconds(table["onset"], where),
-        duration=_seconds(table["duration"], where) if "duration" in table else 0.0,
-        label=tables.as_text(table[name]) if name else "",
-    )
-    first = ["onset", "duration", "label"]
-    return table[first + [column for column in table if column not in first]]
+    first = {
+        "onset": _seconds(table["onset"], where),
+        "duration": _seconds(table["duration"], where) if "duration" in table else 0.0,
+        "label": tables.as_text(table[name]) if name else "",
+    }
+    return pd.DataFrame(first | {c: table[c].array for c in table if c not in first})
 
 
-def _seconds(column: pd.Series, where: str) -> pd.Series:
+def _seconds(column: pd.Series, where: str) -> np.ndarray:
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(float, na_value=np.nan)
     numbers = pd.to_numeric(column, errors="coerce")
     words = [cell for cell in column[numbers.isna()] if not tables.is_missing(cell)]
     if words or column.dtype.kind in "mM":
@@ -36,7 +38,7 @@ def _seconds(column: pd.Series, where: str) -> pd.Series:
             f"{where} needs a numeric column named {column.name}, in seconds; it holds "
             f"{(words or list(column))[0]!r}. Correct that, or write n/a."
         )
-    return numbers
+    return numbers.to_numpy(float)
 
 
 def with_events(

@@ -20,9 +20,10 @@ _ROUND_UP_FROM = 0.4
 def with_markers(recording: Recording, markers: pd.DataFrame) -> Recording:
     """A copy with these events, in which bad spans are gaps and breaks cut the segments."""
     rate = recording.sampling_frequency
-    if rate is None:  # seconds cannot be placed
+    names = [str(label).strip().lower() for label in markers["label"].tolist()]
+    # Without a rate, seconds cannot be placed.
+    if rate is None or not any(name.startswith(("bad", "new segment", *_JOINS)) for name in names):
         return recording._with(None, _events=markers, _event_epochs=None)
-    names = [str(label).strip().lower() for label in markers["label"]]
     onsets = markers["onset"].to_numpy(float) * rate
     lengths = np.nan_to_num(markers["duration"].to_numpy(float)) * rate
     is_join = np.array([name in _JOINS for name in names], bool)

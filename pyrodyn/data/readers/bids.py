@@ -154,7 +154,8 @@ def _with_events(
     )
     if clock := edf.clock_of(path):
         table = mne_data.on_samples(table, clock)
-    own = recording.events
-    recording = markers.with_markers(recording, table)
-    both = markers.combined(recording.events, own, recording.sampling_frequency)
-    return recording._with(None, _events=both)
+    marked = markers.with_markers(recording, table)
+    if not len(recording._events["onset"]):
+        return marked
+    both = markers.combined(marked.events, recording.events, recording.sampling_frequency)
+    return marked._with(None, _events=both)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 _SIDE = r"(left|right|chin|leg|bi|[hvlrud]|[lr][hv])?"
 # Each is matched against every word of a name, so that AAL's PreCG is no ECG.
@@ -37,7 +38,8 @@ def _electrode(name: str) -> str:
     return re.sub(r"^eeg[ _-]*", "", name.lower()).split("-")[0].strip(" ._")
 
 
-def types_by_name(names: Sequence[str], in_eeg: bool) -> list[str | None]:
+@lru_cache(maxsize=16)  # a study's files mostly share their names
+def types_by_name(names: tuple[str, ...], in_eeg: bool) -> list[str | None]:
     """Each channel's type, or None where its name gives no reason to doubt that it is brain."""
     electrodes = [_electrode(name) for name in names] if in_eeg else []
     is_10_20 = any(map(_TEN_TWENTY.fullmatch, electrodes))

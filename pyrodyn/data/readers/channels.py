@@ -66,7 +66,7 @@ def _corrected(own: dict[str, str], options: Options) -> tuple[dict[str, str], d
     in_eeg = set(own.values()) - {"stim"} == {"eeg"}
     named = {
         name: kind
-        for name, kind in zip(own, types_by_name(list(own), in_eeg))
+        for name, kind in zip(own, types_by_name(tuple(own), in_eeg))
         if kind and types[name] in ("eeg", UNTYPED)
     }
     if not any(kind in _BRAIN for name, kind in types.items() if name not in named):
@@ -144,6 +144,8 @@ def kept(recording: Recording, options: Options) -> Recording:
         bad = [n for n, why in left_out.items() if why == MARKED_BAD and n not in options.exclude]
         _say_left_out(recording.name, {name: left_out[name] for name in (*aside, *bad)})
     names = [name for name in wanted if name not in options.exclude]
+    if names == recording.channels and not left_out:
+        return recording
     if not names:
         raise InputError(f"No channel of {recording.name} is left. Check channels and exclude.")
     left_out = dict.fromkeys(recording.channels, EXCLUDED) | left_out

@@ -62,7 +62,10 @@ def from_mne(source: object, name: str, options: Options, path: Path | None = No
     else:
         recording = _from_raw(projected, name, choice, path)
     return recording._with(
-        None, _types=choice.types, _left_out=choice.left_out, _positions=_positions(source.info)
+        None,
+        _types=choice.types,
+        _left_out=choice.left_out,
+        _positions=_positions(source.info, own_types),
     )
 
 
@@ -120,14 +123,16 @@ def _from_raw(raw: "BaseRaw", name: str, choice: channels.Choice, path: Path | N
     rate = raw.info["sfreq"]
     clock = edf.clock_of(path) if path else None
     rejected = None if clock else "NaN"  # MNE would misplace the bad spans that follow a pause
-    values = raw.get_data(_indices(raw, choice.loaded), 0, None, rejected, verbose="error").T
+    picks = _indices(raw, choice.loaded)
+    values = raw.get_data(picks, reject_by_annotation=rejected, verbose="error").T
     recording = Recording(values, channels=choice.loaded, sampling_frequency=rate, name=name)
-    if clock is None:
-        table = _table(raw.annotations, raw.first_time)
-    else:  # Raw has dropped the annotations that lie past its supposed end
+    if clock is not None:  # Raw has dropped the annotations that lie past its supposed end
         table = on_samples(_table(optional("mne", name).read_annotations(path), 0.0), clock)
-        recording = recording._with(None, _pauses=clock.pauses(rate))
-    recording = markers.with_markers(recording, table)
+        recording = markers.with_markers(recording._with(None, _pauses=clock.pauses(rate)), table)
+    elif len(raw.annotations):
+        recording = markers.with_markers(recording, _table(raw.annotations, raw.first_time))
+    if "stim" not in choice.types.values():
+        return recording
     events = markers.combined(recording.events, _triggers(raw, choice), rate)
     return recording._with(None, _events=events)
 
@@ -170,11 +175,9 @@ def _codes(signal: np.ndarray) -> np.ndarray:
     return np.rint(signal * (1e6 if signal.max() < 0.5 else 1)).astype(np.int64)
 
 
-def _positions(info: "Info") -> dict[str, list[float]]:
+def _positions(info: "Info", types: dict[str, str]) -> dict[str, list[float]]:
     return {
         ch["ch_name"]: ch["loc"][:3].tolist()
-        for ch, kind in zip(info["chs"], info.get_channel_types())
-        if kind in ("eeg", "mag", "grad")
-        and np.isfinite(ch["loc"][:3]).all()
-        and ch["loc"][:3].any()
+        for ch, kind in zip(info["chs"], types.values())
+        if kind in ("eeg", "mag", "grad") and 0 < sum(map(abs, ch["loc"][:3].tolist())) < np.inf
     }

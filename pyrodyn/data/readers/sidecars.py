@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn.data.readers import paths
 
 Entities = dict[str, str]
+Listing = dict[str | None, list[tuple[frozenset[tuple[str, str]], str]]]  # names, by subject
 _DATA_TYPES = ("func", "eeg", "meg", "ieeg", "nirs")
 
 
@@ -25,25 +25,44 @@ def _comparable(stem: str) -> frozenset[tuple[str, str]]:
     )
 
 
+def _levels(path: Path, in_source: bool) -> list[str]:
+    """The folders from the dataset's root down to a file's own."""
+    root, below = os.path.dirname(os.path.abspath(path)), list[str]()
+    while (name := os.path.basename(root)).startswith(("sub-", "ses-")) or name in _DATA_TYPES:
+        root, below = os.path.dirname(root), [name, *below]
+    if in_source:
+        holders = [f for f in (root, os.path.dirname(root)) if os.path.basename(f) == "derivatives"]
+        if not holders:
+            return []
+        root = os.path.dirname(holders[0])
+    return [os.path.join(root, *below[:depth]) for depth in range(len(below) + 1)]
+
+
 class Sidecars:
     """The metadata of one study. Each folder is listed once."""
 
     def __init__(self) -> None:
-        self._listings: dict[Path, dict[str, list[tuple[frozenset[tuple[str, str]], str]]]] = {}
+        self._listings: dict[str, Listing] = {}
+        self._applying: dict[tuple[Path, bool], dict[str, list[Path]]] = {}
 
     def applying(self, path: Path, ending: str, in_source: bool = False) -> list[Path]:
         """The files with a name ending such as "events.tsv" that apply, the most specific last.
 
         With `in_source`, they are sought in the raw dataset from which a derivative was made.
         """
-        stem = paths.stem(path)
-        if "sub" not in entities(stem):
-            return []
-        own, found = _comparable(stem), []
-        for folder in self._levels(Path(os.path.abspath(path)).parent, in_source):
-            listed = self._listing(folder).get(ending, [])
-            fitting = sorted((len(theirs), name) for theirs, name in listed if theirs <= own)
-            found += [folder / name for _, name in fitting]
+        if (path, in_source) not in self._applying:
+            self._applying[path, in_source] = self._all_applying(path, in_source)
+        return self._applying[path, in_source].get(ending, [])
+
+    def _all_applying(self, path: Path, in_source: bool) -> dict[str, list[Path]]:
+        own = _comparable(path.name.partition(".")[0])
+        subject = dict(own).get("sub")
+        found: dict[str, list[Path]] = {}
+        for folder in _levels(path, in_source) if subject else ():
+            listing = self._listing(folder)
+            listed = [*listing.get(None, ()), *listing.get(subject, ())]
+            for _, name in sorted((len(theirs), name) for theirs, name in listed if theirs <= own):
+                found.setdefault(name.rpartition("_")[2], []).append(Path(folder, name))
         return found
 
     def fields(self, path: Path, suffix: str, in_source: bool = False) -> dict[str, object]:
@@ -53,27 +72,14 @@ class Sidecars:
             merged |= read_json(sidecar)
         return merged
 
-    def _levels(self, folder: Path, in_source: bool) -> list[Path]:
-        """The folders from the dataset's root down to this one."""
-        root = folder
-        while root.name.startswith(("sub-", "ses-")) or root.name in _DATA_TYPES:
-            root = root.parent
-        below = folder.relative_to(root).parts
-        if in_source:
-            holder = next((f for f in (root, root.parent) if f.name == "derivatives"), None)
-            if holder is None:
-                return []
-            root = holder.parent
-        return [root.joinpath(*below[:depth]) for depth in range(len(below) + 1)]
-
-    def _listing(self, folder: Path) -> dict[str, list[tuple[frozenset[tuple[str, str]], str]]]:
+    def _listing(self, folder: str) -> Listing:
         if folder not in self._listings:
             listing = self._listings[folder] = {}
             for name in os.listdir(folder) if os.access(folder, os.R_OK) else ():
-                *pairs, ending = name.split("_")
                 is_metadata = name.endswith((".json", ".tsv")) and not name.startswith(".")
-                if is_metadata and all("-" in pair for pair in pairs):
-                    listing.setdefault(ending, []).append((_comparable(name), name))
+                if is_metadata and all("-" in pair for pair in name.split("_")[:-1]):
+                    theirs = _comparable(name)
+                    listing.setdefault(dict(theirs).get("sub"), []).append((theirs, name))
         return self._listings[folder]
 
 

@@ -115,14 +115,18 @@ def typed_table(source: str | Path, options: Options) -> pd.DataFrame:
     return pd.DataFrame({name: _column(column, mark) for name, column in columns.items()})
 
 
-def _column(cells: list[str], mark: str) -> pd.Series:
+def _column(cells: list[str], mark: str) -> np.ndarray | list[str | None]:
     if not any(re.fullmatch(r"0\d+", cell) for cell in cells):
         try:
-            numbers = pd.Series([text.to_number(cell, mark) for cell in cells], dtype=float)
-            return numbers.astype(int) if (numbers % 1 == 0).all() else numbers
+            numbers = np.array([text.to_number(cell, mark) for cell in cells], float)
+            return (
+                numbers.astype(int)
+                if np.all(numbers == np.trunc(numbers)) and np.isfinite(numbers).all()
+                else numbers
+            )
         except ValueError:
             pass
-    return pd.Series([None if is_missing(cell) else cell for cell in cells])
+    return [None if is_missing(cell) else cell for cell in cells]
 
 
 def is_missing(cell: object) -> bool:
@@ -134,7 +138,7 @@ def is_missing(cell: object) -> bool:
 
 def as_text(column: pd.Series) -> list[str]:
     """Each cell as text, and n/a where it is missing."""
-    return ["n/a" if pd.isna(cell) else str(cell) for cell in column.astype(object)]
+    return ["n/a" if pd.isna(cell) else str(cell) for cell in column.tolist()]
 
 
 def is_id_name(name: str) -> bool:

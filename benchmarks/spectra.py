@@ -21,7 +21,9 @@ def ours(method, x, alpha):
     (function, options), data = OPTIONS[method], pyrodyn.read(x, 250)
 
     def run():
-        return function(data, alpha, frequency_range=(1, 45), standardize=True, **options)
+        return function(
+            data, alpha, frequency_range=(1, 45), standardize=True, debias=False, **options
+        )
 
     return run().isel(recording=0), best_time(run), peak_gb()
 

@@ -33,10 +33,11 @@ from .models import DyNeSte as DyNeSte
 from .models import TextbookHMM as TextbookHMM
 from .models import WishartMixture as WishartMixture
 from .prepare.checking import check as check
-from .results.compare import compare as compare
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.score import Score as Score
+from .selection.comparing import compare as compare
+from .selection.nulls import null_test as null_test
 from .selection.reproducing import reproducibility as reproducibility
 from .selection.sweeps import sweep as sweep
 

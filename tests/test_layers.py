@@ -15,7 +15,8 @@ LAYERS = [
     "models inference",
     "results",
     "fitting report",
-    "selection pipelines",
+    "selection",
+    "pipelines",
     "cli __main__",
 ]
 LEVEL = {name: i for i, names in enumerate(LAYERS) for name in names.split()}

@@ -389,7 +389,7 @@ def test_mistakes_are_raised_before_training_and_quiet_is_quiet(tmp_path, capsys
     common = [str(path), "--sampling-frequency", "100", "--out", str(tmp_path / "out"), "--quiet"]
     assert main(["sweep", *common, "--states", "1", "--folds", "2"]) == 0
     assert capsys.readouterr()[:2] == ("", "")
-    monkeypatch.setattr(pyrodyn.pipelines.dynamic, "fit", pytest.fail)
+    monkeypatch.setattr(pyrodyn.pipelines.running, "fit", pytest.fail)
     assert main(["tde-hmm", *common, "--overwrite", "--parcellation", str(path)]) == 2
     assert "parcellation" in capsys.readouterr().err
     with pytest.raises(InputError, match="No frequency"):

@@ -15,9 +15,15 @@ from pyrodyn.analysis.matching import (
     riemannian_distance,
     rv_coefficient,
 )
-from pyrodyn.analysis.modes import activations, summarize_modes
+from pyrodyn.analysis.modes import (
+    activation_mixtures,
+    activations,
+    state_composition,
+    summarize_modes,
+)
 from pyrodyn.analysis.networks import (
     amplitude_maps,
+    band_correlation,
     coherence_networks,
     dual_estimate,
     envelope_correlation,
@@ -25,7 +31,14 @@ from pyrodyn.analysis.networks import (
     power_maps,
     threshold,
 )
-from pyrodyn.analysis.permutation import evoked_test, group_test, paired_test, trait_test
+from pyrodyn.analysis.permutation import (
+    evoked_test,
+    group_test,
+    linear_test,
+    paired_test,
+    trait_test,
+)
+from pyrodyn.analysis.prediction import predict_trait
 from pyrodyn.analysis.spectra import (
     covariance_spectra,
     multitaper,
@@ -36,12 +49,19 @@ from pyrodyn.analysis.spectra import (
 from pyrodyn.analysis.time_frequency import (
     explained_power,
     reconstruct_spectrogram,
+    reconstruction_error,
     spectrogram,
     wavelet,
 )
 
 __all__ = [
     "activations",
+    "activation_mixtures",
+    "state_composition",
+    "band_correlation",
+    "reconstruction_error",
+    "linear_test",
+    "predict_trait",
     "amplitude_maps",
     "coherence_networks",
     "correlate",

@@ -1,7 +1,7 @@
 """Take in time courses and data, line them up, and stack the results by recording."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,12 +96,14 @@ def labels_of(item: xr.DataArray | Recording) -> dict[str, Any]:
     if isinstance(item, Recording):
         return {"recording": item.name, **item.labels}
     labels = {str(name): c.item() for name, c in item.coords.items() if not c.ndim}
-    return labels | {"state": states_of(item)}
+    # The coordinate's attributes say whether the states are modes.
+    attrs = item["state"].attrs if "state" in item.dims else {}
+    return labels | {"state": xr.Variable("state", states_of(item), attrs)}
 
 
 def by_recording(
     results: Iterable[tuple[dict[str, Any], dict[str, np.ndarray]]],
-    dims: dict[str, tuple[str, ...]],
+    dims: Mapping[str, tuple[str, ...]],
     **coords: Any,
 ) -> xr.Dataset:
     """Stack each recording's (labels, arrays). `dims` names each array's dimensions."""
@@ -116,12 +118,11 @@ def by_recording(
         blank = "n/a" if any(isinstance(value, str) for value in values) else np.nan
         if key not in dataset:
             dataset.coords[key] = ("recording", [blank if v is None else v for v in values])
-    named = {
-        d: coords.get(str(d).removesuffix("_2"), range(n))
-        for d, n in dataset.sizes.items()
-        if d != "recording"
-    }
-    return dataset.assign_coords(named)
+    for dim, size in dataset.sizes.items():
+        if dim != "recording":
+            own = coords.get(str(dim).removesuffix("_2"), range(size))
+            dataset.coords[dim] = (dim, np.asarray(own), getattr(own, "attrs", {}))
+    return dataset
 
 
 @dataclass

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn.analysis import inputs
-from pyrodyn.analysis.networks import upper_component
+from pyrodyn.analysis.networks import two_gaussians
 
 _FITTED_SAMPLES = 100_000
+_BINS = 60
 
 
 def summarize_modes(time_courses: Any) -> xr.Dataset:
@@ -34,6 +36,72 @@ def summarize_modes(time_courses: Any) -> xr.Dataset:
     )
 
 
+def _logits(array: xr.DataArray) -> np.ndarray:
+    alpha = inputs.weights(array).clip(1e-10, 1 - 1e-10)
+    return np.log(alpha / (1 - alpha))
+
+
+def activation_mixtures(time_courses: object, seed: int = 0) -> xr.Dataset:
+    """The two Gaussians by which `activations` tells when each mode is active (DyNeMo, Figure 9b).
+
+    Returns
+    -------
+    Dataset
+        The ``weight``, ``mean`` and ``standard_deviation`` of each (state, component); the
+        ``threshold``; and a histogram of the logits, as ``density`` at (state, bin) ``logit``.
+    """
+    arrays = inputs.per_recording(time_courses)
+    rng, each = np.random.default_rng(seed), max(10, _FITTED_SAMPLES // len(arrays))
+    pooled = np.concatenate([rng.permutation(_logits(array))[:each] for array in arrays])
+    columns = [column[np.isfinite(column)] for column in pooled.T]
+    components, thresholds = zip(*(two_gaussians(column, seed) for column in columns))
+    with np.errstate(invalid="ignore"):
+        densities, edges = map(
+            np.array, zip(*(np.histogram(c, _BINS, density=True) for c in columns))
+        )
+    names = ("weight", "mean", "standard_deviation")
+    variables = {
+        n: (("state", "component"), np.array(components)[..., i]) for i, n in enumerate(names)
+    }
+    return xr.Dataset(
+        variables
+        | {"threshold": ("state", list(thresholds)), "density": (("state", "bin"), densities)},
+        {
+            "state": inputs.labels_of(arrays[0])["state"],
+            "component": ["inactive", "active"],
+            "logit": (("state", "bin"), (edges[:, 1:] + edges[:, :-1]) / 2),
+        },
+    )
+
+
+def state_composition(
+    states: object, state_covariances: xr.DataArray, modes: object, mode_covariances: xr.DataArray
+) -> xr.DataArray:
+    """The (state, mode) share of each state's power that each mode explains (DyNeMo, Figure 11b).
+
+    It is the mode's mean coefficient while the state is active, times the ratio of the traces of
+    their covariances. Give the two fits' time courses and covariances, for data prepared alike.
+    """
+    discrete, mixed = inputs.per_recording(states), inputs.per_recording(modes)
+    is_alike = (
+        len(discrete) == len(mixed) and state_covariances.shape[1:] == mode_covariances.shape[1:]
+    )
+    if not is_alike or any(a.sizes["time"] != b.sizes["time"] for a, b in zip(discrete, mixed)):
+        raise InputError(
+            "The states and the modes must be of the same data, prepared in the same way."
+        )
+    together = np.zeros((len(state_covariances), len(mode_covariances)))
+    for a, b in zip(discrete, mixed):
+        together += np.nan_to_num(inputs.weights(a)).T @ np.nan_to_num(inputs.weights(b))
+    state_power, mode_power = (
+        np.einsum("kcc->k", c.values) for c in (state_covariances, mode_covariances)
+    )
+    with np.errstate(invalid="ignore"):
+        shares = together / together.sum(axis=1, keepdims=True) * mode_power / state_power[:, None]
+    coords = {"state": range(len(shares)), "mode": range(len(mode_power))}
+    return xr.DataArray(shares, coords, list(coords), "explained_power")
+
+
 def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
     """Per recording, (time, state) ones where a mode is active, zeros elsewhere and NaN in gaps.
 
@@ -41,17 +109,10 @@ def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
     logit-transformed coefficients, over all recordings. Several modes, or none, may be active.
     """
     arrays = inputs.per_recording(time_courses)
-
-    def logits(array: xr.DataArray) -> np.ndarray:
-        alpha = inputs.weights(array).clip(1e-10, 1 - 1e-10)
-        return np.log(alpha / (1 - alpha))
-
-    rng, each = np.random.default_rng(seed), max(10, _FITTED_SAMPLES // len(arrays))
-    pooled = np.concatenate([rng.permutation(logits(array))[:each] for array in arrays])
-    cuts = np.array([upper_component(column[np.isfinite(column)], seed) for column in pooled.T])
+    cuts = activation_mixtures(arrays, seed)["threshold"].values
 
     def one(i: int) -> xr.DataArray:
-        values = logits(array := arrays[i].transpose("time", "state"))
+        values = _logits(array := arrays[i].transpose("time", "state"))
         return array.copy(data=np.where(np.isnan(values), np.nan, values >= cuts)).rename(
             "activation"
         )

@@ -1,6 +1,7 @@
 """Maps over channels and networks between them."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyrodyn.data import spans
 from pyrodyn.prepare.filters import bandpass, envelope
 
 _MATRIX = ("state", "channel", "channel_2")
+_BURST_BANDS = {"delta/theta": (1.0, 7.0), "alpha": (7.0, 13.0), "beta": (13.0, 30.0)}
 _METHODS = ("mean", "regression")
 
 
@@ -130,7 +132,8 @@ def _amplitudes(
 ) -> dict[str, np.ndarray]:
     return {
         "amplitude": _averager(a, method) @ _envelopes(a, band, rate)
-        + (0 if len(a.segments) else np.nan)
+        + (0 if len(a.segments) else np.nan),
+        "weight": a.weights[spans.indices(a.segments)].sum(axis=0),
     }
 
 
@@ -146,8 +149,9 @@ def _stacked(pairs: inputs.Pairs, results: Any) -> xr.Dataset:
         "amplitude": _MATRIX[:2],
         "covariance": _MATRIX,
         "envelope_correlation": _MATRIX,
+        "weight": _MATRIX[:1],
     }
-    dataset = inputs.by_recording(results, dims, channel=pairs.channels)  # type: ignore[arg-type]
+    dataset = inputs.by_recording(results, dims, channel=pairs.channels)
     return dataset if pairs.courses is not None else dataset.squeeze("state", drop=True)
 
 
@@ -176,7 +180,7 @@ def amplitude_maps(
     results = pairs.map(
         _amplitudes, band, band and pairs.rate, one_of("method", method, _METHODS), client=client
     )
-    return _stacked(pairs, results)["amplitude"]
+    return _stacked(pairs, results).set_coords("weight")["amplitude"]
 
 
 @known_options
@@ -190,18 +194,53 @@ def envelope_correlation(
     ]
 
 
-def upper_component(values: np.ndarray, seed: int) -> float:
-    """The value from which the higher of two fitted Gaussians takes over; infinite if it never does."""
+def _with_envelopes(
+    a: inputs.Aligned, bands: list[tuple[float, float]], rate: float
+) -> dict[str, np.ndarray]:
+    def scores(x: np.ndarray) -> np.ndarray:
+        centred = x - x.sum(axis=0) / len(x)
+        return centred / np.linalg.norm(centred, axis=0)
+
+    alpha = scores(a.weights[spans.indices(a.segments)])
+    each = [alpha.T @ scores(_envelopes(a, band, rate)) for band in bands]
+    return {"correlation": np.stack(each, axis=1)}
+
+
+@known_options
+def band_correlation(
+    data: object,
+    time_courses: object,
+    bands: Mapping[str, tuple[float, float]] | None = None,
+    client: object = None,
+) -> xr.DataArray:
+    """Each time course's correlation with amplitude envelopes: (recording, state, band, channel).
+
+    The default `bands` are those of Gohil et al. (2024), Figure 1: delta and theta, alpha, and beta.
+    """
+    pairs, bands = inputs.Pairs(data, time_courses), bands or _BURST_BANDS
+    results = pairs.map(_with_envelopes, list(bands.values()), pairs.rate, client=client)
+    dims = {"correlation": ("state", "band", "channel")}
+    return inputs.by_recording(results, dims, channel=pairs.channels, band=list(bands))[
+        "correlation"
+    ]
+
+
+def two_gaussians(values: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
+    """The (weight, mean, standard deviation) of a lower and a higher Gaussian, fitted together.
+
+    The second result is the value from which the higher takes over; infinite if it never does.
+    """
     from sklearn.mixture import GaussianMixture
 
     if len(np.unique(values)) < 2:
-        return np.inf
-    scores = ((values - values.mean()) / values.std())[:, None]
+        return np.full((2, 3), np.nan), np.inf
+    centre, spread = values.mean(), values.std()
+    scores = ((values - centre) / spread)[:, None]
     mixture = GaussianMixture(2, n_init=3, random_state=seed).fit(scores)
-    above = (mixture.predict(scores) == mixture.means_.argmax()) & (
-        scores[:, 0] > mixture.means_.min()
-    )
-    return float(values[above].min()) if above.any() else np.inf
+    means, spreads = mixture.means_.ravel(), np.sqrt(mixture.covariances_.ravel())
+    above = (mixture.predict(scores) == means.argmax()) & (scores[:, 0] > means.min())
+    components = np.column_stack([mixture.weights_, centre + spread * means, spread * spreads])
+    return components[np.argsort(means)], float(values[above].min()) if above.any() else np.inf
 
 
 def threshold(
@@ -220,7 +259,9 @@ def threshold(
         if not len(edges := edges[np.isfinite(edges)]):
             return matrix * np.nan
         cut = (
-            upper_component(edges, seed) if percentile is None else np.percentile(edges, percentile)
+            two_gaussians(edges, seed)[1]
+            if percentile is None
+            else np.percentile(edges, percentile)
         )
         kept = np.triu(matrix >= cut, 1)
         return np.where(kept | kept.T, matrix, 0)

@@ -1,276 +1,357 @@
-"""Max-statistic permutation tests on a general linear model.
+"""Two-sided tests on a general linear model, by resampling."""
 
-Covariates are handled as by Freedman and Lane (1983). Every test is two-sided, and its p-values
-are corrected for all entries of `values` together. An entry with any NaN is not tested.
-"""
-
-import itertools
-import re
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing
-from pyrodyn._utils.validation import known_options, one_of, require_int
+from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.validation import known_options, one_of, positive, require_int
+from pyrodyn.analysis import corrections, resampling
+from pyrodyn.analysis import design as designs
+from pyrodyn.analysis.design import MEAN, Contrast, Design
+from pyrodyn.analysis.resampling import Problem
+
+_BLOCKS, _SUBJECTS = " blocks", " subjects"  # columns of the table that are not of the design
 
 
-def _in_order(given: Any, values: xr.DataArray, dim: str, role: str) -> Any:
-    """A pandas object's rows as `values` has them, if its index names recordings or subjects."""
-    if isinstance(given, xr.DataArray):
-        given = given.to_pandas() if given.indexes else given.values
-    if not isinstance(given, pd.Series | pd.DataFrame):
-        return given
-    if given.index.dtype.kind in "iu" and given.index.name is None:
-        return given  # row numbers
+@dataclass(frozen=True)
+class _Settings:
+    """See `linear_test`."""
 
-    def plain(names: Any) -> pd.Index:
-        return pd.Index([re.sub(r"^(sub-)?0*", "", str(name)) for name in names])
-
-    index = plain(given.index)
-    for key in (dim, "subject", "recording"):
-        if key in values.coords and values[key].dims == (dim,) and index.is_unique:
-            rows = index.get_indexer(plain(values[key].values))
-            if rows.min() >= 0 and (
-                key != dim or given.index.name not in ("subject", "participant_id")
-            ):
-                return given.iloc[rows]
-    raise InputError(
-        f"The index of {role} ({listing(given.index, 3)}) does not name each {dim} or subject once. "
-        "Correct it, or give .values in the order of the results."
-    )
+    correction: str
+    n_permutations: int
+    seed: int
+    cluster_threshold: float | None = None
 
 
-def _table(values: xr.DataArray, dim: str, **columns: Any) -> pd.DataFrame:
-    """Columns given as the names of coordinates, or as one value (or row) per observation."""
-    if not isinstance(values, xr.DataArray):
-        raise InputError("values must be one DataArray, such as summary['fractional_occupancy'].")
-    count = values.sizes[one_of("dimension", dim, values.dims)]
-    names = [str(name) for name, c in values.coords.items() if c.dims == (dim,)]
-    table = pd.DataFrame(index=range(count))
-    for role, given in columns.items():
-        listed = isinstance(given, list | tuple) and all(
-            isinstance(g, str) and g in names for g in given
-        )
-        if isinstance(given, str) or listed:
-            given = {
-                n: values[one_of("label", n, names)].values for n in np.atleast_1d(given).tolist()
-            }
-        frame = pd.DataFrame(_in_order(given, values, dim, role))
-        if given is not None and len(frame.columns) and len(frame) != count:
-            raise InputError(
-                f"{role} has {len(frame)} values for {count} along {dim}. Give one each, or "
-                "a label's name."
-            )
-        for i, (_, column) in enumerate(frame.items()):
-            if column.isna().any() or (column == "n/a").any():
-                raise InputError(f"{role} has missing values. Leave those observations out.")
-            table[f"{role}{i or ''}"] = column.to_numpy()
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=users_level())
+
+
+def _with_subjects(
+    table: pd.DataFrame, values: xr.DataArray, dim: str, by_recording: bool
+) -> pd.DataFrame:
+    """With each observation's subject; or if there are none and `by_recording`, its recording."""
+    for name in ("subject", "recording")[: 1 + by_recording]:
+        if name in values.coords and values[name].dims == (dim,):
+            return table.assign(**{_SUBJECTS: designs.codes(values[name].values)})
     return table
 
 
-def _observations(values: Any, dim: str | None) -> str:
-    return dim or ("trial" if "trial" in getattr(values, "dims", ()) else "recording")
+def _problem(
+    y: np.ndarray, table: pd.DataFrame, design: Design, contrast: Contrast
+) -> tuple[Problem, str]:
+    """The model on independent units, and what those are."""
+    matrix, rows = design.matrix.to_numpy(float), design.rows(contrast)
+    scales = np.linalg.norm(matrix, axis=0)
+    scales[scales == 0] = 1
+    blocks = designs.codes(table[_BLOCKS]) if _BLOCKS in table else np.zeros(len(y), int)
+    problem = Problem(y, matrix / scales, rows / scales, blocks)
+    # Shuffling leaves a mean as it is, so only signs can test one.
+    tests_mean = bool(np.abs(rows @ np.linalg.pinv(matrix) @ np.ones(len(y))).max() > 1e-6)
+    unit = "observation"
 
+    def is_between(groups: np.ndarray) -> bool:
+        return contrast == MEAN or designs.is_between(problem, groups)
 
-def _by_subject(
-    values: xr.DataArray, table: pd.DataFrame, dim: str
-) -> tuple[xr.DataArray, pd.DataFrame]:
-    """Recordings of one subject are not exchangeable with other subjects', so average them."""
-    if dim != "recording" or "subject" not in values.coords or not values["subject"].ndim:
-        return values, table
-    subjects = values["subject"].values
-    if len(set(subjects)) == len(subjects):
-        return values, table
-    if (table.groupby(subjects).nunique() > 1).any(axis=None):
-        raise InputError(
-            "The design differs between recordings of one subject. Use paired_test, or one "
-            "recording each."
-        )
-    return values.groupby("subject").mean(skipna=False).rename(subject=dim), table.groupby(
-        subjects
-    ).first()
+    subjects = designs.codes(table[_SUBJECTS]) if _SUBJECTS in table else np.arange(len(y))
+    is_blocked_by_subject = _BLOCKS in table and np.array_equal(blocks, subjects)
+    if 1 < subjects.max() + 1 < len(y) and not is_blocked_by_subject:
+        if not is_between(subjects):
+            return designs.within(problem, subjects), "subject"
+        problem, unit = designs.averaged(problem, subjects), "subject"
+    if problem.blocks is not None and problem.blocks.any():
+        blocks = designs.codes(problem.blocks)
+        if is_between(blocks):
+            problem, unit = designs.averaged(replace(problem, blocks=0 * blocks), blocks), "block"
+        else:
+            problem = designs.with_own_means(problem, blocks)
+    return (replace(problem, blocks=None) if tests_mean else problem), unit
 
 
 def _test(
-    values: xr.DataArray, dim: str, effect: Any, table: pd.DataFrame, n_permutations: int, seed: int
+    values: xr.DataArray,
+    dim: str,
+    table: pd.DataFrame,
+    contrast: Contrast,
+    settings: _Settings,
+    interactions: Sequence[str] = (),
 ) -> xr.Dataset:
-    """Test the regressor `effect`, or with None the mean, by flipping signs."""
-    values, rng = values.transpose(dim, ...), np.random.default_rng(seed)
-    count, columns = len(values), table.filter(like="covariates")
-    nuisance = (
-        pd.get_dummies(columns, drop_first=True).to_numpy(float)
-        if len(columns.columns)
-        else np.zeros((count, 0))
-    )
-    nuisance = nuisance - nuisance.mean(axis=0)
-    regressor = np.ones(count) if effect is None else np.asarray(effect, float) - np.mean(effect)
-    design = np.column_stack([nuisance, *([] if effect is None else [np.ones(count)]), regressor])
-    scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    if count <= design.shape[1] or np.linalg.matrix_rank(scaled) < design.shape[1]:
+    one_of("correction", settings.correction, ["max", "cluster", "fdr"])
+    require_int("n_permutations", settings.n_permutations)
+    values = values.transpose(dim, ...)
+    is_complete = table.notna().all(axis=1).to_numpy()
+    if not is_complete.all():
+        lacking = listing(str(name).strip() for name in table.columns[table.isna().any()])
+        _warn(
+            f"Left out {(~is_complete).sum()} of {len(table)} {dim}s, whose {lacking} is missing."
+        )
+    table = table[is_complete].infer_objects()
+    design = Design.of(table.drop(columns=[_BLOCKS, _SUBJECTS], errors="ignore"), interactions)
+    y = values.values.reshape(len(values), -1).astype(float)[is_complete]
+    problem, unit = _problem(y, table, design, contrast) if len(y) > 1 else (None, "")
+    if problem is None or not resampling.is_estimable(problem.design, problem.contrast):
         raise InputError(
-            f"{count} observations cannot separate the effect from the covariates. Add "
-            "observations, or drop covariates that are constant or repeat the effect."
+            f"{len(problem.y) if problem else len(y)} observations cannot separate the effect from "
+            "the covariates. Add observations, or drop covariates that are constant or repeat the "
+            "effect. The weights of a contrast between groups must sum to zero."
         )
-    basis, triangle = np.linalg.qr(design)
-    y = values.values.reshape(count, -1).astype(float)
-    tested = np.isfinite(y).all(axis=0)
-    residuals = y[:, tested] - basis[:, :-1] @ (basis[:, :-1].T @ y[:, tested])
-    power = np.sum(residuals**2, axis=0)
-    power[power <= 1e-24 * np.sum(y[:, tested] ** 2, axis=0)] = np.inf  # nothing varies
-
-    def t_values(shuffled: np.ndarray) -> np.ndarray:
-        fitted = shuffled.T @ residuals
-        error = np.maximum(power - np.sum(fitted**2, axis=0), 1e-14 * power) / (
-            count - design.shape[1]
-        )
-        return np.sign(triangle[-1, -1]) * fitted[-1] / np.sqrt(error)
-
-    require_int("n_permutations", n_permutations)
-    if effect is not None:
-        shuffles: Any = (rng.permutation(basis) for _ in range(n_permutations))
-    elif count < 40 and 2**count <= n_permutations:
-        shuffles = (
-            basis * np.array(s)[:, None] for s in list(itertools.product((1, -1), repeat=count))[1:]
-        )
-    else:
-        shuffles = (basis * rng.choice((1, -1), (count, 1)) for _ in range(n_permutations))
-    null = np.sort([np.abs(t_values(b)).max(initial=0) for b in itertools.chain([basis], shuffles)])
-    t = t_values(basis)
-    p = 1 - np.searchsorted(null, np.abs(t) * (1 - 1e-6)) / len(null)
     template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel(
         {dim: 0}
     )
-    result = xr.Dataset(
-        coords=template.coords, attrs={"n_observations": count, "n_permutations": len(null)}
+    found, n_draws = _results(problem, {str(d): n for d, n in template.sizes.items()}, settings)
+    if isinstance(contrast, str) and contrast in table and table[contrast].dtype.kind in "iuf":
+        found["effect_size"] *= table[contrast].std()
+    units = np.arange(len(problem.y)) if problem.clusters is None else problem.clusters
+    attrs = {
+        "n_observations": int(units.max()) + 1,
+        "unit": dim if unit == "observation" else unit,
+        "n_permutations": n_draws,
+        "correction": settings.correction,
+    }
+    variables = {name: (template.dims, own.reshape(template.shape)) for name, own in found.items()}
+    return xr.Dataset(variables, template.coords, attrs)
+
+
+def _results(
+    problem: Problem, sizes: dict[str, int], settings: _Settings
+) -> tuple[dict[str, np.ndarray], int]:
+    from scipy import stats
+
+    subsets, n_contrasts = resampling.subsets_of(problem), len(problem.contrast)
+    statistic, effect, effect_size, explained = np.full((4, problem.y.shape[1]), np.nan)
+    for subset in subsets:
+        own = subset.entries
+        statistic[own] = subset.statistics(subset.residuals[None])[0]
+        effect[own] = subset.effect[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            explained[own] = share = np.nan_to_num(subset.explained / subset.total).clip(0, 1)
+            effect_size[own] = subset.effect[0] / np.sqrt(subset.total * (1 - share) / subset.dof)
+    is_tested, has_value = np.isfinite(statistic), np.isfinite(problem.y)
+    if n_untested := np.sum(~is_tested & has_value.any(axis=0)):
+        _warn(f"{n_untested} of {len(statistic)} entries have too few values to test; see n.")
+    strength: corrections.Strength = np.abs
+    if settings.correction == "cluster":
+        dof = max((subset.dof for subset in subsets), default=1)
+        usual = stats.t.isf(0.025, dof) if n_contrasts == 1 else stats.f.isf(0.05, n_contrasts, dof)
+        threshold = positive("cluster_threshold", settings.cluster_threshold or usual)
+        strength = corrections.cluster_mass(sizes, threshold)
+    nulls = resampling.nulls(problem, subsets, settings.n_permutations, settings.seed)
+    each, family, counts = zip(
+        *(corrections.p_values(np.nan_to_num(statistic), null, strength) for null in nulls)
     )
-    for name, found in (
-        ("effect", basis[:, -1] @ residuals / triangle[-1, -1]),
-        ("t", t),
-        ("p", p),
-    ):
-        full = np.full(len(tested), np.nan)
-        full[tested] = found
-        result[name] = (template.dims, full.reshape(template.shape))
-    return result
+    uncorrected, corrected = (
+        np.where(is_tested, np.max(p, axis=0), np.nan) for p in (each, family)
+    )
+    if settings.correction == "fdr" and is_tested.any():
+        corrected[is_tested] = stats.false_discovery_control(uncorrected[is_tested])
+    if problem.clusters is not None:
+        has_value = designs.group_means(has_value.astype(float), problem.clusters) > 0
+    first = {"effect": effect, "t": statistic} if n_contrasts == 1 else {"F": statistic}
+    sizes_of_effect = {"effect_size": effect_size} if n_contrasts == 1 else {}
+    return {
+        **first,
+        "p": corrected,
+        "p_uncorrected": uncorrected,
+        **sizes_of_effect,
+        "partial_r2": explained,
+        "n": has_value.sum(axis=0),
+    }, max(counts)
+
+
+def _table(values: xr.DataArray, dim: str, covariates: object, blocks: object) -> pd.DataFrame:
+    table = designs.columns(covariates, values, dim, "covariates").add_prefix("covariate ")
+    if blocks is not None:
+        table[_BLOCKS] = designs.columns(blocks, values, dim, "blocks").iloc[:, 0]
+    return table
+
+
+@known_options
+def linear_test(
+    values: xr.DataArray,
+    design: object,
+    contrast: Contrast,
+    *,
+    blocks: object = None,
+    correction: str = "max",
+    cluster_threshold: float | None = None,
+    dim: str | None = None,
+    n_permutations: int = 2000,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Test a contrast of a general linear model at every entry of `values`.
+
+    With several subjects, each counts once: its observations are averaged if the tested effect is
+    the same for all of them. A missing value drops out of its own entry alone.
+
+    Parameters
+    ----------
+    design
+        Names of labels, such as ``["group", "age", "group:age"]``, or a table with a row per
+        observation. Text is a category. There is always a constant.
+    contrast
+        A term of the design, or ``"mean"``; weights such as ``{"group[b]": 1, "group[c]": -1}``;
+        or a list of those. Several at once, as for a term with three groups, give an F test.
+    blocks
+        A label such as the site, within which observations are exchangeable. If the effect is
+        constant in each block, as it may be in families, the block is the unit.
+    correction : {"max", "cluster", "fdr"}
+        The family-wise error by the largest statistic; or by the heaviest cluster along time and
+        frequency, of statistics above `cluster_threshold` (by default that of p = 0.05); or the
+        false discovery rate.
+    dim
+        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+
+    Returns
+    -------
+    Dataset
+        ``effect`` and ``t``, or ``F``; the corrected ``p``, and ``p_uncorrected``; ``effect_size``,
+        in residual standard deviations (Cohen's d) and for a number per standard deviation of it;
+        ``partial_r2``; and ``n``, the units behind each entry.
+    """
+    dim, interactions = designs.observations(values, dim), []
+    if isinstance(design, list | tuple) and all(isinstance(term, str) for term in design):
+        interactions = [term for term in design if ":" in term and term not in values.coords]
+        factors = [
+            name
+            for term in design
+            for name in (term.split(":") if term in interactions else [term])
+        ]
+        design = list(dict.fromkeys(factors))
+    table = designs.columns(design, values, dim, "design").join(_table(values, dim, None, blocks))
+    table = _with_subjects(table, values, dim, by_recording=contrast != MEAN)
+    settings = _Settings(correction, n_permutations, seed, cluster_threshold)
+    return _test(values, dim, table, contrast, settings, interactions)
 
 
 @known_options
 def evoked_test(
     values: xr.DataArray,
     *,
-    covariates: Any = None,
+    covariates: object = None,
+    correction: str = "max",
     dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
     """Is the mean different from zero? For baseline-corrected `evoked` responses or `epoch` trials.
 
-    Parameters
-    ----------
-    covariates
-        Names of labels, or a value or row per observation.
-    dim
-        The observations: ``recording``, or else ``trial``. One subject's recordings are averaged.
-
-    Returns
-    -------
-    Dataset
-        ``effect``, ``t``, and ``p`` corrected for the family-wise error rate.
+    `covariates` are names of labels, or a value or row per observation. The other arguments and
+    the result are as for `linear_test`.
     """
-    dim = _observations(values, dim)
-    values, table = _by_subject(values, _table(values, dim, covariates=covariates), dim)
+    dim = designs.observations(values, dim)
+    table = _with_subjects(_table(values, dim, covariates, None), values, dim, by_recording=False)
     if values.name in ("time_course", "evoked") and values.min() >= 0:
-        message = "No value is negative, so the test finds an effect everywhere. Give a baseline=."
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return _test(values, dim, None, table, n_permutations, seed)
+        _warn("No value is negative, so the test finds an effect everywhere. Give a baseline=.")
+    return _test(values, dim, table, MEAN, _Settings(correction, n_permutations, seed))
 
 
-def _levels(column: pd.Series, role: str) -> list[Any]:
-    levels = sorted(column.unique().tolist())
-    if len(levels) != 2:
+def _categories(given: object, values: xr.DataArray, dim: str, role: str) -> tuple[pd.Series, str]:
+    """Each observation's category, and the contrast in words."""
+    column = designs.columns(given, values, dim, role).iloc[:, 0]
+    levels = sorted(column.dropna().unique().tolist())
+    if not 2 <= len(levels) <= max(2, len(column) // 2):
         raise InputError(
-            f"{role} must take exactly two values; got {listing(levels)}. Select two first."
+            f"{role} must take two or a few values; got {listing(levels)}. Use trait_test for numbers."
         )
-    return levels
+    words = f"{levels[1]} - {levels[0]}" if len(levels) == 2 else f"among {listing(levels, 12)}"
+    return column.astype("category"), words
 
 
 @known_options
 def group_test(
     values: xr.DataArray,
-    groups: Any,
+    groups: object,
     *,
-    covariates: Any = None,
+    covariates: object = None,
+    blocks: object = None,
+    correction: str = "max",
     dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do two groups differ? `groups` is a label's name or a value each; see `evoked_test`.
+    """Do groups differ? `groups` is a label's name or a value each; see `linear_test`.
 
-    The effect is the second group, in sorted order, less the first, as ``attrs["contrast"]`` says.
+    Of two, the effect is the second, in sorted order, less the first, as ``attrs["contrast"]``
+    says. More than two get an F test.
     """
-    dim = _observations(values, dim)
-    values, table = _by_subject(
-        values, _table(values, dim, groups=groups, covariates=covariates), dim
-    )
-    first, second = _levels(table["groups"], "groups")
-    result = _test(values, dim, table["groups"] == second, table, n_permutations, seed)
-    return result.assign_attrs(contrast=f"{second} - {first}")
+    dim = designs.observations(values, dim)
+    column, words = _categories(groups, values, dim, "groups")
+    table = _table(values, dim, covariates, blocks).assign(groups=column)
+    table = _with_subjects(table, values, dim, by_recording=True)
+    result = _test(values, dim, table, "groups", _Settings(correction, n_permutations, seed))
+    return result.assign_attrs(contrast=words)
 
 
 @known_options
 def trait_test(
     values: xr.DataArray,
-    trait: Any,
+    trait: object,
     *,
-    covariates: Any = None,
+    covariates: object = None,
+    blocks: object = None,
+    correction: str = "max",
     dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do the values follow a continuous `trait`? The effect is the slope; see `evoked_test`."""
-    dim = _observations(values, dim)
-    values, table = _by_subject(
-        values, _table(values, dim, trait=trait, covariates=covariates), dim
-    )
-    if table["trait"].dtype.kind not in "iuf":
+    """Do the values follow a continuous `trait`? The effect is the slope; see `linear_test`."""
+    dim = designs.observations(values, dim)
+    column = designs.columns(trait, values, dim, "trait").iloc[:, 0]
+    if column.dtype.kind not in "iuf":
         raise InputError("trait must be numbers. Use group_test for categories.")
-    return _test(values, dim, table["trait"], table, n_permutations, seed)
+    table = _table(values, dim, covariates, blocks).assign(trait=column)
+    table = _with_subjects(table, values, dim, by_recording=True)
+    return _test(values, dim, table, "trait", _Settings(correction, n_permutations, seed))
 
 
 @known_options
 def paired_test(
     values: xr.DataArray,
-    conditions: Any,
-    pairs: Any = "subject",
+    conditions: object,
+    pairs: object = "subject",
     *,
-    covariates: Any = None,
+    covariates: object = None,
+    correction: str = "max",
     dim: str | None = None,
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do two conditions differ within `pairs`? Both are labels' names, or a value each.
+    """Do conditions differ within `pairs`? Both are labels' names, or a value each.
 
-    The effect is the second condition, in sorted order, less the first; see `evoked_test`.
-    Covariates describe the pairs.
+    Of two, the effect is the second, in sorted order, less the first, and covariates describe the
+    pairs. More than two get an F test. See `linear_test`.
     """
-    dim = _observations(values, dim)
-    table = _table(values, dim, conditions=conditions, pairs=pairs, covariates=covariates)
-    first, second = _levels(table["conditions"], "conditions")
-    values, grouped = values.transpose(dim, ...), table.groupby("pairs")
-    if (grouped.nunique().filter(like="covariates") > 1).any(axis=None):
+    dim, settings = designs.observations(values, dim), _Settings(correction, n_permutations, seed)
+    column, words = _categories(conditions, values, dim, "conditions")
+    pair = designs.codes(designs.columns(pairs, values, dim, "pairs").iloc[:, 0])
+    table = _table(values, dim, covariates, None)
+    n_conditions = column.groupby(pair).nunique()
+    if (n_conditions > 1).sum() < 2:
+        raise InputError(
+            "Fewer than two pairs have different conditions. Check pairs, or use group_test."
+        )
+    if n_single := (n_conditions < 2).sum():
+        _warn(
+            f"{n_single} of {len(n_conditions)} pairs have only one of the conditions, and drop out."
+        )
+    if len(column.cat.categories) > 2:
+        table = table.assign(conditions=column, **{_SUBJECTS: pair})
+        return _test(values, dim, table, "conditions", settings).assign_attrs(contrast=words)
+    if (table.groupby(pair).nunique() > 1).any(axis=None):
         raise InputError(
             "Covariates of a paired test must be the same for both conditions of a pair."
         )
-    pair, later = grouped.ngroup().to_numpy(), (table["conditions"] == second).to_numpy()
-    differences = []
-    for i, name in enumerate(grouped.groups):
-        after, before = (values.values[(pair == i) & (later == side)] for side in (True, False))
-        if not len(after) or not len(before):
-            raise InputError(f"{name} has only one of the conditions. Leave it out.")
-        differences.append(after.mean(axis=0) - before.mean(axis=0))
-    paired = values[: len(differences)].copy(data=np.array(differences))
-    result = _test(paired, dim, None, grouped.first(), n_permutations, seed)
-    return result.assign_attrs(contrast=f"{second} - {first}")
+    values = values.transpose(dim, ...)
+    flat = values.values.reshape(len(values), -1).astype(float)
+    before, after = (
+        designs.group_means(np.where((column == level).to_numpy()[:, None], flat, np.nan), pair)
+        for level in column.cat.categories
+    )
+    paired = values[: len(after)].copy(data=(after - before).reshape(-1, *values.shape[1:]))
+    result = _test(paired, dim, table.groupby(pair).first(), MEAN, settings)
+    return result.assign_attrs(contrast=words, unit="pair")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn._utils.validation import known_options, one_of, require_int
-from pyrodyn.analysis import fourier, inputs
+from pyrodyn.analysis import coherence_bias, fourier, inputs
 from pyrodyn.analysis.fourier import Transform, samples_in
 from pyrodyn.data import limits, spans
 
@@ -21,6 +21,7 @@ _DIMS = {
     "coherence": ("state", "channel", "channel_2", "frequency"),
     "weight": ("state",),
 }
+_UNEQUAL_LENGTHS = 1.1
 Band = tuple[float, float] | None
 
 
@@ -48,14 +49,21 @@ def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> 
     return int(max(4, min(max(round(default * pairs.rate), 32), typical)))
 
 
-def _from_cross(cross: np.ndarray, variance: Any) -> dict[str, np.ndarray]:
-    """PSD and coherence from (state, frequency, channel[, channel]) cross spectra."""
+def _from_cross(
+    cross: np.ndarray, variance: Any, counts: list[float] | None = None
+) -> dict[str, np.ndarray]:
+    """PSD and coherence from (state, frequency, channel[, channel]) cross spectra.
+
+    With each state's effective number of estimates, the coherence is corrected for it.
+    """
     power = cross.real if cross.ndim == 3 else np.einsum("kfcc->kfc", cross).real
     found = {"psd": np.moveaxis(power * variance, 1, -1)}
     if cross.ndim == 4:
         root = np.sqrt(np.where(power > 0, power, np.nan))
         coherence = np.minimum(np.abs(cross) / root[..., None] / root[..., None, :], 1)
         found["coherence"] = np.moveaxis(coherence, 1, -1).astype(np.float32)
+        for k, count in enumerate(counts or ()):
+            found["coherence"][k] = coherence_bias.corrected(found["coherence"][k], count)
     return found
 
 
@@ -68,7 +76,12 @@ def _blank(transform: Transform, n_states: int, n_channels: int, full: bool) -> 
 
 
 def _weighted(
-    a: inputs.Aligned, transform: Transform, step: int, standardize: bool, full: bool
+    a: inputs.Aligned,
+    transform: Transform,
+    step: int,
+    standardize: bool,
+    full: bool,
+    debias: bool = False,
 ) -> Any:
     x, variance = fourier.normalised(a.values, a.segments)
     starts, alpha = transform.starts(a.segments, step), np.nan_to_num(a.weights)
@@ -86,7 +99,10 @@ def _weighted(
         -1, *[1] * (cross.ndim - 1)
     )
     weight = alpha[spans.indices(a.segments)].sum(axis=0, dtype=float) * bool(len(starts))
-    return _from_cross(cross, 1 if standardize else variance) | {"weight": weight}
+    counts = None
+    if full and debias:
+        counts = [coherence_bias.effective_count(transform, starts, gate) for gate in alpha.T]
+    return _from_cross(cross, 1 if standardize else variance, counts) | {"weight": weight}
 
 
 def _collect(
@@ -114,11 +130,23 @@ def _collect(
 
 
 def _run(
-    task: Any, pairs: inputs.Pairs, transform: Transform, settings: Any, coherence: Any, client: Any
+    task: Any,
+    pairs: inputs.Pairs,
+    transform: Transform,
+    settings: Any,
+    coherence: Any,
+    debias: bool | None,
+    client: Any,
 ) -> xr.Dataset:
     full = bool(one_of("value of coherence", coherence, [True, False, "mean"]))
+    if debias is None:
+        lengths = [recording.n_samples for recording in pairs.data]
+        debias = pairs.courses is not None or max(lengths) > _UNEQUAL_LENGTHS * min(lengths)
     return _collect(
-        pairs.map(task, transform, *settings, full, client=client), pairs, transform, coherence
+        pairs.map(task, transform, *settings, full, debias, client=client),
+        pairs,
+        transform,
+        coherence,
     )
 
 
@@ -134,6 +162,7 @@ def multitaper(
     frequency_range: Band = None,
     standardize: bool = False,
     coherence: bool | str = True,
+    debias: bool | None = None,
     client: Any = None,
 ) -> xr.Dataset:
     """Multitaper spectra: static, or of each state (Vidaurre et al. 2016).
@@ -153,6 +182,10 @@ def multitaper(
         Give each recording's channels unit variance first.
     coherence : bool or "mean"
         ``"mean"`` keeps only the weighted mean over recordings, to save memory.
+    debias : bool, optional
+        Remove the coherence that a small amount of data gives by chance. Values then scatter about
+        zero, to either side, where there is none. It is done by default wherever the amounts
+        differ: for states, and for recordings of unequal length.
 
     Returns
     -------
@@ -172,7 +205,7 @@ def multitaper(
         )
     transform = Transform(dpss(length, time_bandwidth, count), pairs.rate, frequency_range)
     hop = samples_in("step", step, pairs.rate) if step else length
-    return _run(_weighted, pairs, transform, (hop, standardize), coherence, client)
+    return _run(_weighted, pairs, transform, (hop, standardize), coherence, debias, client)
 
 
 @known_options
@@ -185,6 +218,7 @@ def welch(
     frequency_range: Band = None,
     standardize: bool = False,
     coherence: bool | str = True,
+    debias: bool | None = None,
     client: Any = None,
 ) -> xr.Dataset:
     """Welch spectra, from Hann windows that by default overlap by half. Otherwise as `multitaper`."""
@@ -192,7 +226,7 @@ def welch(
     length = window_length(pairs, window, 2.0)
     hop = samples_in("step", step, pairs.rate) if step else length - length // 2
     transform = Transform(fourier.hann(length), pairs.rate, frequency_range)
-    return _run(_weighted, pairs, transform, (hop, standardize), coherence, client)
+    return _run(_weighted, pairs, transform, (hop, standardize), coherence, debias, client)
 
 
 def _regressed(
@@ -203,6 +237,7 @@ def _regressed(
     pure: bool,
     standardize: bool,
     full: bool,
+    debias: bool,
 ) -> Any:
     x, variance = fourier.normalised(a.values, a.segments)
     cuts = spans.cut(a.segments, n_sub * transform.length, step)
@@ -229,10 +264,15 @@ def _regressed(
         (design - centre) / np.sqrt(((design - centre) ** 2).sum(axis=0) / len(design))
     )
     mean = np.tensordot(centre, cross, 1)[None]
-    relative = np.tensordot(np.linalg.pinv(scores, rcond=1e-4) @ design, cross, 1)
+    to_relative = np.linalg.pinv(scores, rcond=1e-4) @ design
+    relative = np.tensordot(to_relative, cross, 1)
+    counts = None
+    if full and debias and len(starts):
+        own = np.nan_to_num(shares) if pure else (centre + to_relative) @ np.nan_to_num(shares)
+        counts = [coherence_bias.effective_count(transform, starts, None, row) for row in own]
     cross[~present] = relative[~present] = np.nan
     variance = np.ones(1) if standardize else variance
-    return _from_cross(cross if pure else mean + relative, variance) | {
+    return _from_cross(cross if pure else mean + relative, variance, counts) | {
         "relative_psd": _from_cross(relative, variance)["psd"],
         "mean_psd": _from_cross(mean, variance)["psd"][0],
         "weight": np.nansum(a.weights[spans.indices(a.segments)], axis=0) * present,
@@ -251,6 +291,7 @@ def regression_spectra(
     frequency_range: Band = None,
     standardize: bool = False,
     coherence: bool | str = True,
+    debias: bool | None = None,
     client: Any = None,
 ) -> xr.Dataset:
     """Each mode's spectra, by regressing a cross spectrogram on the mixing coefficients.
@@ -278,7 +319,13 @@ def regression_spectra(
     hop = samples_in("step", step, pairs.rate) if step else max(1, length // 10)
     transform = Transform(fourier.hann(length // n_sub_windows), pairs.rate, frequency_range)
     return _run(
-        _regressed, pairs, transform, (hop, n_sub_windows, pure, standardize), coherence, client
+        _regressed,
+        pairs,
+        transform,
+        (hop, n_sub_windows, pure, standardize),
+        coherence,
+        debias,
+        client,
     )
 
 

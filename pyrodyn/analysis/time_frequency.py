@@ -9,6 +9,7 @@ import xarray as xr
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import known_options, positive
 from pyrodyn.analysis import fourier, inputs
+from pyrodyn.analysis.evoked import evoked
 from pyrodyn.analysis.spectra import Band, window_length
 from pyrodyn.data import limits, spans
 
@@ -146,3 +147,53 @@ def explained_power(
     return inputs.by_recording(results, {"explained_power": ("channel",)}, channel=pairs.channels)[
         "explained_power"
     ]
+
+
+def _spectrograms(
+    a: inputs.Aligned, transform: fourier.Transform, hop: int
+) -> dict[str, np.ndarray]:
+    """The channels' mean spectrogram and the time courses' account of it, on the samples' axis."""
+    found = _power(a, transform, hop)
+    starts, power = found["starts"], found["power"].mean(axis=1)
+    design = transform.averaged(np.nan_to_num(a.weights), starts)
+    fitted = design @ np.nan_to_num(inputs.regression_matrix(design)) @ power
+    both = np.full((len(a.values), 2 * power.shape[1]), np.nan)
+    # Each window answers for the samples nearest to its centre.
+    rows = starts[:, None] + (transform.length - hop) // 2 + np.arange(hop)
+    both[rows] = np.hstack([power, fitted])[:, None]
+    return {"both": both}
+
+
+@known_options
+def reconstruction_error(
+    data: object,
+    time_courses: object,
+    events: str | Sequence[str] | None = None,
+    window: tuple[float, float] = (-0.5, 1.0),
+    *,
+    frequency_range: Band = (1, 45),
+) -> xr.DataArray:
+    """How far the time courses miss the spectrogram around events (DyNeMo, Figure 14d).
+
+    The spectrogram, in windows of 0.5 s, is regressed on the time courses. Both it and its
+    reconstruction are averaged over channels and trials, less their means before the event.
+
+    Returns
+    -------
+    DataArray (recording, time)
+        The absolute error's mean over frequencies, as a percentage of the mean power.
+    """
+    pairs, results = inputs.Pairs(data, time_courses), []
+    transform = _sliding(pairs, None, None, frequency_range)[0]
+    for i, (labels, own) in enumerate(
+        pairs.map(_spectrograms, transform, max(1, transform.length // 10))
+    ):
+        around = evoked(pairs.pair(i)[0], own["both"], events, window)[0]
+        power, fitted = np.split(around.values, 2, axis=1)
+        error = power - fitted
+        if (before := around["time"].values < 0).any():
+            error -= error[before].mean(axis=0)
+        labels.pop("state", None)
+        results.append((labels, {"error": 100 * np.abs(error).mean(axis=1) / power.mean(axis=1)}))
+    found = inputs.by_recording(results, {"error": ("time",)}, time=around["time"].values)
+    return found["error"].assign_attrs(units="%")

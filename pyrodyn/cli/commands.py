@@ -1,4 +1,4 @@
-"""The commands fit, demo, check, report and sweep."""
+"""The commands fit, demo, check, report, sweep and null-test."""
 
 from pathlib import Path
 from typing import Any
@@ -32,11 +32,15 @@ def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: An
 @click.option("--window", type=int, help="The Wishart mixture's window, in samples.")
 @options.modelling
 @options.preparing
+@options.asking
+@options.drawing
 @options.reading
 @options.writing
 @options.resuming
 def fit(files: tuple[str, ...], **flags: Any) -> None:
     """Fit a model, and write the fit, statistics, figures and a report."""
+    from pyrodyn.report import findings
+
     model, steps, notes = (
         options.model(flags, flags["states"], window=flags["window"]),
         options.steps(flags),
@@ -48,24 +52,28 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
         recorded_warnings(notes),
     ):
         data = pyrodyn.read(list(files), **options.read_options(flags))
-        result = pyrodyn.fit(
-            model,
-            data,
-            prepare=steps,
-            checkpoint=checkpoint,
-            client=client,
-            **options.fit_options(flags),
-        )
+        questions = pyrodyn.pipelines.Questions(**options.questions(flags))
+        questions.rehearse(data)
+        options.require_parcellation(flags, len(data.channels))
+        training = options.fit_options(flags) | {"client": client}
+        result = pyrodyn.fit(model, data, prepare=steps, checkpoint=checkpoint, **training)
+        refitted = questions.of_model(model, data, steps, training)
         if options.is_first_rank():
             result.save(flags["out"] / "fit.nc")  # first, so that nothing later can lose it
             results = _results(result, data, notes, flags["bandpass"], client)
-            results.save(flags["out"], overwrite=True)
-            occupancy = results["summary"]["fractional_occupancy"].to_pandas()
-            options.say(
-                flags,
-                f"{result}\nFractional "
-                f"occupancy:\n{occupancy.to_string(max_rows=20, float_format='{:.3f}'.format)}",
+            found = results.analyses
+            if flags["parcellation"] and flags["lags"] is None:
+                found |= findings.of_regions(result)
+            found |= questions.of_summary(found["summary"]) | refitted
+            found |= questions.of_events(data, result.time_courses())
+            results.save(flags["out"], True, flags["parcellation"], flags["formats"])
+            name = next(iter(found["summary"]))
+            table = (
+                found["summary"][name]
+                .to_pandas()
+                .to_string(max_rows=20, float_format="{:.3f}".format)
             )
+            options.say(flags, f"{result}\n{name.replace('_', ' ').capitalize()}:\n{table}")
 
 
 @click.command()
@@ -130,6 +138,7 @@ def check(files: tuple[str, ...], **flags: Any) -> int:
     "--out", type=user_path, metavar="PATH", help="Default: FIT with the extension .html."
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier report.")
+@options.locating
 @options.reading
 def report(
     fit: Path, files: tuple[str, ...], out: Path | None, overwrite: bool, **flags: Any
@@ -142,7 +151,11 @@ def report(
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or pass --overwrite.")
     data = pyrodyn.read(list(files), **options.read_options(flags)) if files else None
-    pyrodyn.report.write(out, Record.read(fit), data)
+    record = Record.read(fit)
+    options.require_parcellation(flags, len(record.facts["channels"]))
+    # Without the data, maps come from the fit's own parameters, which takes its preparation.
+    source = pyrodyn.load(fit) if flags["parcellation"] and not files else record
+    pyrodyn.report.write(out, source, data, flags["parcellation"])
     click.echo(f"Wrote {out}")
 
 
@@ -160,6 +173,7 @@ def report(
 @click.option(
     "--eta", callback=options.numbers(float), help="Fixed values of the Wishart mixture's eta."
 )
+@click.option("--surrogates", "n_surrogates", default=0, help="Run the null test on the best.")
 @click.option("--folds", type=int, default=5, show_default=True)
 @click.option("--by", help="Split by recording, block or a label such as subject.")
 @click.option(
@@ -180,7 +194,7 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
             n_folds=flags["folds"],
             prepare=steps,
             client=client,
-            **{name: flags[name] for name in ("window", "eta", "by", "parameters")},
+            **{name: flags[name] for name in ("window", "eta", "by", "parameters", "n_surrogates")},
             **options.fit_options(flags),
         )
         pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
@@ -194,6 +208,46 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
         options.say(flags, f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
         if found.window:
             options.say(flags, f"Window by the heuristic: {found.window}")
+        if found.null:
+            _write_null_test(found.null, flags)
 
 
-ALL = (demo, check, fit, sweep, report)
+def _write_null_test(found: Any, flags: options.Flags) -> None:
+    import pandas as pd
+
+    names = ["data", *(f"surrogate {i + 1}" for i in range(len(found.null)))]
+    table = pd.DataFrame({"source": names, "gain": [found.gain, *found.null]})
+    pyrodyn.report.write_csv(flags["out"] / "null_test.csv", table.assign(p=pd.Series([found.p])))
+    found.plot().savefig(flags["out"] / "null_test.png", dpi=110)
+    options.say(flags, str(found))
+
+
+@click.command("null-test")
+@_files
+@click.option("--states", "--modes", type=int, default=8, show_default=True)
+@click.option("--window", type=int, help="The Wishart mixture's window, in samples.")
+@click.option("--surrogates", "n_surrogates", default=19, show_default=True)
+@click.option("--heavy-tails", is_flag=True, help="Let the surrogates keep heavy tails.")
+@click.option("--by", help="Split by recording, block or a label such as subject.")
+@options.modelling
+@options.preparing
+@options.reading
+@options.writing
+def null_test(files: tuple[str, ...], **flags: Any) -> None:
+    """Test whether there are states at all, against stationary surrogates."""
+    model = options.model(flags, flags["states"], window=flags["window"])
+    with options.results_folder(flags), options.client(flags) as client:
+        found = pyrodyn.null_test(
+            model,
+            pyrodyn.read(list(files), **options.read_options(flags)),
+            prepare=options.steps(flags),
+            n_surrogates=flags["n_surrogates"],
+            surrogates="heavy_tails" if flags["heavy_tails"] else "phase",
+            by=flags["by"],
+            client=client,
+            **options.fit_options(flags),
+        )
+        _write_null_test(found, flags)
+
+
+ALL = (demo, check, fit, sweep, null_test, report)

@@ -68,9 +68,46 @@ reading = together(
     click.option("--encoding", help="A table's encoding."),
     click.option("--blank-rows", type=click.Choice(["skip", "gap"]), help="What empty rows mean."),
 )
+resampling = click.option("--resample", type=float, metavar="HZ", help="The rate to fit at.")
+aligning = click.option(
+    "--align",
+    metavar="BY",
+    is_flag=False,
+    flag_value="subject",
+    help="Whiten each subject (the default) or recording by its own covariance.",
+)
+comparing = together(
+    click.option("--group", metavar="LABEL", help="Test between the groups that a label makes."),
+    click.option("--paired", metavar="LABEL", help="Test between conditions, within subjects."),
+    click.option("--covariates", callback=_names, help="Labels to adjust for, with commas."),
+)
+asking = together(
+    comparing,
+    click.option("--evoked", callback=_names, help="Test the response to these events."),
+    click.option("--evoked-window", type=float, nargs=2, metavar="START STOP", help="In seconds."),
+    click.option("--surrogates", "n_surrogates", type=int, help="Run the null test; 19 is usual."),
+    click.option("--agreement", type=int, metavar="RUNS", help="Compare this many runs' states."),
+)
+locating = click.option(
+    "--parcellation",
+    type=user_path,
+    metavar="PATH",
+    help="A NIfTI file, to draw maps in the brain.",
+)
+drawing = together(
+    locating,
+    click.option(
+        "--format",
+        "formats",
+        type=click.Choice(["png", "svg", "pdf"]),
+        multiple=True,
+        default=["png"],
+        help="Of the figures; may be repeated.",
+    ),
+)
 preparing = together(
     click.option("--bandpass", type=float, nargs=2, metavar="LOW HIGH", help="In Hz."),
-    click.option("--resample", type=float, metavar="HZ"),
+    resampling,
     click.option("--orthogonalize", is_flag=True, help="Symmetric leakage correction."),
     click.option("--align-signs", is_flag=True, help="Match channels' signs across recordings."),
     click.option("--envelope", is_flag=True, help="Take the amplitude envelope."),
@@ -84,6 +121,7 @@ preparing = together(
     click.option("--lags", type=int, help="Time-delay embedding; odd."),
     click.option("--pca", type=int, metavar="N", help="Components to keep."),
     click.option("--whiten", is_flag=True, help="Give the components unit variance."),
+    aligning,
 )
 training = together(
     click.option("--restarts", "n_restarts", type=int, help="Runs, of which the best is kept."),
@@ -140,6 +178,19 @@ def fit_options(flags: Flags) -> Flags:
     }
 
 
+def questions(flags: Flags) -> Flags:
+    """The arguments for `pyrodyn.pipelines.Questions`."""
+    return _given(flags, "group paired covariates evoked evoked_window n_surrogates agreement")
+
+
+def require_parcellation(flags: Flags, n_channels: int) -> None:
+    """Raise before any work if --parcellation does not fit the data."""
+    if flags["parcellation"] is not None:
+        from pyrodyn.plot import brain
+
+        brain.require_parcellation(flags["parcellation"], n_channels)
+
+
 def steps(flags: Flags) -> list[Any]:
     """The preparation, in the order of the flags' help."""
     p, how = pyrodyn.prepare, flags["standardize"]
@@ -159,6 +210,7 @@ def steps(flags: Flags) -> list[Any]:
         *scaling,
         *([p.TimeDelayEmbed(flags["lags"])] if flags["lags"] is not None else []),
         *([p.PCA(flags["pca"], flags["whiten"]), *scaling] if flags["pca"] is not None else []),
+        *([p.AlignCovariances(flags["align"])] if flags["align"] else []),
     ]
 
 

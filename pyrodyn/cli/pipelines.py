@@ -19,6 +19,7 @@ _COMMANDS = {
     "tde-hmm": "Pipeline: an HMM of delay-embedded data.",
     "ae-dynemo": "Pipeline: DyNeMo on amplitude envelopes.",
     "tde-dynemo": "Pipeline: DyNeMo on delay-embedded data.",
+    "fmri": "Pipeline: states of regional activity and connectivity.",
     "static-networks": "Pipeline: time-averaged spectra and networks.",
 }
 _HELP = "A TOML file. Top-level keys are the pipeline's arguments; [read] has pyrodyn.read's."
@@ -36,6 +37,7 @@ def _configuration(path: Path | None) -> dict[str, Any]:
 def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> None:
     valid = [n for n in inspect.signature(function).parameters if n not in ("data", "options")]
     if "options" in inspect.signature(function).parameters:
+        valid += ["align", *inspect.signature(pyrodyn.pipelines.Questions).parameters]
         valid += [
             n
             for n in inspect.signature(pyrodyn.fit).parameters
@@ -48,7 +50,7 @@ def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> No
             and len(value) == 2
             and all(isinstance(v, int | float) for v in value)
         )
-        if name in ("band", "frequency_range") and not pair:
+        if name in ("band", "frequency_range", "evoked_window") and not pair:
             raise InputError(
                 f"{where}: {name} must be two numbers, such as [1, 45]; got {value!r}."
             )
@@ -57,15 +59,15 @@ def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> No
 def _command(name: str, summary: str) -> click.Command:
     trains = name != "static-networks"
 
-    def run(
-        files: tuple[str, ...], config: Path | None, parcellation: Path | None, **flags: Any
-    ) -> None:
+    def run(files: tuple[str, ...], config: Path | None, **flags: Any) -> None:
         function, settings = (
             getattr(pyrodyn.pipelines, name.replace("-", "_")),
             _configuration(config),
         )
         reading = settings.pop("read", {}) | options.read_options(flags)
         _validate(function, settings, config)
+        settings |= options.questions(flags)
+        settings |= {key: flags[key] for key in ("resample", "align") if flags.get(key) is not None}
         if flags.get("states") is not None:
             settings["n_modes" if name.endswith("dynemo") else "n_states"] = flags["states"]
         if name == "bursts" and not (
@@ -77,28 +79,25 @@ def _command(name: str, summary: str) -> click.Command:
             if trains:
                 settings |= options.fit_options(flags) | {"checkpoint": checkpoint}
             data = pyrodyn.read(list(files), **reading)
-            if parcellation is not None and name != "bursts":
-                from pyrodyn.plot.brain import require_parcellation
-
-                require_parcellation(parcellation, len(data.channels))
+            if name != "bursts":
+                options.require_parcellation(flags, len(data.channels))
             results = function(data, client=client, **settings)
             if options.is_first_rank():
-                results.save(flags["out"], overwrite=True, parcellation=parcellation)
+                results.save(flags["out"], True, flags["parcellation"], flags["formats"])
 
+    of_models = [
+        click.option("--states", "--modes", type=int),
+        options.training,
+        options.resuming,
+        options.aligning,
+        options.asking,
+    ]
     decorators = [
         click.argument("files", nargs=-1, required=True),
         click.option("--config", type=user_path, metavar="PATH", help=_HELP),
-        click.option(
-            "--parcellation",
-            type=user_path,
-            metavar="PATH",
-            help="A NIfTI file, to draw maps in the brain.",
-        ),
-        *(
-            [click.option("--states", "--modes", type=int), options.training, options.resuming]
-            if trains
-            else []
-        ),
+        options.drawing,
+        *(of_models if trains else [options.comparing]),
+        *[options.resampling] * (trains and name != "fmri"),
         options.reading,
         options.writing,
     ]

@@ -5,26 +5,28 @@ import shlex
 
 _FLAGS = (
     "sampling_frequency|channels|exclude|picks|key|labels|pattern|delimiter|decimal|encoding"
-    "|blank_rows|by"
+    "|blank_rows|by|resample|group|paired|covariates"
 )
 _PLAIN = {
     "transpose=True": "--transpose",
     "header=True": "--header",
     "header=False": "--no-header",
     "prepare.Standardize()": "--standardize recording (the default of `fit`)",
+    "prepare.AlignCovariances() as the last step": "--align",
+    "pyrodyn.null_test": "`pyrodyn null-test`",
     "observations.StudentT": "--observation student-t",
     "bands= and frequency_range=": "bands and frequency_range in a --config file",
 }
 
 
 def _flag(match: re.Match[str]) -> str:
-    value = ",".join(re.findall(r"'([^']*)'", match[2] or ""))
+    value = ",".join(re.findall(r"'([^']*)'", match[2] or "")) or match[2]
     return f"--{match[1].replace('_', '-')} {shlex.quote(value) if value else ''}".rstrip()
 
 
 def as_flags(message: object) -> str:
     """The message, with ``exclude=['a', 'b']`` as ``--exclude a,b``, and so on."""
-    text = re.sub(rf"\b({_FLAGS})=(\[.*?\]|'[^']*')?", _flag, str(message))
+    text = re.sub(rf"\b({_FLAGS})=(\[.*?\]|'[^']*'|\d+)?", _flag, str(message))
     text = re.sub(r"prepare\.PCA(\((\d+)\))?", lambda m: f"--pca {m[2] or 'N'}", text)
     for python, flag in _PLAIN.items():
         text = text.replace(python, flag)

@@ -1,5 +1,6 @@
 """Several recordings with the same channels and rate."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import spans
 from pyrodyn.data.recording import Recording, same_rate
@@ -88,19 +89,34 @@ class Dataset(Sequence[Recording]):
     def folds(
         self, n_folds: int = 5, seed: int = 0, by: str | None = None
     ) -> list[tuple["Dataset", "Dataset"]]:
-        """(training, test) pairs in which every sample is tested once. `by` is as in `split`."""
+        """(training, test) pairs in which every sample is tested once. `by` is as in `split`.
+
+        By default no subject is on both sides, so a few subjects make only as many folds.
+        """
         require_int("n_folds", n_folds, 2)
+        if by is None and 1 < self._n_subjects < n_folds:
+            n_folds = self._n_subjects
         return [
             self._partition(lambda order, k=k: order[k::n_folds], seed, by, n_folds)
             for k in range(n_folds)
         ]
 
+    @property
+    def _n_subjects(self) -> int:
+        """Zero if no recording has a subject. Otherwise one that has none counts as a subject."""
+        return len(set(self._units("subject"))) * any("subject" in r.labels for r in self)
+
+    def _units(self, by: str) -> np.ndarray:
+        """Each recording's value of a label, or else its name."""
+        people = [str(recording.labels.get(by, recording.name)) for recording in self]
+        is_one_each = by == "subject" and len(set(people)) == len(self)
+        return np.array(self.names if by == "recording" or is_one_each else people)
+
     def _partition(
         self, choose: Any, seed: int, by: str | None, least: int
     ) -> tuple["Dataset", "Dataset"]:
         rng = np.random.default_rng(require_int("seed", seed, 0))
-        subjects = {recording.labels.get("subject") for recording in self}
-        if by is None and None not in subjects and least <= len(subjects) < len(self):
+        if by is None and self._n_subjects > 1:
             by = "subject"
         by = by or ("recording" if len(self) >= least else "block")
         one_of("unit to split by", by, ["recording", "block", *self.labels])
@@ -114,9 +130,15 @@ class Dataset(Sequence[Recording]):
             return np.isin(np.arange(count), choose(rng.permutation(count)))
 
         if by != "block":
-            values = self.names if by == "recording" else self.labels[by].astype(str)
-            units, unit = np.unique(values, return_inverse=True)
+            units, unit = np.unique(self._units(by), return_inverse=True)
             held = pick(len(units))[unit]
+            people = self._units("subject")
+            if self._n_subjects > 1 and set(people[held]) & set(people[~held]):
+                message = (
+                    f"A split by {by} puts a subject on both sides, which rewards states that "
+                    "are people. Leave out by=."
+                )
+                warnings.warn(message, DataWarning, stacklevel=users_level())
             return self[~held], self[held]
         training, test = [], []
         for recording in self:

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, listing
+from pyrodyn._utils.errors import FitWarning, InputError, listing
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
 from pyrodyn.core.outline import has_users_code
@@ -49,12 +49,14 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
         posterior.plug_in(averages, model, plan.probe)
     centre = posterior.centre()
     decoded = Decoded.of(study.samples, partial(decode, model, centre), study.summary, 0, show)
-    usage, notes = diagnostics.usage(decoded, model.n_states, model.latents.mixes)
-    warn(notes)
-
     parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
     stated = _stated_moments(model, centre, plan.probe)
     means, covariances = stated or _sample_moments(study, decoded)
+    usage, notes = diagnostics.usage(
+        decoded, model.latents.mixes, *_powers(study, means, covariances)
+    )
+    warn(notes)
+
     moments = {
         "mean": (("state", "channel"), means.cpu().numpy()),
         "covariance": (("state", "channel", "channel_2"), covariances.cpu().numpy()),
@@ -73,6 +75,20 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     return Fit(Record(as_when_loaded, groups, decoded), learnt)
 
 
+def _powers(
+    study: Study, means: torch.Tensor, covariances: torch.Tensor
+) -> tuple[np.ndarray, list[str]]:
+    """Each state's mean square about the data's mean in each channel, and the channels' names."""
+    offsets = means - study.summary.mean if means.any() else means
+    second = (covariances + offsets[:, :, None] * offsets[:, None]).cpu().numpy()
+    try:
+        matrix, n_lags = study.preparation.to_lagged_channels()
+    except InputError:
+        return np.einsum("kcc->kc", second), study.samples.channels
+    powers = np.stack([np.sum(matrix @ own * matrix, axis=1) for own in second])
+    return powers.reshape(len(second), n_lags, -1).mean(axis=1), study.preparation.channels
+
+
 def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
     model, extras = trained.model, dict(trained.extras)
     guide = "NUTS" if extras else chosen_guide(model, settings.guide)
@@ -85,6 +101,7 @@ def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
         "citation": model.citation,
         "mixes": model.latents.mixes,
         "preparation": [repr(step) for step in study.preparation.steps],
+        "standardised": study.preparation.standardises_recordings,
         "channels": study.preparation.channels,
         "positions": access.positions(study.data[0]),
         "prepared_channels": study.samples.channels,

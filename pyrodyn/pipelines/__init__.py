@@ -1,7 +1,23 @@
-"""The pipelines of Gohil et al. (2024), each as one call. `Results.save` writes what they find."""
+"""The pipelines of Gohil et al. (2024), and one for fMRI. `Results.save` writes what they find.
+
+Options that a pipeline does not name are ``align="subject"``, for `prepare.AlignCovariances`; the
+tests that `Questions` lists; and those of `pyrodyn.fit`.
+"""
 
 from pyrodyn.pipelines.dynamic import ae_dynemo, ae_hmm, bursts, tde_dynemo, tde_hmm
+from pyrodyn.pipelines.questions import Questions
+from pyrodyn.pipelines.regions import fmri
 from pyrodyn.pipelines.results import Results
 from pyrodyn.pipelines.static import static_networks
 
-__all__ = ["Results", "ae_dynemo", "ae_hmm", "bursts", "static_networks", "tde_dynemo", "tde_hmm"]
+__all__ = [
+    "Questions",
+    "Results",
+    "ae_dynemo",
+    "ae_hmm",
+    "bursts",
+    "fmri",
+    "static_networks",
+    "tde_dynemo",
+    "tde_hmm",
+]

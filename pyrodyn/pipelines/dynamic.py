@@ -1,23 +1,28 @@
 """Pipelines that fit a model. Options that they do not name go to `pyrodyn.fit`."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pyrodyn import analysis, prepare
-from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of
+from pyrodyn.core import Model
 from pyrodyn.data import Dataset, access
 from pyrodyn.data.reading import as_dataset
-from pyrodyn.fitting.entry import fit
 from pyrodyn.models import HMM, DyNeMo, DyNeSte
 from pyrodyn.observations import Gaussian
+from pyrodyn.pipelines import running
 from pyrodyn.pipelines.results import Results, folder_name
+from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
+from pyrodyn.results.fit import Fit
 
 Band = tuple[float, float]
+_NETWORK_LAGS, _BURST_LAGS = (15, 250.0), (21, 100.0)  # the paper's lags, and its rates in Hz
 _DISCRETE: dict[str, Any] = {"hmm": HMM, "dyneste": DyNeSte}
 
 
@@ -37,53 +42,52 @@ def _require_spectra(data: Dataset, frequency_range: Band, n_bands: int) -> None
         raise InputError(f"frequency_range={frequency_range} holds one frequency. Widen it.")
 
 
-def _discrete(name: str, n_states: int, learn_mean: bool) -> Any:
+def discrete(name: str, n_states: int, learn_mean: bool) -> Model:
+    """The model that a pipeline's ``model=`` names."""
     return _DISCRETE[one_of("model", name, _DISCRETE)](n_states, Gaussian(learn_mean))
 
 
-def _first(band: Band | None, orthogonalize: bool, options: dict[str, Any]) -> list[Any]:
-    if "prepare" in options:
-        raise InputError("A pipeline chooses its own preparation. Use pyrodyn.fit for another.")
-    if options.keys() & {"n_states", "n_modes"}:
-        raise InputError("The DyNeMo pipelines take n_modes, and the others n_states.")
-    return ([prepare.Bandpass(*band)] if band else []) + [prepare.Orthogonalize()] * orthogonalize
+def _first(band: Band | None, orthogonalize: bool) -> list[Step]:
+    filters: list[Step] = [prepare.Bandpass(*band)] if band else []
+    return filters + [prepare.Orthogonalize()] * orthogonalize
 
 
 def _embedded(
     title: str,
-    model: Any,
-    data: Any,
-    steps: list[Any],
-    n_lags: int,
+    model: Model,
+    data: object,
+    steps: list[Step],
+    resample: float | None,
+    n_lags: int | None,
     n_components: int | None,
     frequency_range: Band,
     options: dict[str, Any],
 ) -> Results:
-    data, notes = timed(data), list[str]()
-    _require_spectra(data, frequency_range, 2)
-    size = n_components or min(2 * len(data.channels), 80, n_lags * len(data.channels))
+    dataset = timed(data)
+    _require_spectra(dataset, frequency_range, 2)
+    slower, n_lags = running.embedding(dataset, n_lags, resample, _NETWORK_LAGS, frequency_range[1])
+    size = n_components or min(2 * len(dataset.channels), 80, n_lags * len(dataset.channels))
     steps = [
+        *slower,
         *steps,
         prepare.Standardize(),
         prepare.TimeDelayEmbed(n_lags),
         prepare.PCA(size, at_most=n_components is None),
         prepare.Standardize(),
     ]
-    result = fit(model, data, prepare=steps, **options)
-    with recorded_warnings(notes):
-        found = findings.of_states(result) | findings.of_spectra(
-            result, data, frequency_range, options.get("client")
-        )
+
+    def analyse(result: Fit) -> running.Analyses:
+        found = findings.of_spectra(result, dataset, frequency_range, options.get("client"))
         found["bands"] = bands = analysis.frequency_bands(found["spectra"])
         found["power"] = analysis.power_maps(found["spectra"], bands)
         if "coherence" in found:
             found["coherence"] = networks = analysis.coherence_networks(found["spectra"], bands)
-            found["coherence_edges"] = analysis.threshold(
-                networks.isel(band=0) - networks.isel(band=0).mean("state")
-            ).rename("coherence")
-    return Results(
-        title, result, found, {"spectra": "{:g} to {:g} Hz".format(*frequency_range)}, notes
-    )
+            lowest = findings.relative(result, networks.isel(band=0))
+            found["coherence_edges"] = analysis.threshold(lowest)
+        return found
+
+    settings: dict[str, object] = {"spectra": "{:g} to {:g} Hz".format(*frequency_range)}
+    return running.run(title, model, dataset, steps, analyse, settings, options)
 
 
 def tde_hmm(
@@ -94,7 +98,8 @@ def tde_hmm(
     band: Band | None = None,
     orthogonalize: bool = False,
     align_signs: bool = False,
-    n_lags: int = 15,
+    resample: float | None = None,
+    n_lags: int | None = None,
     n_components: int | None = None,
     frequency_range: Band = (1, 45),
     **options: Any,
@@ -102,7 +107,8 @@ def tde_hmm(
     """Networks that differ in their spectra and phase coupling.
 
     Filters to `band` if given, standardises, embeds, reduces (to twice the channels, 80 at most)
-    and standardises again. Then fits zero-mean states with ``"hmm"`` or ``"dyneste"``.
+    and standardises again. Then fits zero-mean states with ``"hmm"`` or ``"dyneste"``. There are
+    15 lags; unless `n_lags` or `resample` is given, data above 300 Hz are first resampled to 250.
 
     Returns
     -------
@@ -110,13 +116,14 @@ def tde_hmm(
         ``summary``, ``transitions``, ``spectra``, two NMF ``bands``, ``power``, ``coherence``
         and the thresholded ``coherence_edges``.
     """
-    steps = _first(band, orthogonalize, options) + [prepare.AlignSigns()] * align_signs
-    chosen = _discrete(model, n_states, False)
+    steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
+    chosen = discrete(model, n_states, False)
     return _embedded(
         f"TDE-{type(chosen).__name__}",
         chosen,
         data,
         steps,
+        resample,
         n_lags,
         n_components,
         frequency_range,
@@ -131,18 +138,20 @@ def tde_dynemo(
     band: Band | None = None,
     orthogonalize: bool = False,
     align_signs: bool = False,
-    n_lags: int = 15,
+    resample: float | None = None,
+    n_lags: int | None = None,
     n_components: int | None = None,
     frequency_range: Band = (1, 45),
     **options: Any,
 ) -> Results:
     """As `tde_hmm`, with DyNeMo and regression spectra. ``modes`` replaces ``transitions``."""
-    steps = _first(band, orthogonalize, options) + [prepare.AlignSigns()] * align_signs
+    steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
     return _embedded(
         "TDE-DyNeMo",
         DyNeMo(n_modes, Gaussian(False)),
         data,
         steps,
+        resample,
         n_lags,
         n_components,
         frequency_range,
@@ -151,31 +160,36 @@ def tde_dynemo(
 
 
 def _enveloped(
-    model: Any,
-    data: Any,
+    model: Model,
+    data: object,
     band: Band | None,
     orthogonalize: bool,
+    resample: float | None,
     smooth: int,
     options: dict[str, Any],
 ) -> Results:
-    data, notes, client = timed(data), list[str](), options.get("client")
+    dataset, client = timed(data), options.get("client")
+    method = "regression" if model.latents.mixes else "mean"
     steps = [
-        *_first(band, orthogonalize, options),
+        *running.resampling(dataset, resample),
+        *_first(band, orthogonalize),
         prepare.AmplitudeEnvelope(smooth),
         prepare.Standardize(),
     ]
-    result = fit(model, data, prepare=steps, **options)
-    with recorded_warnings(notes):
-        courses, method = result.time_courses(), "regression" if model.latents.mixes else "mean"
-        found = findings.of_states(result) | {
-            "amplitude": analysis.amplitude_maps(data, courses, band, method, client)
+
+    def analyse(result: Fit) -> running.Analyses:
+        courses = result.time_courses()
+        amplitude = analysis.amplitude_maps(dataset, courses, band, method, client)
+        networks = analysis.envelope_correlation(dataset, courses, band, client)
+        return {
+            "amplitude": amplitude / findings.usual(amplitude),
+            "envelope_correlation": networks,
+            "envelope_correlation_edges": analysis.threshold(networks.mean("recording")),
         }
-        found["envelope_correlation"] = networks = analysis.envelope_correlation(
-            data, courses, band, client
-        )
-        found["envelope_correlation_edges"] = analysis.threshold(networks.mean("recording"))
-    return Results(
-        f"AE-{type(model).__name__}", result, found, {"amplitude maps": f"by {method}"}, notes
+
+    title = f"AE-{type(model).__name__}"
+    return running.run(
+        title, model, dataset, steps, analyse, {"amplitude maps": f"by {method}"}, options
     )
 
 
@@ -186,6 +200,7 @@ def ae_hmm(
     model: str = "hmm",
     band: Band | None = (7, 13),
     orthogonalize: bool = False,
+    resample: float | None = None,
     smooth: int = 5,
     **options: Any,
 ) -> Results:
@@ -196,7 +211,9 @@ def ae_hmm(
     Results
         ``summary``, ``transitions``, ``amplitude``, ``envelope_correlation`` and its ``_edges``.
     """
-    return _enveloped(_discrete(model, n_states, True), data, band, orthogonalize, smooth, options)
+    return _enveloped(
+        discrete(model, n_states, True), data, band, orthogonalize, resample, smooth, options
+    )
 
 
 def ae_dynemo(
@@ -205,20 +222,27 @@ def ae_dynemo(
     *,
     band: Band | None = (7, 13),
     orthogonalize: bool = False,
+    resample: float | None = None,
     smooth: int = 5,
     **options: Any,
 ) -> Results:
     """As `ae_hmm`, with DyNeMo, and amplitude maps by regression."""
-    return _enveloped(DyNeMo(n_modes), data, band, orthogonalize, smooth, options)
+    return _enveloped(DyNeMo(n_modes), data, band, orthogonalize, resample, smooth, options)
 
 
 class _ByChannel(dict[str, Results]):
     """Results for each channel."""
 
-    def save(self, folder: str | Path, overwrite: bool = False, parcellation: Any = None) -> None:
+    def save(
+        self,
+        folder: str | Path,
+        overwrite: bool = False,
+        parcellation: object = None,
+        formats: Sequence[str] | str = "png",
+    ) -> None:
         """Save each channel's results in a folder of its own."""
         for i, (channel, results) in enumerate(self.items()):
-            results.save(user_path(folder) / folder_name(i, channel), overwrite)
+            results.save(user_path(folder) / folder_name(i, channel), overwrite, formats=formats)
 
 
 def bursts(
@@ -228,11 +252,15 @@ def bursts(
     model: str = "hmm",
     channels: Sequence[str] | None = None,
     band: Band | None = None,
-    n_lags: int = 21,
+    resample: float | None = None,
+    n_lags: int | None = None,
     frequency_range: Band = (1, 45),
     **options: Any,
 ) -> dict[str, Results]:
     """Bursts of oscillation, from one zero-mean model of each channel's delay embedding.
+
+    There are 21 lags; unless `n_lags` or `resample` is given, data above 300 Hz are first
+    resampled to 100.
 
     Returns
     -------
@@ -242,26 +270,29 @@ def bursts(
     """
     data, results, checkpoint = timed(data), _ByChannel(), options.pop("checkpoint", None)
     _require_spectra(data, frequency_range, 1)
-    steps = [*_first(band, False, options), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
+    slower, n_lags = running.embedding(data, n_lags, resample, _BURST_LAGS, frequency_range[1])
+    steps = [*slower, *_first(band, False), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
     steps.append(prepare.PCA(n_lags, at_most=True))  # a filter can leave fewer dimensions than lags
     names = (
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels
     )
     access.with_channels(data[0], names)  # raises now for a name that would fail later
     for i, name in enumerate(progress_bar(names, "Channels", options.get("progress", True))):
-        own, notes = (
-            Dataset(access.with_channels(recording, [name]) for recording in data),
-            list[str](),
-        )
+        own = Dataset(access.with_channels(recording, [name]) for recording in data)
         saved = checkpoint and user_path(checkpoint).with_suffix(f".{i}.npz")
-        result = fit(
-            _discrete(model, n_states, False), own, prepare=steps, checkpoint=saved, **options
-        )
-        with recorded_warnings(notes):
-            summary = analysis.summarize(result.state_paths(), own).squeeze("channel")
-            summary = summary.rename(switching_rate="burst_count")
-            found = {"summary": summary} | findings.of_spectra(result, own, frequency_range)
-        results[name] = Results(
-            f"Bursts in channel {name}", result, found, {"channel": name}, notes
+        results[name] = running.run(
+            f"Bursts in channel {name}",
+            discrete(model, n_states, False),
+            own,
+            steps,
+            partial(_of_bursts, own, frequency_range),
+            {"channel": name},
+            options | {"checkpoint": saved},
         )
     return results
+
+
+def _of_bursts(data: Dataset, frequency_range: Band, result: Fit) -> running.Analyses:
+    summary = analysis.summarize(result.state_paths(), data).squeeze("channel")
+    found = {"summary": summary.rename(switching_rate="burst_count")}
+    return found | findings.of_spectra(result, data, frequency_range)

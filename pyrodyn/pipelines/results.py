@@ -1,6 +1,7 @@
 """What a pipeline returns, and the folder that it is saved as."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from pyrodyn._utils.files import replacing, require_writable, user_path
 from pyrodyn._utils.validation import one_of
 
 CHECKPOINT = "checkpoint.npz"
-_OUTPUTS = ("fit.nc", "report.html", "summary.csv", "sweep.csv")
+_OUTPUTS = ("fit.nc", "report.html", "summary.csv", "sweep.csv", "null_test.csv")
 
 
 def claim(folder: Path, overwrite: bool) -> None:
@@ -54,13 +55,22 @@ class Results:
     def __getitem__(self, name: str) -> Any:
         return self.analyses[one_of("result", name, self.analyses)]
 
-    def save(self, folder: str | Path, overwrite: bool = False, parcellation: Any = None) -> None:
+    def save(
+        self,
+        folder: str | Path,
+        overwrite: bool = False,
+        parcellation: Any = None,
+        formats: Sequence[str] | str = "png",
+    ) -> None:
         """Write fit.nc, summary.csv, a netCDF file per analysis, figures/ and report.html.
 
         With a `parcellation`, as for `plot.brain_maps`, maps and networks are drawn in the brain.
+        The figures' `formats` are any of png, svg and pdf.
         """
         from pyrodyn.report import page, write_csv
 
+        formats = [formats] if isinstance(formats, str) else formats
+        formats = [one_of("format", name, ["png", "svg", "pdf"]) for name in formats]
         claim(folder := user_path(folder), overwrite)
         if self.fit is not None:
             self.fit.save(folder / "fit.nc")
@@ -75,6 +85,9 @@ class Results:
                 )
         if "summary" in self.analyses:
             write_csv(folder / "summary.csv", self["summary"])
+        for name in ("group_test", "paired_test"):
+            if name in self.analyses:
+                write_csv(folder / f"{name}.csv", self[name])
         options = {"title": self.title, "settings": self.settings, "parcellation": parcellation}
         page.render(
             folder / "report.html",
@@ -82,5 +95,6 @@ class Results:
             self.analyses,
             self.warnings,
             figure_folder=folder / "figures",
+            formats=formats,
             **options,
         )  # type: ignore[arg-type]

@@ -1,14 +1,16 @@
 """Time-averaged networks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pyrodyn import analysis
 from pyrodyn._utils.errors import InputError, recorded_warnings
 from pyrodyn._utils.validation import known_options
 from pyrodyn.pipelines.dynamic import Band, timed
+from pyrodyn.pipelines.questions import Questions
 from pyrodyn.pipelines.results import Results
 
 _BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30)}
@@ -21,12 +23,16 @@ def static_networks(
     bands: Mapping[str, Band] | None = None,
     frequency_range: Band = (1, 45),
     percentile: float = 95,
+    group: str | None = None,
+    paired: str | None = None,
+    covariates: Sequence[str] | None = None,
     client: Any = None,
 ) -> Results:
     """Welch spectra, and power, coherence and envelope correlation in each of some named `bands`.
 
     The default bands are delta, theta, alpha and beta. ``coherence_edges`` and
-    ``envelope_correlation_edges`` keep the group's connections above `percentile`.
+    ``envelope_correlation_edges`` keep the group's connections above `percentile`. `group`,
+    `paired` and `covariates` are as in `Questions`, and test the logarithm of the power.
     """
     data, notes = timed(data), list[str]()
     if bands is None:
@@ -39,6 +45,8 @@ def static_networks(
         raise InputError(
             "No band lies below half the sampling rate. Give bands= and frequency_range=."
         )
+    questions = Questions(group, paired, covariates)
+    questions.rehearse(data)
     with recorded_warnings(notes):
         spectra = analysis.welch(data, frequency_range=frequency_range, client=client)
         envelopes = [
@@ -52,6 +60,8 @@ def static_networks(
     }
     for name in ("coherence", "envelope_correlation"):
         found[f"{name}_edges"] = analysis.threshold(found[name].mean("recording"), percentile)  # type: ignore[arg-type]
+    with recorded_warnings(notes):
+        found |= questions.of_statistics(xr.apply_ufunc(np.log, found["power"]))
     named = ", ".join(f"{name} {low:g} to {high:g} Hz" for name, (low, high) in bands.items())
     return Results(
         "Static networks",

@@ -1,11 +1,15 @@
 """Figures in one colour-blind-safe style. Each function returns its matplotlib figure."""
 
 from pyrodyn.plot.brain import brain_maps, connectomes, scalp_maps
+from pyrodyn.plot.comparisons import by_label, null_test
 from pyrodyn.plot.networks import channel_maps, matrices, spectra
-from pyrodyn.plot.states import evoked, summary, time_courses
+from pyrodyn.plot.states import activation_mixtures, evoked, summary, time_courses
 from pyrodyn.plot.training import comparison, sweep, training
 
 __all__ = [
+    "activation_mixtures",
+    "by_label",
+    "null_test",
     "brain_maps",
     "channel_maps",
     "comparison",

@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.extras import optional
 from pyrodyn._utils.files import user_path
+from pyrodyn._utils.validation import require_int
 from pyrodyn.plot import style
 from pyrodyn.plot.networks import relative_maps
 
@@ -133,10 +134,15 @@ def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
     ]
 
 
-def _glass_panels(array: xr.DataArray) -> tuple[Any, list[Any]]:
+def _glass_panels(array: xr.DataArray, scale: dict[str, Any], label: str) -> tuple[Any, list[Any]]:
+    """nilearn places its own axes by the panels' positions, so those must be final beforehand."""
     figure, panels = style.panels(len(array), 2, (4.8, 2.1))
     for title, axes in zip(style.titles(array), panels):
         axes.set_title(title, fontsize=10)
+        axes.set_axis_off()
+    _colorbar(figure, panels, scale, label)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
     return figure, panels
 
 
@@ -144,11 +150,8 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
     """A glass brain per state, from a NIfTI parcellation or (channel, 3) MNI coordinates."""
     plotting = optional("nilearn.plotting", "A brain map")
     maps, label = relative_maps(values, relative)
-    (figure, panels), scale, rows = (
-        _glass_panels(maps),
-        style.scale(maps.values),
-        np.nan_to_num(maps.values),
-    )
+    scale, rows = style.scale(maps.values), np.nan_to_num(maps.values)
+    figure, panels = _glass_panels(maps, scale, label)
     if np.ndim(parcellation) == 2:
         places, colours = (
             _coordinates(parcellation, rows.shape[1]),
@@ -168,30 +171,34 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
                 threshold=1e-9 * scale["vmax"],
                 **scale,
             )
-    _colorbar(figure, panels, scale, label)
     return figure
 
 
-def connectomes(networks: xr.DataArray, parcellation: Any) -> Any:
-    """The non-zero connections of each state's network; see `analysis.threshold` and `brain_maps`."""
+def connectomes(networks: xr.DataArray, parcellation: Any, n_edges: int = 40) -> Any:
+    """The `n_edges` strongest non-zero connections of each state's network; see `brain_maps`."""
     plotting = optional("nilearn.plotting", "A connectome")
     mean = style.group_mean(networks, "channel", "channel_2")
     edges, places = (
         np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1])),
         _coordinates(parcellation, mean.shape[1]),
     )
-    (figure, panels), scale = _glass_panels(mean), style.scale(edges)
+    for own in edges:
+        sizes = np.sort(np.abs(own[np.triu_indices(len(own), 1)]))
+        own[np.abs(own) < sizes[-require_int("n_edges", n_edges) :].min(initial=np.inf)] = 0
+    scale = style.scale(edges)
+    figure, panels = _glass_panels(
+        mean, scale, style.literal(networks.name or "").replace("_", " ")
+    )
     for own, axes in zip(edges, panels):
         colours = {f"edge_{key}": value for key, value in scale.items()}
         plotting.plot_connectome(
             own,
             places,
             "#333333",
-            8,
+            3,
             axes=axes,
             colorbar=False,
             edge_kwargs={"linewidth": 1.5},
             **colours,
         )
-    _colorbar(figure, panels, scale, style.literal(networks.name or ""))
     return figure

@@ -13,7 +13,7 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
     """Each state's PSD and coherence, averaged over recordings and over these or all channels."""
     require(estimates, xr.Dataset, "the whole Dataset of spectra")
     chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
-    curves = {"PSD (units² / Hz)": chosen["psd"]}
+    curves = {f"PSD ({chosen['psd'].attrs.get('units', 'units² / Hz')})": chosen["psd"]}
     if "coherence" in chosen and chosen.sizes["channel_2"] > 1:
         curves["Mean coherence"] = chosen["coherence"].where(
             chosen["channel"] != chosen["channel_2"]
@@ -27,7 +27,7 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
         if label.startswith("PSD") and 0 < 100 * mean.min() < mean.max():
             axes.set_yscale("log")
     if "state" in estimates.dims:
-        style.state_legend(figure, estimates["state"].values)
+        style.state_legend(figure, estimates["state"].values, style.noun(estimates))
     return figure
 
 
@@ -41,6 +41,9 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
         )
     else:
         mean = style.group_mean(values, "channel", "channel_2")
+        mean = style.levelled(
+            mean if diagonal else mean.where(mean["channel"] != mean["channel_2"])
+        )
         stack, names, labels = mean.values, mean["channel"].values, style.titles(mean)
     if not diagonal:
         stack = np.where(np.eye(stack.shape[1], stack.shape[2]) > 0, np.nan, stack)
@@ -52,8 +55,9 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
         style.name_channels(axes.xaxis, columns, 12, rotation=90 * (len(str(columns[-1])) > 2))
         style.name_channels(axes.yaxis, names, 12)
     if "state_2" in values.dims:
+        name = style.noun(values)
         moves = values.name in ("transition", "probability", "count")
-        axes.set(ylabel="From state" if moves else "State", xlabel="To state" if moves else "State")
+        axes.set(ylabel="From state" if moves else name, xlabel="To state" if moves else name)
     figure.colorbar(
         image, ax=panels, shrink=0.8, label=style.literal(values.name or "").replace("_", " ")
     )
@@ -61,11 +65,24 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
 
 
 def relative_maps(values: xr.DataArray, relative: bool) -> tuple[xr.DataArray, str]:
-    """(state, channel) maps, less the mean over states if `relative`, and a label for them."""
+    """(state, channel) maps and a label for them.
+
+    If `relative`, they are less the mean over states, which is weighted by the states' time if
+    the values have a ``weight`` coordinate.
+    """
     maps, label = style.group_mean(values, "channel"), style.literal(values.name or "value")
-    if relative and len(maps) > 1:
-        return maps - maps.mean("state"), f"{label}, less the mean over states"
-    return maps, label
+    if not relative or len(maps) < 2:
+        return style.levelled(maps), label
+    weights = np.ones(len(maps))
+    if "weight" in values.coords:
+        weights = values["weight"].transpose("state", ...).values.reshape(len(maps), -1).sum(axis=1)
+    mean = maps.weighted(xr.DataArray(weights, dims="state")).mean("state")
+    what = (
+        "the mean over time"
+        if "weight" in values.coords
+        else f"the mean over {style.noun(maps).lower()}s"
+    )
+    return style.levelled(maps.copy(data=maps.values - mean.values)), f"{label}, less {what}"
 
 
 def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from pyrodyn._utils.validation import require
 from pyrodyn.analysis import inputs
@@ -32,7 +33,7 @@ def time_courses(
         axes.set(ylim=(0, 1), yticks=[0, 1], ylabel="Share", xmargin=0)
         axes.set_title(style.literal(array["recording"].item()), loc="left", fontsize=10)
     panels[-1].set_xlabel("Time (s)" if rate else "Sample")
-    style.state_legend(figure, range(alpha.shape[1]))
+    style.state_legend(figure, range(alpha.shape[1]), style.noun(arrays[0]))
     return figure
 
 
@@ -61,7 +62,7 @@ def summary(statistics: xr.Dataset) -> Any:
         )
         units = values.attrs.get("units", "fraction")
         title = name.replace("_", " ").capitalize() + ("" if units == "fraction" else f" ({units})")
-        axes.set(xlabel="State", xticks=states[:: 1 + len(states) // 13])
+        axes.set(xlabel=style.noun(statistics), xticks=states[:: 1 + len(states) // 13])
         axes.set_title(title, fontsize=10)
     return figure
 
@@ -93,5 +94,22 @@ def evoked(responses: xr.DataArray, test: xr.Dataset | None = None, alpha: float
             axes.plot(time, marks, color=style.colour(k), linewidth=4, marker="|", markersize=4)
     axes.axvline(0, color="grey", linestyle=":")
     axes.set(xlabel="Time from event (s)", ylabel="Time course", xmargin=0)
-    style.state_legend(figure, mean["state"].values)
+    style.state_legend(figure, mean["state"].values, style.noun(responses))
+    return figure
+
+
+def activation_mixtures(mixtures: xr.Dataset) -> Figure:
+    """Each mode's logits with the two Gaussians of `analysis.activation_mixtures`, and its threshold."""
+    figure, panels = style.panels(mixtures.sizes["state"])
+    for k, (title, axes) in enumerate(zip(style.titles(mixtures["threshold"]), panels)):
+        own = mixtures.isel(state=k)
+        x, spread = own["logit"], own["standard_deviation"]
+        curves = own["weight"] * np.exp(-(((x - own["mean"]) / spread) ** 2) / 2) / spread
+        axes.fill_between(x, own["density"], step="mid", color="lightgrey")
+        for curve, colour in zip(curves / np.sqrt(2 * np.pi), ("black", style.colour(k))):
+            axes.plot(x, curve, color=colour)
+        if np.isfinite(own["threshold"]):
+            axes.axvline(float(own["threshold"]), color="grey", linestyle=":")
+        axes.set(xlabel="Logit of the weight", ylabel="Density")
+        axes.set_title(title, fontsize=10)
     return figure

@@ -11,6 +11,7 @@ _COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#333333"),
     *("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#882255", "#AA4499"),
 )
+_DWARFS = 3  # times the median state's largest value
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
 
@@ -41,10 +42,16 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
-def state_legend(figure: Any, states: Any) -> None:
-    """A key to the states' colours, beside the panels."""
+def noun(array: xr.DataArray | xr.Dataset) -> str:
+    """ "Mode" for results that are marked as being of modes, and otherwise "State"."""
+    marked = array["state"].attrs if "state" in array.coords else {}
+    return str(marked.get("long_name", "state")).capitalize()
+
+
+def state_legend(figure: Any, states: Any, name: str) -> None:
+    """A key to the states' colours, beside the panels. `name` is their `noun`."""
     handles = [plt.Rectangle((0, 0), 1, 1, color=colour(k)) for k in states]
-    labels = [f"State {int(k)}" for k in states]
+    labels = [f"{name} {int(k)}" for k in states]
     figure.legend(
         handles, labels, loc="outside right upper", frameon=False, ncols=1 + len(labels) // 11
     )
@@ -57,14 +64,32 @@ def group_mean(array: xr.DataArray, *keep: str) -> xr.DataArray:
         weights = array["weight"].reset_coords(drop=True)
     array = array if "state" in array.dims else array.expand_dims("state")
     others = [d for d in array.dims if d not in ("state", *keep)]
-    return array.weighted(weights).mean(others).rename(array.name).transpose("state", *keep)
+    mean = array.weighted(weights).mean(others).rename(array.name).transpose("state", *keep)
+    return mean.assign_coords(state=array["state"].variable) if "state" in array.coords else mean
 
 
 def titles(array: xr.DataArray) -> list[str]:
     """A title for each state's panel; none for a static result."""
     if "state" not in array.coords:
         return [""] * array.sizes["state"]
-    return [literal(k) if isinstance(k, str) else f"State {k}" for k in array["state"].values]
+    names = [
+        literal(k) if isinstance(k, str) else f"{noun(array)} {k}" for k in array["state"].values
+    ]
+    divisors = array["divisor"].values if "divisor" in array.coords else np.ones(len(names))
+    return [name + (f" (\u00f7 {d:g})" if d > 1 else "") for name, d in zip(names, divisors)]
+
+
+def levelled(array: xr.DataArray) -> xr.DataArray:
+    """With any state that dwarfs the rest divided down to their size, which its title then says."""
+    if len(array) < 3 or "state" not in array.coords:
+        return array
+    peaks = np.nan_to_num(np.abs(array.values)).reshape(len(array), -1).max(axis=1)
+    limit = _DWARFS * np.median(peaks)
+    if not limit:
+        return array
+    divisors = np.where(peaks > limit, np.ceil(peaks / peaks[peaks <= limit].max()), 1)
+    scaled = array.copy(data=array.values / divisors.reshape(-1, *[1] * (array.ndim - 1)))
+    return scaled.assign_coords(divisor=("state", divisors))
 
 
 def scale(values: np.ndarray) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 No step reaches across a gap, an epoch's edge or a recording's end.
 """
 
+from pyrodyn.prepare.aligning import AlignCovariances
 from pyrodyn.prepare.filters import AmplitudeEnvelope, Bandpass, Resample
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.preparation import apply
@@ -10,6 +11,7 @@ from pyrodyn.prepare.sources import AlignSigns, Orthogonalize
 
 __all__ = [
     "PCA",
+    "AlignCovariances",
     "AlignSigns",
     "AmplitudeEnvelope",
     "Bandpass",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, access, limits, notes, spans
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.reading import as_dataset
+from pyrodyn.prepare.aligning import AlignCovariances
 from pyrodyn.prepare.filters import AmplitudeEnvelope
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.signal import Signal, Step
@@ -35,6 +37,7 @@ class Groups:
         limit = {"recording": 1, "all": sizes.sum()}.get(grouping, limit)
         self.indices = spans.grouped(sizes, limit)
         self.handles = executor.put([[data[int(i)] for i in group] for group in self.indices])
+        self.labels = [recording.labels for recording in data]
         self.executor, self.from_scatter = executor, access.is_scatter(data[0])
         self.dtype = (
             np.float64 if sizes.sum() <= _SMALL or access.is_scatter(data[0]) else np.float32
@@ -64,13 +67,25 @@ class Preparation:
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
         for step in steps:
-
-            def survey(task: Callable[[Signal], Any], done: Preparation = done) -> Iterator[Any]:
-                parts = groups.executor.map(_survey, groups.handles, done, task, groups.dtype)
-                for part in progress_bar(parts, "Learning", show, total=len(groups.handles)):
-                    yield from part
-
+            survey = partial(done._survey, groups, None, show)
             done = replace(done, steps=(*done.steps, step._learn(survey)))
+        return done
+
+    def _survey(
+        self, groups: Groups, new_to: Step | None, show: bool, task: Callable[[Signal], Any]
+    ) -> Iterator[Any]:
+        """The task's results for the prepared recordings; or for those that are new to a step."""
+        parts = groups.executor.map(_survey, groups.handles, self, task, groups.dtype, new_to)
+        for part in progress_bar(parts, "Learning", show, total=len(groups.handles)):
+            yield from part
+
+    def meeting(self, groups: Groups) -> "Preparation":
+        """A copy that is ready for these data, whose subjects a step may not have met."""
+        done = replace(self, steps=())
+        for step in self.steps:
+            if any(map(step._is_new, groups.labels)):
+                step = step._meet(partial(done._survey, groups, step, False))
+            done = replace(done, steps=(*done.steps, step))
         return done
 
     def conform(self, data: Any) -> Dataset:
@@ -103,6 +118,15 @@ class Preparation:
         return 1 + sum(s.n_lags - 1 for s in self.steps if isinstance(s, TimeDelayEmbed))
 
     @property
+    def standardises_recordings(self) -> bool:
+        """Whether it takes away the differences in size between recordings or people."""
+        return any(
+            isinstance(step, AlignCovariances)
+            or (isinstance(step, Standardize) and not step.pooled)
+            for step in self.steps
+        )
+
+    @property
     def ranks_raw_variance(self) -> bool:
         """Whether PCA meets the channels in their own units."""
         first = next((s for s in self.steps if isinstance(s, PCA | Standardize)), None)
@@ -133,18 +157,20 @@ class Preparation:
 
     def labelled(self, data: Any) -> list[xr.DataArray]:
         """Each recording prepared, as (time, channel) on its own time axis."""
-        arrays = []
-        for recording in self.conform(data):
-            signal = self.run(recording, recording.values, np.float64).dense()
+        arrays, dataset = [], self.conform(data)
+        ready = self.meeting(Groups(dataset, Executor()))
+        for recording in dataset:
+            signal = ready.run(recording, recording.values, np.float64).dense()
             array = signal.timeline.label(signal.values, "x").rename(state="channel")
             arrays.append(array.assign_coords(channel=signal.channels))
         return arrays
 
-    def to_channels(self, covariances: np.ndarray) -> np.ndarray:
-        """Undo PCA and embedding: (state, lag, channel, channel), for lags from -(L - 1) to L - 1.
+    def to_lagged_channels(self) -> tuple[np.ndarray, int]:
+        """The matrix that undoes alignment and PCA, giving each lag's channels in turn; and the lags.
 
         Each recording's own standardising cannot be undone for the group. After PCA it is taken
-        to have divided by the components' spread; before PCA it stays in the units.
+        to have divided by the components' spread; before PCA it stays in the units. Alignment is
+        undone as for a person with the group's covariance.
         """
         matrix: np.ndarray = np.eye(len(self.channels))
         lags, spread = 1, None
@@ -161,17 +187,30 @@ class Preparation:
             elif isinstance(step, Standardize):
                 scale, spread = step._learnt["scale"] if step.pooled else spread, None
                 matrix = matrix * (1 if scale is None else scale)
+            elif isinstance(step, AlignCovariances):
+                matrix, spread = matrix @ step._colouring(), None
+        return matrix, lags
+
+    def to_channels(self, covariances: np.ndarray) -> np.ndarray:
+        """Covariances as (state, lag, channel, channel), for lags from -(L - 1) to L - 1."""
+        matrix, lags = self.to_lagged_channels()
         size = len(self.channels)
         blocks = (matrix @ covariances @ matrix.T).reshape(-1, lags, size, lags, size)
         return np.stack([blocks.diagonal(-lag, 1, 3).mean(-1) for lag in range(1 - lags, lags)], 1)
 
 
 def _survey(
-    recordings: list[Recording], done: Preparation, task: Callable[[Signal], Any], dtype: Any
+    recordings: list[Recording],
+    done: Preparation,
+    task: Callable[[Signal], Any],
+    dtype: Any,
+    new_to: Step | None,
 ) -> list[Any]:
     """Results for each recording, with moments summed here so that little has to travel."""
     results: list[Any] = []
     for recording in recordings:
+        if new_to is not None and not new_to._is_new(recording.labels):
+            continue
         result = task(done.run(recording, recording.values, dtype))
         if results and not isinstance(result, np.ndarray):
             result = results.pop() + result

@@ -160,7 +160,7 @@ class Samples:
     ) -> None:
         self.executor, self.lags, self.from_scatter = groups.executor, lags, groups.from_scatter
         known = {key: i for i, key in enumerate(training)}
-        arguments = (preparation, groups.dtype, lags, known, with_ranks)
+        arguments = (preparation.meeting(groups), groups.dtype, lags, known, with_ranks)
         self.shards, held = [], 0
         for handle in progress_bar(groups.handles, "Preparing", show):
             shard = self.executor.submit(_prepare, handle, *arguments)

@@ -1,7 +1,7 @@
 """A recording part-way through preparation, and what every step has in common."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -120,6 +120,14 @@ class Step(Part):
 
     def _learn(self, survey: Survey) -> Self:
         """A copy that has learnt what it needs. The user's own object is never changed."""
+        return self
+
+    def _is_new(self, labels: Mapping[str, object]) -> bool:
+        """Whether the step must `_meet` a recording with these labels before it can be applied."""
+        return False
+
+    def _meet(self, survey: Survey) -> Self:
+        """A copy that also knows the new recordings that `survey` goes through."""
         return self
 
     def _knowing(self, **learnt: np.ndarray) -> Self:

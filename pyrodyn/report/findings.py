@@ -1,18 +1,17 @@
-"""The standard analyses of a fit, and the figures for any of them."""
+"""The standard analyses of a fit."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from pyrodyn import analysis, plot
-from pyrodyn._utils.errors import InputError
-from pyrodyn.plot.brain import sensors
+from pyrodyn import analysis
 from pyrodyn.results.fit import Fit
 from pyrodyn.results.record import Record, record_of
 
 _MOST_FOR_COHERENCE = 200  # channels
+_STRONGEST = 95  # a percentile
 
 
 def courses_of(fit: Record) -> Sequence[xr.DataArray]:
@@ -27,8 +26,15 @@ def of_states(fit: Fit | Record) -> dict[str, Any]:
         paths = fit.paths()
         return {"summary": analysis.summarize(paths), "transitions": analysis.transitions(paths)}
     courses = courses_of(fit)
-    summary = analysis.summarize(analysis.activations(courses))
-    return {"summary": summary, "modes": analysis.summarize_modes(courses)}
+    modes = analysis.summarize_modes(courses)
+    mixture = modes[["mean", "standard_deviation"]]
+    mixture = mixture.rename(mean="mean_weight", standard_deviation="weight_spread")
+    summary = mixture.assign(analysis.summarize(analysis.activations(courses)))
+    return {
+        "summary": summary,
+        "modes": modes,
+        "activations": analysis.activation_mixtures(courses),
+    }
 
 
 def of_spectra(
@@ -43,82 +49,50 @@ def of_spectra(
         spectra = analysis.regression_spectra(data, courses, level="one_sd", **options)
     else:
         spectra = analysis.multitaper(data, courses, **options)
+    if _is_standardised(fit):
+        spectra = _standardised(spectra)
     found = {"spectra": spectra, "power": analysis.power_maps(spectra)}
     return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
 
 
-def _maps(values: xr.DataArray, where: Any, fit: Record | None) -> Any:
-    relative, names = fit is not None, [str(name) for name in values["channel"].values]
-    if where is not None:
-        return plot.brain_maps(values, where, relative)
-    known = fit.facts["positions"] if fit else {}
-    with suppress(InputError):  # no MNE, or neither positions nor the names of scalp electrodes
-        info = sensors({n: known[n] for n in names}) if known.keys() >= set(names) else None
-        if info or not names[0].isdecimal():
-            return plot.scalp_maps(values, info, relative)
-    return plot.channel_maps(values, relative)
+def _is_standardised(fit: Record) -> bool:
+    """Format 1 says so only in the text of its steps."""
+    return fit.facts.get("standardised", "Standardize(pooled=False)" in fit.facts["preparation"])
 
 
-def figures(
-    fit: Record | None, found: dict[str, Any], where: Any = None
-) -> Iterator[tuple[str, str, Any]]:
-    """(name, caption, figure) for the fit and each result. `where` is a parcellation."""
-    if fit is not None:
-        what = (
-            "Mixing coefficients, weighted by variance"
-            if fit.facts["mixes"]
-            else "State probabilities"
+def usual(values: xr.DataArray) -> xr.DataArray:
+    """Each recording's mean over its states, weighted by their time."""
+    return values.weighted(values["weight"].reset_coords(drop=True)).mean("state")
+
+
+def _standardised(spectra: xr.Dataset) -> xr.Dataset:
+    """With unit power in each channel of each recording, so that loud ones count no more than in the fit."""
+    total = usual(analysis.power_maps(spectra))
+    scaled = {
+        name: (spectra[name] / total.where(total > 0).variable).assign_attrs(
+            units="standardised, 1 / Hz"
         )
-        yield (
-            "time_courses",
-            f"{what}, at the start of the first recordings.",
-            plot.time_courses(courses_of(fit)),
-        )
-    if "summary" in found:
-        active = " of the modes' activations" if "modes" in found else ""
-        yield (
-            "summary",
-            f"Statistics{active}: bars are means, and dots are recordings.",
-            plot.summary(found["summary"]),
-        )
-    if "modes" in found:
-        yield (
-            "modes",
-            "Correlations between the modes' time courses.",
-            plot.matrices(found["modes"]["correlation"], False),
-        )
-    if "transitions" in found and found["transitions"].sizes["state"] > 1:
-        yield (
-            "transitions",
-            "Probability per sample of a move between states.",
-            plot.matrices(found["transitions"]["probability"], False),
-        )
-    if "spectra" in found:
-        yield (
-            "spectra",
-            "Spectra, averaged over channels and recordings.",
-            plot.spectra(found["spectra"]),
-        )
-    for name in ("power", "amplitude", "coherence", "envelope_correlation"):
-        if name not in found or found[name].sizes["channel"] < 2:
-            continue
-        values, title = found[name], name.replace("_", " ").capitalize()
-        if "band" in values.dims:
-            values = values.isel(band=0) if "state" in values.dims else values.rename(band="state")
-            title += " in the lower of two fitted frequency bands," * ("state" in found[name].dims)
-        if "channel_2" not in values.dims:
-            yield name, f"{title} in each channel.", _maps(values, where, fit)
-            continue
-        yield name, f"{title} between channels.", plot.matrices(values, diagonal=False)
-        if where is not None and f"{name}_edges" in found:
-            edges = found[f"{name}_edges"]
-            yield (
-                f"{name}_edges",
-                f"{title}: the strongest connections.",
-                plot.connectomes(
-                    edges if "state" in edges.dims else edges.rename(band="state"), where
-                ),
-            )
-    if fit is not None:
-        yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
-        yield "training", "Training.", plot.training(fit.history)
+        for name in ("psd", "relative_psd", "mean_psd")
+        if name in spectra
+    }
+    return spectra.assign(scaled)
+
+
+def relative(fit: Fit | Record, values: xr.DataArray) -> xr.DataArray:
+    """Each state's values less their mean over time."""
+    occupancy = xr.DataArray(record_of(fit).diagnostics["occupancy"], dims="state")
+    return values.copy(data=(values - values.weighted(occupancy).mean("state")).values)
+
+
+def of_regions(fit: Fit) -> dict[str, Any]:
+    """Each state's means and correlations, mapped back to the channels."""
+    covariances = fit.channel_covariances()
+    spread = np.sqrt(np.einsum("kcc->kc", covariances.values))
+    correlations = covariances.copy(data=covariances.values / spread[:, None] / spread[..., None])
+    changes = relative(fit, correlations).rename("correlation, less the mean over time")
+    is_strong = analysis.threshold(abs(changes), _STRONGEST) > 0
+    return {
+        "mean": fit.channel_means().assign_coords(weight=("state", fit.diagnostics["occupancy"])),
+        "connectivity": correlations.rename("correlation"),
+        "connectivity_edges": changes.where(is_strong, 0),
+    }

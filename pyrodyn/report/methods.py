@@ -13,6 +13,17 @@ _ANALYSES = {
         "Mode spectra came from regressing a spectrogram on the mixing coefficients",
         "Gohil et al. (2022), NeuroImage 263:119595",
     ),
+    "null_test": (
+        "The states' held-out gain over one state was compared with that in phase-randomised surrogates",
+        "Prichard and Theiler (1994), Physical Review Letters 73:951",
+    ),
+    **dict.fromkeys(
+        ["group_test", "paired_test", "evoked_test"],
+        (
+            "Tests resampled a general linear model's residuals, and were corrected by the largest statistic",
+            "Freedman and Lane (1983), Journal of Business and Economic Statistics 1:292",
+        ),
+    ),
     "pipeline": (
         "The analysis followed a published pipeline",
         "Gohil et al. (2024), eLife 12:RP91949",
@@ -53,4 +64,4 @@ def paragraph(
             f"Time-averaged spectra and networks were computed with pyrodyn {__version__}."
         )
     sentences += [f"{_ANALYSES[name][0]}{cite(_ANALYSES[name][1])}." for name in analyses]
-    return " ".join(sentences), references
+    return " ".join(dict.fromkeys(sentences)), references

@@ -11,33 +11,42 @@ import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from pyrodyn._utils.errors import recorded_warnings
 from pyrodyn._utils.files import replacing, user_path
 from pyrodyn._utils.validation import require
 from pyrodyn.data.reading import as_dataset
+from pyrodyn.plot.style import noun
 from pyrodyn.report import findings, methods
+from pyrodyn.report.figures import figures
 from pyrodyn.report.tables import as_frame
 from pyrodyn.results.record import Record, record_of
 
 _MOST_ROWS = 200
+_PRINT_DPI = 300  # of the images inside vector figures
+_NO_STAMPS = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
-def write(path: str | Path, fit: Any, data: Any = None) -> None:
-    """Write a report on a fit. With its training `data`, the report has spectra and networks too."""
+def write(path: str | Path, fit: Any, data: Any = None, parcellation: object = None) -> None:
+    """Write a report on a fit. With its training `data`, the report has spectra and networks too.
+
+    With a `parcellation`, as for `plot.brain_maps`, those are drawn in the brain.
+    """
     require(path, str | Path, "the report's path first, and then the fit")
     notes: list[str] = []
     with recorded_warnings(notes):
         found = findings.of_states(fit)
         if data is not None:
             found |= findings.of_spectra(fit, as_dataset(data))
-    render(user_path(path), fit, found, notes)
+        elif parcellation is not None:
+            found |= findings.of_regions(fit)
+    render(user_path(path), fit, found, notes, parcellation=parcellation)
 
 
-def _png(figure: Any) -> bytes:
+def _image(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    plt.close(figure)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_STAMPS[kind])
     return buffer.getvalue()
 
 
@@ -54,15 +63,46 @@ def _table(caption: str, results: xr.Dataset) -> dict[str, Any]:
         for n, v in results.items()
         if v.attrs.get("units", "fraction") != "fraction"
     }
+    names = {"state": noun(results).lower()}
     caption += f" (the first {_MOST_ROWS} of {len(frame)} rows)" * (len(frame) > _MOST_ROWS)
     rows = [
         [_cell(value) for value in row] for row in frame.head(_MOST_ROWS).itertuples(index=False)
     ]
     return {
         "caption": caption,
-        "columns": [str(c).replace("_", " ") + units.get(c, "") for c in frame],
+        "columns": [names.get(c, str(c)).replace("_", " ") + units.get(c, "") for c in frame],
         "rows": rows,
     }
+
+
+def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
+    """Tables of what the states are, and of the tests that were asked for."""
+    tables = []
+    if fit is not None and "states" in fit.diagnostics:
+        verdicts = [": ".join(filter(None, own.values())) for own in fit.diagnostics["states"]]
+        variables = {"share_of_time": fit.diagnostics["occupancy"], "verdict": verdicts}
+        states = xr.Dataset(
+            {n: ("state", v) for n, v in variables.items()}, {"state": fit.means["state"]}
+        )
+        share = f"{fit.diagnostics['identity']:.0%}"
+        tables.append(_table(f"Knowing who was recorded explains {share} of the entropy.", states))
+    for name in ("group_test", "paired_test"):
+        if name in found:
+            test, about = found[name], found[name].attrs
+            caption = (
+                f"{name.replace('_', ' ').capitalize()} of {about['label']} ({about['contrast']}), "
+                f"with {about['n_observations']} {about['unit']}s. p is corrected for the whole table."
+            )
+            if "statistic" in test.dims:
+                test = test.assign_coords(statistic=test["statistic"].str.replace("_", " "))
+            tables.append(_table(caption, test))
+    if "agreement" in found:
+        means = found["agreement"].mean(["run", "split"])
+        caption = "Agreement between fits, as RV coefficients. It means little unless above the last column."
+        tables.append(
+            _table(caption, means.assign_coords(state=fit.means["state"]) if fit else means)
+        )
+    return tables
 
 
 def _what_was_run(fit: Record) -> list[tuple[str, str]]:
@@ -99,16 +139,19 @@ def render(
     settings: dict[str, Any] | None = None,
     parcellation: Any = None,
     figure_folder: Path | None = None,
+    formats: Sequence[str] = ("png",),
 ) -> None:
-    """Write the page, and with `figure_folder` each figure as a PNG file too."""
+    """Write the page, and with `figure_folder` each figure as files in these `formats` too."""
     fit = None if fit is None else record_of(fit)
     images = []
-    for name, caption, figure in findings.figures(fit, found, parcellation):
-        png = _png(figure)
+    for name, caption, figure in figures(fit, found, parcellation):
+        png = _image(figure, "png")
         images.append({"caption": caption, "data": base64.b64encode(png).decode()})
         if figure_folder is not None:
-            with replacing(figure_folder / f"{name}.png") as draft:
-                draft.write_bytes(png)
+            for kind in formats:
+                with replacing(figure_folder / f"{name}.{kind}") as draft:
+                    draft.write_bytes(png if kind == "png" else _image(figure, kind, _PRINT_DPI))
+        plt.close(figure)
     tables = []
     if "summary" in found:
         by_state = found["summary"][[n for n, v in found["summary"].items() if v.ndim == 2]]
@@ -123,7 +166,9 @@ def render(
         else ["regression" if facts["mixes"] else "multitaper"]
     )
     text, references = methods.paragraph(
-        facts, fit and len(fit.means), used + ["pipeline"] * bool(settings)
+        facts,
+        fit and len(fit.means),
+        used + ["pipeline"] * bool(settings) + [name for name in found if name.endswith("_test")],
     )
     template = resources.files("pyrodyn.report").joinpath("page.html").read_text(encoding="utf-8")
     html = (
@@ -138,6 +183,7 @@ def render(
             warnings=list(dict.fromkeys([*(fit.diagnostics["warnings"] if fit else []), *notes])),
             images=images,
             tables=tables,
+            answers=_answers(fit, found),
             methods=text,
             references=references,
         )

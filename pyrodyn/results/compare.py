@@ -1,17 +1,19 @@
 """Compare fits on the same held-out samples, under one convention."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing
-from pyrodyn._utils.validation import known_options, one_of
+from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
+from pyrodyn._utils.parts import is_shipped
+from pyrodyn._utils.validation import one_of
+from pyrodyn.core import Model
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit
 from pyrodyn.results.score import Score, standard_error
-from pyrodyn.results.static import fit_static, static_model
+from pyrodyn.results.static import follows_from_moments, static_model
 
 
 def paired(a: pd.DataFrame, b: pd.DataFrame) -> tuple[float, float]:
@@ -51,37 +53,68 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
             )
 
 
-@known_options
-def compare(
-    fits: Mapping[str, Fit],
-    test: object,
-    parameters: str = "point",
-    n_particles: int = 64,
-    seed: int = 0,
-    client: object = None,
-) -> pd.DataFrame:
-    """Rank fits by held-out log likelihood, on the samples that all of them score.
-
-    The fits must share their training data and preparation. `parameters` and `n_particles` are as
-    for `Fit.score`.
-
-    Returns
-    -------
-    DataFrame
-        A row per fit, best first, in nats. ``difference`` is from the best, and ``tied`` marks
-        fits within two paired standard errors of it, itself included. ``log_bayes_factor`` is
-        against one static model, named in ``attrs["static"]``: the best one-state fit given, or
-        else one made here. ELBOs are comparable only where ``elbo_is_bound``.
-    """
+def require_comparable(fits: Mapping[str, Fit], parameters: str) -> None:
+    """Raise unless their scores would be of the same things, and made in the same way."""
     _require_alike(fits)
     one_of("value of parameters", parameters, ["point", "posterior"])
-    if parameters == "posterior" and (
-        points := [n for n, f in fits.items() if f._posterior.is_point]
-    ):
+    points = [name for name, fit in fits.items() if fit._posterior.is_point]
+    if parameters == "posterior" and points:
         raise InputError(
             f"{listing(points)} has no posterior to average over. Compare with parameters='point', "
             "or fit with guide='conjugate'."
         )
+
+
+def held_out_gain(fit: Fit, static: Fit, test: object, seed: int) -> float:
+    """The nats a sample by which a fit beats its static version."""
+    samples, skip = fit._prepare(test), fit.model.observation.lags
+    own, other = (each._score(samples, skip, "point", 64, seed) for each in (fit, static))
+    return own.per_sample - other.per_sample
+
+
+def _family(model: Model) -> str:
+    """The same for models that one static model can serve."""
+    if follows_from_moments(model):
+        return "plain"
+    return repr(model.observation) + ("" if is_shipped(type(model)) else type(model).__name__)
+
+
+def _statics(
+    fits: Mapping[str, Fit],
+    scores: dict[str, Score],
+    baseline: Callable[[Fit], Fit | None],
+    score: Callable[[Fit], Score],
+) -> dict[str, tuple[str, Score]]:
+    """For each family, the name and score of its best one-state fit: a given one, or one made here."""
+    best = {}
+    for family in dict.fromkeys(_family(fit.model) for fit in fits.values()):
+        members = {name: fit for name, fit in fits.items() if _family(fit.model) == family}
+        found = {name: scores[name] for name, fit in members.items() if fit.model.n_states == 1}
+        if not found:
+            kinds = {repr(static_model(fit.model)): fit for fit in members.values()}
+            made = filter(None, map(baseline, kinds.values()))
+            found = {repr(static.model): score(static) for static in made}
+        if found:
+            best[family] = max(found.items(), key=lambda item: item[1].total)
+        else:
+            message = (
+                f"{listing(members)} has no Bayes factor: its one-state version cannot be fitted "
+                "here, as with a saved fit. Add such a fit, with the same observation model."
+            )
+            warnings.warn(message, FitWarning, stacklevel=users_level())
+    return best
+
+
+def ranked(
+    fits: Mapping[str, Fit],
+    test: object,
+    baseline: Callable[[Fit], Fit | None],
+    parameters: str,
+    n_particles: int,
+    seed: int,
+    client: object,
+) -> pd.DataFrame:
+    """See `pyrodyn.compare`. `baseline` makes a fit's one-state version."""
     skip = max(fit.model.observation.lags for fit in fits.values())
     prepared: dict[tuple[int, str], Samples] = {}
 
@@ -93,25 +126,20 @@ def compare(
             warnings.warn(
                 "The test data are the training data, which favours larger models.",
                 FitWarning,
-                stacklevel=4,
+                stacklevel=users_level(),
             )
         return fit._score(prepared[layout], skip, parameters, n_particles, seed)
 
     scores = {name: score(fit) for name, fit in fits.items()}
-    statics = {
-        name: scores[name]
-        for name, fit in fits.items()
-        if fit.model.n_states == 1 and not fit.model.observation.lags
-    }
-    if not statics and all(fit.model.anatomy.observes == "samples" for fit in fits.values()):
-        kinds = {repr(static_model(fit.model)): fit for fit in fits.values()}
-        statics = {name: score(Fit(f._record, fit_static(f._learnt))) for name, f in kinds.items()}
-    static = max(statics, key=lambda name: statics[name].total, default="none")
+    statics = _statics(fits, scores, baseline, score)
     order = sorted(scores, key=lambda name: -scores[name].total)
-    rows = [_row(fits[name], scores[name], scores[order[0]], statics.get(static)) for name in order]
+    rows = []
+    for name in order:
+        _, static = statics.get(_family(fits[name].model), ("", None))
+        rows.append(_row(fits[name], scores[name], scores[order[0]], static))
     table = pd.DataFrame(rows, pd.Index(order, name="model"))
     table.attrs = {
-        "static": static,
+        "static": "; ".join(name for name, _ in statics.values()) or "none",
         "n_samples": scores[order[0]].n_samples,
         "parameters": parameters,
     }
@@ -124,7 +152,7 @@ def compare(
                 f"The score of {name} rose by {change:.1f} nats on quadrupling the particles or "
                 f"draws, more than its difference from {listing(close)}. Raise n_particles.",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=users_level(),
             )
     return table
 

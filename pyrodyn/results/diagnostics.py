@@ -1,13 +1,28 @@
 """Advice on a fit, before and after training."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
+from scipy.special import entr
 
 from pyrodyn._utils.errors import listing
 from pyrodyn.core import Model
 from pyrodyn.core.tracing import Site
 from pyrodyn.results.decoded import Decoded
+
+_OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one unit's
+_MUCH_IDENTITY = 0.25
+_ONE_CHANNEL = 0.7  # of a state's excess power
+_LOUD = 4  # times the other states' power
+_RARE = 0.02
+_DOMINANT = 0.8
+_STAYS = 0.95
+_ALIGN = "Add prepare.AlignCovariances() as the last step."
+_REMEDIES = {
+    "one person": _ALIGN,
+    "one recording": f"{_ALIGN} Look at that recording for artefacts too.",
+    "one channel": "Look at that channel; if it is faulty, read with exclude=.",
+    "a few outliers": "Mark them as gaps, or use observations.StudentT.",
+}
 
 
 def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[str]:
@@ -26,25 +41,123 @@ def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[st
     ]
 
 
-def usage(decoded: Decoded, n_states: int, mixes: bool) -> tuple[dict[str, Any], list[str]]:
-    """How much each state is used, and warnings about unused states and recordings that never move."""
+def usage(
+    decoded: Decoded, mixes: bool, powers: np.ndarray, channels: list[str]
+) -> tuple[dict[str, object], list[str]]:
+    """What each state stands for, and warnings about those that are not dynamics of the brain.
+
+    `powers` are the states' (state, channel) mean squares about the data's mean.
+    """
+    n_states, noun = len(powers), "mode" if mixes else "state"
     recordings = [i for i in range(len(decoded.timelines)) if decoded.rows[i + 1] > decoded.rows[i]]
+    timelines = [decoded.timelines[i] for i in recordings]
     visits = np.array([np.bincount(decoded.array(i, 1), minlength=n_states) for i in recordings])
-    occupancy = sum(decoded.array(i, 0).sum(axis=0, dtype=float) for i in recordings) / visits.sum()
+    weights = np.array([decoded.array(i, 0).sum(axis=0, dtype=float) for i in recordings])
+    occupancy = weights.sum(axis=0) / visits.sum()
     slight = occupancy < (0.02 if mixes else 0.5) / n_states  # a real mode may never be the largest
-    dead = np.flatnonzero((visits.sum(axis=0) == 0) & slight).tolist()
+    is_dead = (visits.sum(axis=0) == 0) & slight
+
+    by_recording = pd.DataFrame(weights, [f"recording {t.name}" for t in timelines])
+    people = [
+        f"subject {t.labels['subject']}" if "subject" in t.labels else f"recording {t.name}"
+        for t in timelines
+    ]
+    by_person = by_recording.groupby(people, sort=False).sum()
+    verdicts: list[tuple[str, str]] = []
+    for k in range(n_states):
+        others = powers[~is_dead & (np.arange(n_states) != k)]
+        if is_dead[k] or not len(others):
+            verdicts.append(("unused" if is_dead[k] else "ordinary", ""))
+            continue
+        ratios = powers[k] / np.maximum(np.median(others, axis=0), 1e-300)
+        verdicts.append(
+            _one_channel(ratios, channels)
+            or _outliers(ratios, occupancy[k], n_states)
+            or _owner(by_recording, k, "one recording")
+            or _owner(by_person, k, "one person")
+            or ("ordinary", "")
+        )
+    identity = _identity(by_person.to_numpy())
+    notes = _verdict_notes(verdicts, noun)
+    if identity > _MUCH_IDENTITY and len(by_person) > 2:
+        notes.append(
+            f"Who or what was recorded explains {identity:.0%} of the {noun}s' entropy, so they "
+            f"partly tell people apart. {_ALIGN}"
+        )
+    if mixes and n_states > 1 and occupancy.max() > _DOMINANT:
+        notes.append(
+            f"Mode {occupancy.argmax()} dominates, with a mean weight of {occupancy.max():.2f}, so "
+            "the others describe rare events. Look for artefacts, or use fewer modes."
+        )
+    stays = visits.max(axis=1) > _STAYS * visits.sum(axis=1)
+    staying = [t.name for t, stay in zip(timelines, stays) if stay and not mixes]
+    if staying and visits.sum(axis=0).max() <= _STAYS * visits.sum():
+        which = "Most" if 2 * len(staying) > len(timelines) else "Some"
+        notes.append(
+            f"{which} recordings stay in one state ({listing(staying)}), so the states tell "
+            f"recordings apart rather than moments in time. {_ALIGN} Fewer dimensions "
+            "(prepare.PCA) or prepare.AlignSigns() may help too."
+        )
+    return {
+        "occupancy": occupancy.tolist(),
+        "dead_states": np.flatnonzero(is_dead).tolist(),
+        "states": [{"verdict": verdict, "detail": detail} for verdict, detail in verdicts],
+        "identity": identity,
+        "one_state_recordings": staying if n_states > 1 else [],
+    }, notes
+
+
+def _one_channel(ratios: np.ndarray, channels: list[str]) -> tuple[str, str] | None:
+    """`ratios` compare a state's power in each channel with the other states'."""
+    excess, top = np.maximum(ratios - 1, 0), ratios.argmax()
+    if len(ratios) < 3 or ratios[top] < _LOUD or excess[top] < _ONE_CHANNEL * excess.sum():
+        return None
+    return "one channel", f"{channels[top]} has {ratios[top]:.0f} times its usual power"
+
+
+def _outliers(ratios: np.ndarray, occupancy: float, n_states: int) -> tuple[str, str] | None:
+    if occupancy > min(_RARE, 0.2 / n_states) or ratios.mean() < _LOUD:
+        return None
+    return (
+        "a few outliers",
+        f"{occupancy:.2%} of the time, at {ratios.mean():.0f} times the usual power",
+    )
+
+
+def _owner(weights: pd.DataFrame, state: int, verdict: str) -> tuple[str, str] | None:
+    """The unit that holds most of a state, beyond what its share of the samples would give it."""
+    if len(weights) < 2:
+        return None
+    share, expected = (
+        weights[state] / weights[state].sum(),
+        weights.sum(axis=1) / weights.sum().sum(),
+    )
+    excess = (share - expected) / (1 - expected)
+    if not excess.max() > (_OWNED if len(weights) > 3 else _OWNED_AMONG_FEW):
+        return None
+    return verdict, f"{share[excess.idxmax()]:.0%} of it is in {excess.idxmax()}"
+
+
+def _identity(weights: np.ndarray) -> float:
+    """The mutual information of person and state, as a share of the states' entropy."""
+    joint = weights.clip(min=0) / weights.sum()
+    states, people, both = (entr(p).sum() for p in (joint.sum(axis=0), joint.sum(axis=1), joint))
+    return float(np.clip((states + people - both) / states, 0, 1)) if states > 1e-6 else 0.0
+
+
+def _verdict_notes(verdicts: list[tuple[str, str]], noun: str) -> list[str]:
     notes = []
-    if dead:
+    if dead := [k for k, (verdict, _) in enumerate(verdicts) if verdict == "unused"]:
         notes.append(
-            f"No sample is in state {listing(dead, 20)}. Parameters there reflect the "
-            "prior, not the "
-            "data, and statistics are NaN. Consider fewer states."
+            f"No sample is in {noun} {listing(dead, 20)}. Parameters there reflect the prior, not "
+            f"the data, and statistics are NaN. Consider fewer {noun}s."
         )
-    stay = visits.max(axis=1) / visits.sum(axis=1)
-    if len(set(visits.argmax(axis=1))) > 1 and np.median(stay) > 0.95:
-        notes.append(
-            "Most recordings stay in one state, so the states tell recordings apart rather than "
-            "moments in time. Try fewer dimensions (prepare.PCA), prepare.Standardize() or "
-            "prepare.AlignSigns()."
-        )
-    return {"occupancy": occupancy.tolist(), "dead_states": dead}, notes
+    for kind, remedy in _REMEDIES.items():
+        found = [
+            f"{noun.capitalize()} {k} is {verdict}: {detail}."
+            for k, (verdict, detail) in enumerate(verdicts)
+            if verdict == kind
+        ]
+        if found:
+            notes.append(" ".join([*found, remedy]))
+    return notes

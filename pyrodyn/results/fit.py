@@ -66,7 +66,9 @@ class Fit:
         A row per training pass.
     diagnostics : dict
         ``converged``, ``path`` and ``updates`` (how the model and each site were trained),
-        ``dead_states``, ``occupancy``, ``restart_elbos``, ``warnings`` and more.
+        ``dead_states``, ``occupancy``, ``restart_elbos``, ``warnings`` and more. ``states`` says
+        for each whether it is one person, one channel, a few outliers or unused, and ``identity``
+        is the share of the states' entropy that knowing the person explains.
     parameters : xarray.Dataset
         Every global site, at its posterior mean; non-conjugate sites at their guide's centre.
         Deterministic sites are evaluated there, or averaged if the posterior is kept as draws.
@@ -230,8 +232,16 @@ class Fit:
         """Per recording, the (time, channel) samples that the model sees."""
         return self._preparation.labelled(self._data(data))
 
+    def channel_means(self) -> xr.DataArray:
+        """Each state's mean less the data's, mapped back as `channel_covariances` are: (state, channel)."""
+        matrix, n_lags = self._preparation.to_lagged_channels()
+        offsets = (self.means.values - self._summary.mean.cpu().numpy()) @ matrix.T
+        coords = {"state": self.means.state, "channel": self._preparation.channels}
+        means = offsets.reshape(len(offsets), n_lags, -1).mean(axis=1)
+        return xr.DataArray(means, coords, list(coords), "mean")
+
     def channel_covariances(self, lagged: bool = False) -> xr.DataArray:
-        """`covariances` mapped back through PCA and embedding, as (state, channel, channel_2).
+        """`covariances` mapped back through alignment, PCA and embedding: (state, channel, channel_2).
 
         With `lagged` there is a ``lag`` dimension, in samples: cov(channel at t + lag, channel_2
         at t). Units are those after any per-recording standardising that came before PCA.

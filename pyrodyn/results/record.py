@@ -10,6 +10,7 @@ import xarray as xr
 
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.validation import require
+from pyrodyn.data.timeline import Timeline
 from pyrodyn.results import file
 from pyrodyn.results.decoded import Decoded
 
@@ -38,8 +39,8 @@ class Record:
         self.elbo: float = facts["elbo"]
         self.elbo_method: str = facts["elbo_method"]
         self.diagnostics: Facts = facts["diagnostics"]
-        self.means: xr.DataArray = groups["moments"]["mean"]
-        self.covariances: xr.DataArray = groups["moments"]["covariance"]
+        self.means: xr.DataArray = self.named(groups["moments"]["mean"])
+        self.covariances: xr.DataArray = self.named(groups["moments"]["covariance"])
         self.history: pd.DataFrame = groups["history"].to_dataframe()
 
     @classmethod
@@ -63,7 +64,17 @@ class Record:
         if decoded is self.decoded and self.diagnostics["dead_states"]:
             attrs["dead_states"] = list(self.diagnostics["dead_states"])
         traces = self.traces() if weighted else None
-        return decoded.labelled(lambda t, rows: t.label(reweighted(traces, rows), name, **attrs), 0)
+
+        def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
+            return self.named(timeline.label(reweighted(traces, rows), name, **attrs))
+
+        return decoded.labelled(label, 0)
+
+    def named(self, array: xr.DataArray) -> xr.DataArray:
+        """The array with a mark on its states, if they are modes, from which figures call them so."""
+        if not self.facts["mixes"]:
+            return array
+        return array.assign_coords(state=array["state"].assign_attrs(long_name="mode"))
 
     def paths(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
         """Labelled (time,) paths, likewise."""

@@ -6,13 +6,14 @@ import pyro
 import torch
 
 from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.parts import is_shipped
 from pyrodyn.core import Batch, Model
 from pyrodyn.distributions import Selected
 from pyrodyn.inference.batches import Local
 from pyrodyn.inference.natural import CoordinateAscent
 from pyrodyn.inference.structure import Structure
 from pyrodyn.observations import Gaussian, Poisson
-from pyrodyn.results.learnt import Learnt
+from pyrodyn.results.fit import Fit, learnt_of
 
 _SWEEPS = 20
 
@@ -36,8 +37,18 @@ def static_model(model: Model) -> Model:
     return Static(1, Gaussian(getattr(model.observation, "learn_mean", True)))
 
 
-def fit_static(like: Learnt) -> Learnt:
-    """Its fit to the same training data, from their mean and covariance alone."""
+def follows_from_moments(model: Model) -> bool:
+    """Whether the data's mean and covariance are all that the model's static version needs."""
+    observation = model.observation
+    is_plain = type(observation) is Poisson or (
+        type(observation) is Gaussian and observation.covariance == "full"
+    )
+    return is_plain and is_shipped(type(model))
+
+
+def from_moments(fit: Fit) -> Fit:
+    """The static model's fit to the same training data, from their mean and covariance alone."""
+    like = learnt_of(fit)
     data = like.example.data
     model = static_model(like.model).bind(data)
     probe = model.layout.placeholder(data, 0)
@@ -48,4 +59,4 @@ def fit_static(like: Learnt) -> Learnt:
         likelihood = ascent.likelihood(Local([matched]))
         for _ in range(_SWEEPS):
             ascent.update(likelihood)
-    return replace(like, model=model, posterior=ascent.guide, example=probe)
+    return Fit(fit._record, replace(like, model=model, posterior=ascent.guide, example=probe))

@@ -14,17 +14,17 @@ import pandas as pd
 
 from pyrodyn._utils.errors import FitWarning, InputError, listing
 from pyrodyn._utils.executor import executor_for
-from pyrodyn._utils.parts import argument_names, changed, rebuilt
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn._utils.validation import one_of
+from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.core import Model
 from pyrodyn.core.describe import describe
-from pyrodyn.core.outline import default_sites, made_up_trace
-from pyrodyn.core.tracing import PartialTrace
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.fitting.entry import fit
 from pyrodyn.results.compare import paired
 from pyrodyn.results.score import standard_error
+from pyrodyn.selection.baselines import variant, without_unfitting_priors
+from pyrodyn.selection.comparing import warn_of_autocorrelation
+from pyrodyn.selection.nulls import NullTest, null_test
 from pyrodyn.selection.trials import learn_preparation, quiet_fit
 
 
@@ -44,12 +44,15 @@ class Sweep:
     window : int or None
         The heuristic of Nielsen et al.: the window with the largest log Bayes factor, where each
         number of states takes its best eta.
+    null : NullTest or None
+        With ``n_surrogates``.
     """
 
     table: pd.DataFrame
     best: dict[str, Any]
     simplest: dict[str, Any]
     window: int | None
+    null: NullTest | None = None
 
     def plot(self) -> Any:
         """Log Bayes factors against the number of states."""
@@ -79,6 +82,7 @@ def sweep(
     test: Any = None,
     parameters: str = "point",
     prepare: Any = None,
+    n_surrogates: int = 0,
     seed: int = 0,
     progress: bool = True,
     client: Any = None,
@@ -97,6 +101,8 @@ def sweep(
         Cross-validation, as in `Dataset.folds`; or give one `test` set.
     parameters : {"point", "posterior"}
         As for `Fit.score`.
+    n_surrogates : int
+        If given, the best setting with several states goes through `null_test`.
     client
         Spreads the fits over a Dask cluster.
     **options
@@ -111,6 +117,8 @@ def sweep(
     varied |= {name: options.pop(name) for name in list(options) if name not in fit_options}
     counts = varied.pop("n_modes", None) if n_states is None else n_states
     counts = np.ravel(model.n_states if counts is None else counts).tolist()
+    if require_int("n_surrogates", n_surrogates, 0) and max(counts) < 2:
+        raise InputError("n_surrogates tests a model with two or more states. Add one to n_states.")
     if "checkpoint" in options:
         raise InputError("checkpoint= is for a single fit. Leave it out.")
     grid: dict[str, dict[Hashable, object]] = {"n_states": {n: n for n in sorted({1, *counts})}}
@@ -120,13 +128,15 @@ def sweep(
     def setting(labels: Iterable[Hashable]) -> dict[str, object]:
         return {name: grid[name][label] for name, label in zip(grid, labels)}
 
-    models = [_variant(model, setting(labels)) for labels in index]
+    models = [variant(model, setting(labels)) for labels in index]
     splits = data.folds(n_folds, seed, by) if test is None else [(data, as_dataset(test))]
     executor = executor_for(client)
     prepared = [(train, held, learn_preparation(prepare, train, model)) for train, held in splits]
-    if any(variant.priors for variant in models):
+    if any(each.priors for each in models):
         n_channels = prepared[0][2].labelled(splits[0][0][:1])[0].sizes["channel"]
-        models = [_static_variant(m, n_channels) if m.n_states == 1 else m for m in models]
+        models = [without_unfitting_priors(m, n_channels) if m.n_states == 1 else m for m in models]
+    if not n_surrogates:
+        warn_of_autocorrelation(models, prepared[0][2], splits[0][0])
     folds = executor.put(prepared)
     jobs = list(itertools.product(models, range(len(folds))))
     running = executor.spread(partial(_trial, {**options, "seed": seed}, parameters), jobs, folds)
@@ -165,7 +175,20 @@ def sweep(
     simplest = min(
         table.index[table["tied"]], key=lambda key: (key[0], -units[key]["log_likelihood"].sum())
     )
-    return Sweep(table, setting(best), setting(simplest), _heuristic(table))
+    null = None
+    if n_surrogates:
+        several = table["log_likelihood"].reset_index(drop=True)[[m.n_states > 1 for m in models]]
+        shared = {
+            "prepare": prepare,
+            "by": by,
+            "seed": seed,
+            "progress": progress,
+            "client": client,
+        }
+        null = null_test(
+            models[several.idxmax()], data, n_surrogates=n_surrogates, **shared, **options
+        )
+    return Sweep(table, setting(best), setting(simplest), _heuristic(table), null)
 
 
 def _labelled(values: object) -> dict[Hashable, object]:
@@ -187,31 +210,6 @@ def _label(value: object) -> str:
             ", ".join(f"{name} ~ {describe(prior)}" for name, prior in value.items()) or "default"
         )
     return value if isinstance(value, str) else " ".join(repr(value).split())
-
-
-def _variant(model: Model, setting: dict[str, object]) -> Model:
-    """The model made again with this setting."""
-    names = argument_names(model)
-    count = next((name for name in names if name in ("n_states", "n_modes")), names[0])
-    changes = {count if name == "n_states" else name: value for name, value in setting.items()}
-    variant = rebuilt(model, changes)
-    if variant.n_states != setting["n_states"]:
-        raise InputError(f"{type(model).__name__} must take its number of states as n_states.")
-    return variant
-
-
-def _static_variant(model: Model, n_channels: int) -> Model:
-    """A one-state model without the priors that are shaped for several states."""
-
-    def trace(priors: dict[str, object]) -> PartialTrace | None:
-        return made_up_trace(changed(model, priors=priors), n_channels)
-
-    whole = trace(model.priors)
-    if whole is None or whole.error is None or default_sites(model, n_channels) is None:
-        return model
-    kept = {n: p for n, p in model.priors.items() if not getattr(trace({n: p}), "error", None)}
-    sites = getattr(trace(kept), "sites", kept)  # a dropped prior takes its hyperpriors with it
-    return changed(model, priors={name: prior for name, prior in kept.items() if name in sites})
 
 
 def _heuristic(table: pd.DataFrame) -> int | None:

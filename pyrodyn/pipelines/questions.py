@@ -1,0 +1,130 @@
+"""The tests that can be asked of a fit along with it, and that then appear in its report."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from pyrodyn import analysis
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import require_int
+from pyrodyn.analysis import inputs
+from pyrodyn.core import Model
+from pyrodyn.data import Dataset
+from pyrodyn.prepare.signal import Step
+from pyrodyn.selection.nulls import null_test
+from pyrodyn.selection.reproducing import reproducibility
+
+_OF_STATES = (
+    "fractional_occupancy",
+    "mean_lifetime",
+    "mean_interval",
+    "switching_rate",
+    "burst_count",
+)
+_OF_MODES = ("mean_weight", "weight_spread")
+
+
+@dataclass(frozen=True)
+class Questions:
+    """Every pipeline takes these as options.
+
+    Parameters
+    ----------
+    group, paired : str
+        A label that differs between subjects, or within them. The states' statistics are tested.
+    covariates : list of str
+        Labels to adjust those tests for.
+    evoked : str or list of str
+        Events to test the time courses' response to, within `evoked_window` seconds of them.
+    n_surrogates : int
+        For `pyrodyn.null_test`.
+    agreement : int
+        The runs that `pyrodyn.reproducibility` compares.
+    """
+
+    group: str | None = None
+    paired: str | None = None
+    covariates: Sequence[str] | str | None = None
+    evoked: Sequence[str] | str | None = None
+    evoked_window: tuple[float, float] = (-0.5, 1.0)
+    n_surrogates: int = 0
+    agreement: int = 0
+
+    @classmethod
+    def take_from(cls, options: dict[str, object]) -> Self:
+        """Remove the questions from a pipeline's options, which leaves those for `fit`."""
+        asked = {f.name: options.pop(f.name) for f in fields(cls) if f.name in options}
+        return cls(**asked)  # type: ignore[arg-type]
+
+    def rehearse(self, data: Dataset) -> None:
+        """Raise before training if the labels and events cannot answer the questions."""
+        require_int("n_surrogates", self.n_surrogates, 0)
+        if self.agreement:
+            require_int("agreement", self.agreement, 2)
+        if self.covariates and not (self.group or self.paired):
+            raise InputError("covariates= adjust a test. Add group= or paired=.")
+        rows = [(inputs.labels_of(r), {"noise": np.sin([i])}) for i, r in enumerate(data)]
+        with warnings.catch_warnings(action="ignore"):
+            self.of_statistics(inputs.by_recording(rows, {"noise": ("state",)})["noise"], 1)
+            if self.evoked:
+                self.of_events(data, [np.zeros((r.n_samples, 1), np.int8) for r in data], 1)
+
+    def of_statistics(
+        self, values: xr.DataArray, n_permutations: int = 5000
+    ) -> dict[str, xr.Dataset]:
+        """The group and paired tests of values that have a ``recording`` dimension."""
+        tests: dict[str, tuple[Callable[..., xr.Dataset], str | None]] = {
+            "group": (analysis.group_test, self.group),
+            "paired": (analysis.paired_test, self.paired),
+        }
+        return {
+            f"{kind}_test": test(
+                values, label, covariates=self.covariates, n_permutations=n_permutations
+            ).assign_attrs(label=label)
+            for kind, (test, label) in tests.items()
+            if label
+        }
+
+    def of_summary(self, summary: xr.Dataset) -> dict[str, xr.Dataset]:
+        """Those tests, corrected for all states and statistics together."""
+        names = [name for name in _OF_MODES if name in summary]
+        names = names or [name for name in _OF_STATES if name in summary]
+        return self.of_statistics(summary[names].to_dataarray("statistic"))
+
+    def of_events(
+        self, data: Dataset, courses: object, n_permutations: int = 2000
+    ) -> dict[str, xr.Dataset | xr.DataArray]:
+        """The evoked response, less its mean before the event, and its test."""
+        if not self.evoked:
+            return {}
+        # One person's trials are the observations; of several, the people are.
+        people = {recording.labels.get("subject", recording.name) for recording in data}
+        around = analysis.evoked if len(people) > 1 else analysis.epoch
+        responses = around(data, courses, self.evoked, self.evoked_window, baseline=(None, 0))
+        test = analysis.evoked_test(responses, n_permutations=n_permutations)
+        return {"evoked": responses, "evoked_test": test}
+
+    def of_model(
+        self, model: Model, data: Dataset, steps: list[Step], options: dict[str, object]
+    ) -> dict[str, xr.Dataset]:
+        """The answers that take further fits. `options` are those of the first."""
+        shared = {name: value for name, value in options.items() if name != "checkpoint"}
+        found = {}
+        if self.n_surrogates:
+            test = null_test(model, data, prepare=steps, n_surrogates=self.n_surrogates, **shared)  # type: ignore[arg-type]
+            variables = {"gain": test.gain, "null": ("surrogate", test.null), "p": test.p}
+            found["null_test"] = xr.Dataset(variables)
+        if self.agreement:
+            found["agreement"] = reproducibility(
+                model,
+                data,
+                n_runs=self.agreement,
+                n_splits=1,
+                prepare=steps,
+                **shared,  # type: ignore[arg-type]
+            )
+        return found

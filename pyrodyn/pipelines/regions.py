@@ -1,0 +1,34 @@
+"""States of regional activity and connectivity in fMRI."""
+
+from typing import Any
+
+from pyrodyn import prepare
+from pyrodyn.data.reading import as_dataset
+from pyrodyn.pipelines import running
+from pyrodyn.pipelines.dynamic import discrete
+from pyrodyn.pipelines.results import Results
+from pyrodyn.prepare.signal import Step
+from pyrodyn.report import findings
+
+
+def fmri(
+    data: object, n_states: int = 6, *, model: str = "hmm", n_components: int = 25, **options: Any
+) -> Results:
+    """States that differ in their mean activity and their connectivity.
+
+    Standardises each recording, reduces it to at most `n_components`, and fits ``"hmm"`` or
+    ``"dyneste"``. Maps are of the part of each region's signal that the components keep.
+
+    Returns
+    -------
+    Results
+        ``summary``, ``transitions``, each state's regional ``mean`` in standard deviations, its
+        ``connectivity`` as correlations, and the largest changes in that as ``connectivity_edges``.
+    """
+    dataset = as_dataset(data)
+    steps: list[Step] = [prepare.Standardize()]
+    if n_components < len(dataset.channels):
+        steps.append(prepare.PCA(n_components, at_most=True))
+    chosen = discrete(model, n_states, learn_mean=True)
+    title = f"fMRI {type(chosen).__name__}"
+    return running.run(title, chosen, dataset, steps, findings.of_regions, {}, options)

@@ -1,0 +1,82 @@
+"""What every pipeline does around its own analyses: check, fit, summarise and test."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from pyrodyn import prepare
+from pyrodyn._utils.errors import DataWarning, InputError, recorded_warnings, users_level
+from pyrodyn._utils.progress import silenced
+from pyrodyn.core import Model
+from pyrodyn.data import Dataset
+from pyrodyn.fitting.entry import fit
+from pyrodyn.pipelines.questions import Questions
+from pyrodyn.pipelines.results import Results
+from pyrodyn.prepare.signal import Step
+from pyrodyn.report import findings
+from pyrodyn.results.fit import Fit
+
+Analyses = dict[str, Any]  # xarray objects, by name
+_TOO_FAST = 300  # Hz, above which a default number of lags is too short to hold a cycle
+_PER_CYCLE = 2.2  # the fewest samples in a cycle of the highest frequency of interest
+
+
+def run(
+    title: str | None,
+    model: Model,
+    data: Dataset,
+    steps: list[Step],
+    analyse: Callable[[Fit], Analyses],
+    settings: dict[str, object],
+    options: dict[str, Any],
+) -> Results:
+    """`options` hold any `Questions` and ``align``; the rest go to `fit`."""
+    options = dict(options)
+    if "prepare" in options:
+        raise InputError("A pipeline chooses its own preparation. Use pyrodyn.fit for another.")
+    if options.keys() & {"n_states", "n_modes"}:
+        raise InputError("The DyNeMo pipelines take n_modes, and the others n_states.")
+    questions, notes = Questions.take_from(options), list[str]()
+    if align := options.pop("align", None):
+        steps = [*steps, prepare.AlignCovariances("subject" if align is True else align)]
+    questions.rehearse(data)
+    result = fit(model, data, prepare=steps, **options)
+    with recorded_warnings(notes), silenced(not options.get("progress", True)):
+        found = findings.of_states(result) | analyse(result)
+        found |= questions.of_summary(found["summary"])
+        found |= questions.of_events(data, result.time_courses()) if questions.evoked else {}
+        found |= questions.of_model(model, data, steps, options)
+    return Results(title, result, found, settings, notes)
+
+
+def embedding(
+    data: Dataset,
+    n_lags: int | None,
+    resample: float | None,
+    usual: tuple[int, float],
+    highest: float,
+) -> tuple[list[Step], int]:
+    """Any resampling, and the number of lags. `usual` are the paper's lags and rate.
+
+    With neither given, data that are sampled much faster than the paper's are resampled.
+    """
+    usual_lags, usual_rate = usual
+    rate = resample or data.sampling_frequency or usual_rate
+    if n_lags is None and resample is None and rate > _TOO_FAST:
+        resample = rate = min(rate, max(usual_rate, _PER_CYCLE * highest))
+    n_lags = usual_lags if n_lags is None else n_lags
+    span, usual_span = n_lags / rate, usual_lags / usual_rate
+    if rate > _TOO_FAST and span < usual_span / 2:
+        warnings.warn(
+            f"{n_lags} lags at {rate:g} Hz span {1000 * span:.0f} ms, so slower rhythms than "
+            f"{1 / span:.0f} Hz are seen in fractions of a cycle. Give resample={usual_rate:g}, or "
+            "more lags.",
+            DataWarning,
+            stacklevel=users_level(),
+        )
+    return resampling(data, resample), n_lags
+
+
+def resampling(data: Dataset, rate: float | None) -> list[Step]:
+    """The step that brings the data to this rate, if they need one."""
+    return [] if rate in (None, data.sampling_frequency) else [prepare.Resample(rate or 0)]

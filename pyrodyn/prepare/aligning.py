@@ -1,0 +1,118 @@
+"""Whiten each person's data by their own covariance, so that states cannot be people."""
+
+import hashlib
+import operator
+from collections.abc import Mapping
+from functools import partial, reduce
+from typing import Self
+
+import numpy as np
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn.data.moments import Moments, rank_tolerance
+from pyrodyn.prepare.signal import Signal, Step, Survey
+
+_ALONE = -1  # in place of a key, for recordings that are aligned each by itself
+
+
+class _ByUnit(dict[int, Moments]):
+    """Each unit's moments. They add across recordings, wherever those are held."""
+
+    def __add__(self, other: "_ByUnit") -> "_ByUnit":
+        for key, moments in other.items():
+            self[key] = self[key] + moments if key in self else moments
+        return self
+
+
+def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
+    """A symmetric power, which unlike other roots does not rotate the channels."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * values**exponent) @ vectors.T
+
+
+class AlignCovariances(Step):
+    """Centre and whiten each subject's data by their own covariance. Put it last, after any PCA.
+
+    This removes every static difference between whatever it aligns: with ``by="recording"``,
+    those between conditions too. What remains is how each unit's covariance moves about its mean.
+
+    Parameters
+    ----------
+    by : str
+        ``"subject"``, ``"recording"`` or another label. A recording that has no subject is aligned
+        by itself. A subject of the training data keeps their alignment, and a new one is aligned
+        by all of their recordings that are given together.
+    """
+
+    def __init__(self, by: str = "subject") -> None:
+        if not isinstance(by, str):
+            raise InputError(f"by must be 'subject', 'recording' or a label's name; got {by!r}.")
+        self.by = by
+
+    def _key(self, labels: Mapping[str, object]) -> int:
+        """A number for the unit, since a saved step holds only arrays of numbers."""
+        if self.by not in (*labels, "subject", "recording"):
+            raise InputError(f"{self} needs a label named {self.by}. Read the data with labels=.")
+        if labels.get(self.by, "n/a") == "n/a":
+            return _ALONE
+        return int(hashlib.sha1(str(labels[self.by]).encode()).hexdigest()[:12], 16)
+
+    def _moments(self, centred: bool, signal: Signal) -> _ByUnit:
+        key, own = self._key(signal.timeline.labels), signal.moments()
+        if key == _ALONE and centred:  # so that their sum leaves out differences between them
+            own = Moments(own.count, 0 * own.mean, own.scatter)
+        return _ByUnit({key: own})
+
+    def _learn(self, survey: Survey) -> Self:
+        units = reduce(operator.add, survey(partial(self._moments, True)))
+        count = sum(moments.count for moments in units.values())
+        pooled = np.sum([moments.scatter for moments in units.values()], axis=0) / max(count, 1)
+        scale = np.sqrt(np.maximum(np.diag(pooled), 1e-300))
+        spectrum = np.linalg.eigvalsh(pooled / scale / scale[:, None])
+        if (rank := np.sum(spectrum > rank_tolerance(len(pooled)) * spectrum[-1])) < len(pooled):
+            raise InputError(
+                f"{self} cannot whiten {len(pooled)} channels of rank {rank}. Put "
+                f"prepare.PCA({rank}), or fewer components, before it."
+            )
+        return self._knowing(pooled=pooled)._with_units(units)
+
+    def _is_new(self, labels: Mapping[str, object]) -> bool:
+        key = self._key(labels)
+        return key != _ALONE and key not in self._learnt.get("keys", ())
+
+    def _meet(self, survey: Survey) -> Self:
+        return self._with_units(reduce(operator.add, survey(partial(self._moments, False))))
+
+    def _with_units(self, units: _ByUnit) -> Self:
+        known = {key: moments for key, moments in units.items() if key != _ALONE}
+        if not known:
+            return self
+        added = {
+            "keys": np.array(list(known), np.int64),
+            "means": np.stack([moments.mean for moments in known.values()]),
+            "whiteners": np.stack([self._whitener(moments) for moments in known.values()]),
+        }
+        for name in added.keys() & self._learnt.keys():
+            added[name] = np.concatenate([self._learnt[name], added[name]])
+        return self._knowing(**(self._learnt | added))
+
+    def _whitener(self, own: Moments) -> np.ndarray:
+        """Shrinks towards the group's covariance, as by one sample of it for each channel."""
+        pooled = self._learnt["pooled"]
+        size = len(pooled)
+        gain = np.trace(own.covariance) / np.trace(pooled) or 1.0
+        return _power((own.scatter + size * gain * pooled) / (own.count + size), -0.5)
+
+    def _apply(self, signal: Signal, reference: Signal) -> Signal:
+        key = self._key(signal.timeline.labels)
+        if key == _ALONE:
+            own = reference.moments()
+            return signal.project(own.mean, self._whitener(own), signal.channels)
+        row = np.flatnonzero(self._learnt["keys"] == key)[0]
+        return signal.project(
+            self._learnt["means"][row], self._learnt["whiteners"][row], signal.channels
+        )
+
+    def _colouring(self) -> np.ndarray:
+        """The matrix that gives aligned data the covariance of an average unit."""
+        return _power(self._learnt["pooled"], 0.5)

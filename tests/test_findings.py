@@ -43,8 +43,8 @@ def test_alignment_is_each_subjects_shrunken_symmetric_whitening():
     covariances = [np.cov(x.T, bias=True) for x in own]
     pooled = np.mean(covariances, axis=0)
     shrunken = (
-        1200 * covariances[1] + 4 * pooled * np.trace(covariances[1]) / np.trace(pooled)
-    ) / 1204
+        1200 * covariances[1] + 12 * pooled * np.trace(covariances[1]) / np.trace(pooled)
+    ) / 1212
     expected = (own[1] - own[1].mean(0)) @ fractional_matrix_power(shrunken, -0.5)
     found = prepare.apply([prepare.AlignCovariances()], data)
     np.testing.assert_allclose(np.vstack(found[2:4]), expected, atol=1e-8)

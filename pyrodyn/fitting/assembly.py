@@ -21,6 +21,7 @@ from pyrodyn.fitting.study import Study
 from pyrodyn.inference.draws import Draws
 from pyrodyn.inference.plan import Plan
 from pyrodyn.inference.train import Settings, Trained, chosen_guide
+from pyrodyn.prepare import AlignCovariances
 from pyrodyn.results import diagnostics
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.fit import Fit, decode
@@ -52,9 +53,9 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
     stated = _stated_moments(model, centre, plan.probe)
     means, covariances = stated or _sample_moments(study, decoded)
-    usage, notes = diagnostics.usage(
-        decoded, model.latents.mixes, *_powers(study, means, covariances)
-    )
+    is_aligned = any(isinstance(step, AlignCovariances) for step in study.preparation.steps)
+    powers, names = _powers(study, means, covariances)
+    usage, notes = diagnostics.usage(decoded, model.latents.mixes, powers, names, is_aligned)
     warn(notes)
 
     moments = {

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pyrodyn import prepare
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.pipelines import running
@@ -10,14 +12,24 @@ from pyrodyn.pipelines.results import Results
 from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
 
+# With more components than this allows, states become recordings, or with alignment vanish.
+_VOLUMES_PER_COMPONENT = 12
+_COMPONENTS = (5, 25)
+
 
 def fmri(
-    data: object, n_states: int = 6, *, model: str = "hmm", n_components: int = 25, **options: Any
+    data: object,
+    n_states: int = 6,
+    *,
+    model: str = "hmm",
+    n_components: int | None = None,
+    **options: Any,
 ) -> Results:
     """States that differ in their mean activity and their connectivity.
 
-    Standardises each recording, reduces it to at most `n_components`, and fits ``"hmm"`` or
-    ``"dyneste"``. Maps are of the part of each region's signal that the components keep.
+    Standardises each recording, reduces it to `n_components`, and fits ``"hmm"`` or ``"dyneste"``.
+    The default is a component for every 12 volumes of a typical recording, from 5 to 25. Maps are
+    of the part of each region's signal that the components keep.
 
     Returns
     -------
@@ -27,6 +39,9 @@ def fmri(
     """
     dataset = as_dataset(data)
     steps: list[Step] = [prepare.Standardize()]
+    if n_components is None:
+        typical = np.median([recording.n_samples for recording in dataset])
+        n_components = int(np.clip(typical // _VOLUMES_PER_COMPONENT, *_COMPONENTS))
     if n_components < len(dataset.channels):
         steps.append(prepare.PCA(n_components, at_most=True))
     chosen = discrete(model, n_states, learn_mean=True)

@@ -182,6 +182,7 @@ def connectomes(networks: xr.DataArray, parcellation: Any, n_edges: int = 40) ->
         np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1])),
         _coordinates(parcellation, mean.shape[1]),
     )
+    edges = (edges + edges.mT) / 2
     for own in edges:
         sizes = np.sort(np.abs(own[np.triu_indices(len(own), 1)]))
         own[np.abs(own) < sizes[-require_int("n_edges", n_edges) :].min(initial=np.inf)] = 0

@@ -12,6 +12,7 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn.data.moments import Moments, rank_tolerance
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
+_SHRINKAGE = 3  # samples for each channel; more than one, as neighbouring samples are alike
 _ALONE = -1  # in place of a key, for recordings that are aligned each by itself
 
 
@@ -35,6 +36,7 @@ class AlignCovariances(Step):
 
     This removes every static difference between whatever it aligns: with ``by="recording"``,
     those between conditions too. What remains is how each unit's covariance moves about its mean.
+    With under about ten samples of a unit for each channel, whitening takes that away as well.
 
     Parameters
     ----------
@@ -97,11 +99,11 @@ class AlignCovariances(Step):
         return self._knowing(**(self._learnt | added))
 
     def _whitener(self, own: Moments) -> np.ndarray:
-        """Shrinks towards the group's covariance, as by one sample of it for each channel."""
+        """Shrinks towards the group's covariance, as if a few samples of that had been added."""
         pooled = self._learnt["pooled"]
-        size = len(pooled)
+        added = _SHRINKAGE * len(pooled)
         gain = np.trace(own.covariance) / np.trace(pooled) or 1.0
-        return _power((own.scatter + size * gain * pooled) / (own.count + size), -0.5)
+        return _power((own.scatter + added * gain * pooled) / (own.count + added), -0.5)
 
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
         key = self._key(signal.timeline.labels)

@@ -100,6 +100,7 @@ def _networks(
     title = "Mean activity" if name == "mean" else name.replace("_", " ").capitalize()
     for file, band, values in _by_band(name, found):
         if "channel_2" not in values.dims:
+            values = values.rename("activity") if name == "mean" else values
             yield file, f"{title}{band} in each channel.", _maps(values, where, fit)
             continue
         if fit is not None and len(fit.means) > 1:

@@ -17,9 +17,8 @@ _RARE = 0.02
 _DOMINANT = 0.8
 _STAYS = 0.95
 _ALIGN = "Add prepare.AlignCovariances() as the last step."
+_ALIGNED_ALREADY = "Use fewer dimensions (prepare.PCA), or fewer states."
 _REMEDIES = {
-    "one person": _ALIGN,
-    "one recording": f"{_ALIGN} Look at that recording for artefacts too.",
     "one channel": "Look at that channel; if it is faulty, read with exclude=.",
     "a few outliers": "Mark them as gaps, or use observations.StudentT.",
 }
@@ -42,7 +41,7 @@ def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[st
 
 
 def usage(
-    decoded: Decoded, mixes: bool, powers: np.ndarray, channels: list[str]
+    decoded: Decoded, mixes: bool, powers: np.ndarray, channels: list[str], is_aligned: bool
 ) -> tuple[dict[str, object], list[str]]:
     """What each state stands for, and warnings about those that are not dynamics of the brain.
 
@@ -78,16 +77,18 @@ def usage(
             or ("ordinary", "")
         )
     identity = _identity(by_person.to_numpy())
-    notes = _verdict_notes(verdicts, noun)
+    remedy = _ALIGNED_ALREADY if is_aligned else _ALIGN
+    notes = _verdict_notes(verdicts, noun, remedy)
     if identity > _MUCH_IDENTITY and len(by_person) > 2:
         notes.append(
             f"Who or what was recorded explains {identity:.0%} of the {noun}s' entropy, so they "
-            f"partly tell people apart. {_ALIGN}"
+            f"partly tell people apart. {remedy}"
         )
-    if mixes and n_states > 1 and occupancy.max() > _DOMINANT:
+    n_rivals = n_states if mixes else np.sum(~is_dead)  # unused states have their own warning
+    if n_rivals > 1 and occupancy.max() > (_DOMINANT if mixes else _STAYS):
         notes.append(
-            f"Mode {occupancy.argmax()} dominates, with a mean weight of {occupancy.max():.2f}, so "
-            "the others describe rare events. Look for artefacts, or use fewer modes."
+            f"{noun.capitalize()} {occupancy.argmax()} dominates, with a mean weight of {occupancy.max():.2f}, so "
+            f"the others describe rare events. Look for artefacts, or use fewer {noun}s or dimensions."
         )
     stays = visits.max(axis=1) > _STAYS * visits.sum(axis=1)
     staying = [t.name for t, stay in zip(timelines, stays) if stay and not mixes]
@@ -95,8 +96,8 @@ def usage(
         which = "Most" if 2 * len(staying) > len(timelines) else "Some"
         notes.append(
             f"{which} recordings stay in one state ({listing(staying)}), so the states tell "
-            f"recordings apart rather than moments in time. {_ALIGN} Fewer dimensions "
-            "(prepare.PCA) or prepare.AlignSigns() may help too."
+            f"recordings apart rather than moments in time. {remedy} In source space, "
+            "try prepare.AlignSigns() too."
         )
     return {
         "occupancy": occupancy.tolist(),
@@ -145,14 +146,18 @@ def _identity(weights: np.ndarray) -> float:
     return float(np.clip((states + people - both) / states, 0, 1)) if states > 1e-6 else 0.0
 
 
-def _verdict_notes(verdicts: list[tuple[str, str]], noun: str) -> list[str]:
+def _verdict_notes(verdicts: list[tuple[str, str]], noun: str, for_people: str) -> list[str]:
     notes = []
     if dead := [k for k, (verdict, _) in enumerate(verdicts) if verdict == "unused"]:
         notes.append(
             f"No sample is in {noun} {listing(dead, 20)}. Parameters there reflect the prior, not "
             f"the data, and statistics are NaN. Consider fewer {noun}s."
         )
-    for kind, remedy in _REMEDIES.items():
+    remedies = {
+        "one person": for_people,
+        "one recording": f"Look at it for artefacts. {for_people}",
+    }
+    for kind, remedy in (remedies | _REMEDIES).items():
         found = [
             f"{noun.capitalize()} {k} is {verdict}: {detail}."
             for k, (verdict, detail) in enumerate(verdicts)

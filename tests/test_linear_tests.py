@@ -89,3 +89,12 @@ def test_missing_labels_and_untestable_entries_are_reported():
         caught[1].message
     )
     assert np.isnan(found["p"]).values.tolist() == [False, False, False, True]
+
+
+def test_a_few_repeat_visits_leave_a_trait_a_matter_of_all_subjects():
+    subject = np.r_[np.arange(40), 0, 1]
+    age = np.r_[np.linspace(20, 80, 40), 21, 23]
+    values = labelled(0.1 * age[:, None] + noise(42, 2), subject=subject, age=age)
+    found = analysis.trait_test(values, "age")
+    np.testing.assert_allclose(found["effect"], np.polyfit(age, values, 1)[0])
+    assert (found["p"] < 0.01).all() and found.attrs["n_observations"] == 40

@@ -407,3 +407,36 @@ def test_the_raw_studies(real_data):
     diagnoses = pd.read_csv(path, index_col="Subj")["DX"]
     assert len(fmri) == 66 and len(fmri.channels) == 116
     assert fmri.labels["DX"].tolist() == [diagnoses[name[:7]] for name in fmri.names]
+
+
+@pytest.mark.parametrize(
+    ("files", "ids", "expected"),
+    [
+        (["day1_S02", "day2_S01"], ["S01", "S02"], [1, 0]),
+        (["exp1_subject02", "exp2_subject01"], [1, 2], [1, 0]),
+        (["ROISignals_0010002", "ROISignals_0010003"], [10003, 10002], [1, 0]),
+        (["C01", "P01"], ["P01", "C01"], [1, 0]),
+        (["C01", "C02", "P02"], ["C01", "P02", "P03"], None),
+        (["sub-1_ses-1", "sub-1_ses-2", "sub-2_ses-2"], ["sub-1", "sub-1", "sub-2"], None),
+        ([f"sub-{i}" for i in (101, 102, 103, 104)], [104, 103, 102, 191], None),
+    ],
+)
+def test_no_recording_takes_anothers_row(files, ids, expected, tmp_path):
+    for name in files:
+        np.save(tmp_path / f"{name}.npy", X)
+    table = pd.DataFrame({"Code": ids, "row": np.arange(len(ids)) + 0.5})
+    if "ses" in files[0]:
+        table = table.rename(columns={"Code": "participant_id"}).assign(session=[1, 2, 1])
+    if expected is None:
+        with pytest.raises(InputError, match="has no"):
+            read(tmp_path, labels=table)
+    else:
+        assert (read(tmp_path, labels=table).labels["row"] - 0.5).tolist() == expected
+
+
+def test_names_that_only_look_special(tmp_path):
+    raw_of(SCALP).save(tmp_path / "S01_ica.fif")
+    events = pd.DataFrame({"onset": [1, 4], "duration": 2, "label": ["good", "bad"]})
+    (recording,) = read(tmp_path, labels={"subject": ["S01_ica"]}, events=events)
+    assert recording.labels == {"subject": "S01_ica"}
+    assert len(recording.events) == 2 and len(recording.segments) == 1

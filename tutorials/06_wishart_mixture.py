@@ -70,6 +70,7 @@ print(
 # A line above zero means that states predict unseen volumes better than one covariance does. Read
 # it against its error bars: one short scan gives little evidence, and "simplest tied" is the
 # cautious answer. A gain at a window of 1 shows heavy tails rather than slow dynamics.
+# Autocorrelation alone lifts these lines, so ask `pyrodyn.null_test` before you believe in states.
 # Each line has its own baseline, one state at that window, so the ties need not follow the plot.
 #
 # **Exercise.** Sweep `eta=[0.01, 0.1, 1]` too. Then use 15 components. What becomes of the evidence?

@@ -174,8 +174,13 @@ def with_own_means(problem: Problem, groups: np.ndarray) -> Problem:
 
 
 def within(problem: Problem, subjects: np.ndarray) -> Problem:
-    """For an effect within subjects, which may differ from one to the next: each counts once."""
+    """For an effect that varies within subjects, and may differ between them: each counts once."""
+    tested = problem.design @ problem.contrast.T
+    share_within = (
+        np.var(tested - group_means(tested, subjects)[subjects]) / np.var(tested, axis=0).mean()
+    )
     cells = np.unique(np.column_stack([subjects, problem.design]), axis=0, return_inverse=True)[1]
     problem = averaged(replace(problem, blocks=None, clusters=subjects), cells.ravel())
     assert problem.clusters is not None
-    return with_own_means(problem, problem.clusters)
+    # An effect such as age, which differs mostly between subjects, would be lost to their own means.
+    return with_own_means(problem, problem.clusters) if share_within > 0.5 else problem

@@ -15,6 +15,7 @@ from pyrodyn.analysis import design as designs
 from pyrodyn.analysis.design import MEAN, Contrast, Design
 from pyrodyn.analysis.resampling import Problem
 
+_FEWEST_PEOPLE = 6  # from whose signs a p under 0.05 can come
 _BLOCKS, _SUBJECTS = " blocks", " subjects"  # columns of the table that are not of the design
 
 
@@ -33,13 +34,21 @@ def _warn(message: str) -> None:
 
 
 def _with_subjects(
-    table: pd.DataFrame, values: xr.DataArray, dim: str, by_recording: bool
+    table: pd.DataFrame, values: xr.DataArray, dim: str, of_mean: bool = False
 ) -> pd.DataFrame:
-    """With each observation's subject; or if there are none and `by_recording`, its recording."""
-    for name in ("subject", "recording")[: 1 + by_recording]:
-        if name in values.coords and values[name].dims == (dim,):
-            return table.assign(**{_SUBJECTS: designs.codes(values[name].values)})
-    return table
+    """With each observation's subject, or else its recording."""
+    known = [n for n in ("subject", "recording") if n in values.coords and values[n].dims == (dim,)]
+    if not known:
+        return table
+    units = designs.codes(values[known[0]].values)
+    count = units.max() + 1
+    if of_mean and known[0] == "recording" and 1 < count < min(_FEWEST_PEOPLE, len(units)):
+        _warn(
+            f"The {dim}s of {count} recordings were pooled, as if of one person. If they are "
+            "different people, read them with a label named subject."
+        )
+        return table
+    return table.assign(**{_SUBJECTS: units})
 
 
 def _problem(
@@ -223,7 +232,7 @@ def linear_test(
         ]
         design = list(dict.fromkeys(factors))
     table = designs.columns(design, values, dim, "design").join(_table(values, dim, None, blocks))
-    table = _with_subjects(table, values, dim, by_recording=contrast != MEAN)
+    table = _with_subjects(table, values, dim, of_mean=contrast == MEAN)
     settings = _Settings(correction, n_permutations, seed, cluster_threshold)
     return _test(values, dim, table, contrast, settings, interactions)
 
@@ -244,7 +253,7 @@ def evoked_test(
     the result are as for `linear_test`.
     """
     dim = designs.observations(values, dim)
-    table = _with_subjects(_table(values, dim, covariates, None), values, dim, by_recording=False)
+    table = _with_subjects(_table(values, dim, covariates, None), values, dim, of_mean=True)
     if values.name in ("time_course", "evoked") and values.min() >= 0:
         _warn("No value is negative, so the test finds an effect everywhere. Give a baseline=.")
     return _test(values, dim, table, MEAN, _Settings(correction, n_permutations, seed))
@@ -282,7 +291,7 @@ def group_test(
     dim = designs.observations(values, dim)
     column, words = _categories(groups, values, dim, "groups")
     table = _table(values, dim, covariates, blocks).assign(groups=column)
-    table = _with_subjects(table, values, dim, by_recording=True)
+    table = _with_subjects(table, values, dim)
     result = _test(values, dim, table, "groups", _Settings(correction, n_permutations, seed))
     return result.assign_attrs(contrast=words)
 
@@ -305,7 +314,7 @@ def trait_test(
     if column.dtype.kind not in "iuf":
         raise InputError("trait must be numbers. Use group_test for categories.")
     table = _table(values, dim, covariates, blocks).assign(trait=column)
-    table = _with_subjects(table, values, dim, by_recording=True)
+    table = _with_subjects(table, values, dim)
     return _test(values, dim, table, "trait", _Settings(correction, n_permutations, seed))
 
 

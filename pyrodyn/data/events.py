@@ -51,4 +51,5 @@ def with_events(
         own_tables = [event_table(source, options) for source in events]
     else:
         raise InputError(f"{len(events)} events tables for {len(recordings)} recordings.")
-    return [markers.with_markers(r, table) for r, table in zip(recordings, own_tables)]
+    # In a table of the user's own, "bad" may well be a condition.
+    return [markers.with_markers(r, table, bad="BAD") for r, table in zip(recordings, own_tables)]

@@ -15,7 +15,8 @@ from pyrodyn.data.recording import Recording
 
 STANDARD_KEYS = ("recording", "participant_id", "subject")
 Id = tuple[str, ...]
-_PREFIXES = ("sub", "subj", "subject", "participant", "s", "p")
+_PREFIXES = ("sub", "subj", "subject", "participant", "s")
+_MOST = 0.75  # the share of the subjects that a column of numbers must hold to pass for their IDs
 _OTHER_ENTITIES = re.compile(r"(?<![^_/])(?!sub-)[a-z]+-[A-Za-z0-9]+")
 
 
@@ -64,27 +65,32 @@ def is_anonymous(recording: Recording) -> bool:
     )
 
 
-def _within_name(name: str, by_subject: dict[object, list[int]]) -> list[int]:
-    """The rows of the first, and then longest, ID in a name such as Subject06_1."""
+def _within_name(
+    name: str, by_words: dict[object, list[int]], by_subject: dict[object, list[int]]
+) -> list[int]:
+    """The rows of the ID in a name such as Subject06_1 or day1_S06."""
     words = _words(_OTHER_ENTITIES.sub("", name) if "_" in name else name)
-    for start, word in enumerate(words):
+    numbers = [i for i, word in enumerate(words) if word.isdecimal()]
+    # An ID as the table writes it. It ends with its number: "control" alone is a group.
+    for start in range(len(words)):
         for stop in range(len(words), start, -1):
-            # An ID ends with its number: "control" alone is a group.
-            cuts_number = (
-                not words[stop - 1].isdecimal() and "".join(words[stop : stop + 1]).isdecimal()
-            )
-            if not cuts_number and (rows := by_subject.get(words[start:stop])):
+            is_cut = stop in numbers and stop - 1 not in numbers
+            is_bare = stop - start == 1 and start in numbers
+            if not is_cut and not is_bare and (rows := by_words.get(words[start:stop])):
                 return rows
-        if word.isdecimal():  # any later number is a run or a condition
-            break
-    return []
+    if marked := [i for i in numbers if i and words[i - 1] in _PREFIXES]:
+        return by_subject.get((words[marked[0]],), [])
+    if len(numbers) != 1 and numbers[:1] != [0]:  # any of them could be a day or a run
+        return []
+    number = words[numbers[0]]
+    return by_words.get((number,)) or by_words.get(("sub", number), [])
 
 
 def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Match:
     """By the recordings' names, or else by their subjects, whichever finds more."""
     by_name = _rows_by(str, cells)
     by_file = _rows_by(lambda cell: paths.stem(PurePath(str(cell))), cells)
-    by_subject = _rows_by(_subject, cells)
+    by_words, by_subject = _rows_by(_words, cells), _rows_by(_subject, cells)
     named = Match(
         column, [by_name.get(r.name) or by_file.get(r.name, []) for r in recordings], False
     )
@@ -94,7 +100,7 @@ def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Ma
             subject = recording.labels["subject"]
             exact = by_name.get(f"sub-{subject}") or by_name.get(str(subject))
             return exact or by_subject.get(_subject(subject), [])
-        return [] if is_anonymous(recording) else _within_name(recording.name, by_subject)
+        return [] if is_anonymous(recording) else _within_name(recording.name, by_words, by_subject)
 
     if column == "recording" or named.n_found == len(recordings):
         return named
@@ -105,11 +111,13 @@ def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Ma
 
 def _narrowed(match: Match, table: pd.DataFrame, recordings: Sequence[Recording]) -> Match:
     """Where a subject has several rows, those that agree with the recording's session and so on."""
+    if table[match.column].dropna().is_unique:
+        return match
     rows = []
     for recording, own in zip(recordings, match.rows):
         for label, value in recording.labels.items():
             for column in (label, f"{label}_id"):
-                if len(own) > 1 and column in table and column != match.column:
+                if column in table and column != match.column:
                     wanted = (_words(value), (label[:3], *_words(value)))  # 01 or ses-01
                     own = [row for row in own if _words(table[column].iloc[row]) in wanted]
         rows.append(own)
@@ -157,6 +165,9 @@ def find(
         )
         tell(Note(where, "numeric IDs", message))
         return match
+    numbered = [m for m in matches if table[m.column].is_unique and m.names_subjects]
+    if nearly := [m for m in numbered if m.n_found >= _MOST * len(recordings)]:
+        return _complete(max(nearly, key=lambda m: m.n_found), table, recordings, where)
     return None
 
 

@@ -52,7 +52,8 @@ def with_labels(
     subjects = {}
     if match is not None:
         table = table.iloc[[rows[0] for rows in match.rows]]
-        subjects = {"subject": tables.as_text(table[key])} if match.names_subjects else {}
+        if match.names_subjects or key == "subject":
+            subjects = {"subject": tables.as_text(table[key])}
         # What a recording's name says of it stays as it is written there.
         shared = [c for c in table if all(c in r.labels for r in recordings) and c == "session"]
         table = table.drop(columns=[*shared, *({key} & set(identities.STANDARD_KEYS))])

@@ -17,8 +17,11 @@ _BAD_POINT = re.compile(r"bad([^a-z].*)?")
 _ROUND_UP_FROM = 0.4
 
 
-def with_markers(recording: Recording, markers: pd.DataFrame) -> Recording:
-    """A copy with these events, in which bad spans are gaps and breaks cut the segments."""
+def with_markers(recording: Recording, markers: pd.DataFrame, bad: str = "(?i)bad") -> Recording:
+    """A copy with these events, in which bad spans are gaps and breaks cut the segments.
+
+    A span is bad if its name starts with the expression `bad`; by default, as in MNE.
+    """
     rate = recording.sampling_frequency
     names = [str(label).strip().lower() for label in markers["label"].tolist()]
     # Without a rate, seconds cannot be placed.
@@ -28,8 +31,8 @@ def with_markers(recording: Recording, markers: pd.DataFrame) -> Recording:
     lengths = np.nan_to_num(markers["duration"].to_numpy(float)) * rate
     is_join = np.array([name in _JOINS for name in names], bool)
     is_pause = np.array([bool(_PAUSE.fullmatch(name)) for name in names], bool)
-    # As in MNE, any span whose name starts with "bad" is one. An instant called "badge" is not.
-    is_bad = np.array([name.startswith("bad") for name in names], bool)
+    is_bad = np.array([bool(re.match(bad, str(label))) for label in markers["label"]], bool)
+    # An instant called "badge" is an event.
     is_bad &= (lengths > 0) | np.array([bool(_BAD_POINT.fullmatch(name)) for name in names], bool)
 
     def breaks(chosen: np.ndarray) -> np.ndarray:
@@ -40,10 +43,10 @@ def with_markers(recording: Recording, markers: pd.DataFrame) -> Recording:
     if len(joins := breaks(is_join)):
         epochs = np.union1d(joins, [0, recording.n_samples] if epochs is None else epochs)
     placed = is_bad & ~is_join & np.isfinite(onsets)
-    bad = np.column_stack([onsets[placed], (onsets + lengths)[placed]])
-    bad = np.clip(np.round(bad), 0, recording.n_samples).astype(int)
+    gaps = np.column_stack([onsets[placed], (onsets + lengths)[placed]])
+    gaps = np.clip(np.round(gaps), 0, recording.n_samples).astype(int)
     return recording._with(
-        partial(_blanked, bad) if spans.lengths(bad).any() else None,
+        partial(_blanked, gaps) if spans.lengths(gaps).any() else None,
         _events=markers[~(is_join | is_pause | is_bad)].reset_index(drop=True),
         _event_epochs=None,
         _epochs=epochs,
@@ -61,6 +64,7 @@ def combined(events: pd.DataFrame, markers: pd.DataFrame, rate: float | None) ->
     """`events`, and the `markers` that are not the same events under another name.
 
     A marker within a sample of an event is that event, and goes into its ``marker`` column.
+    Markers with one of the events' own labels are left out, as the events may correct their times.
     """
     if not len(markers) or not len(events):
         return markers if len(markers) else events
@@ -72,7 +76,8 @@ def combined(events: pd.DataFrame, markers: pd.DataFrame, rate: float | None) ->
     if is_same.any() and "marker" not in events:
         names = markers["label"].to_numpy(object)[nearest]
         events = events.assign(marker=np.where(is_same, names, np.array(None)))
-    both = pd.concat([events, markers.drop(index=nearest[is_same])], ignore_index=True)
+    others = markers.drop(index=nearest[is_same])
+    both = pd.concat([events, others[~others["label"].isin(events["label"])]], ignore_index=True)
     return both.sort_values("onset", kind="stable").reset_index(drop=True)
 
 

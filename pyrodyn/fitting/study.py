@@ -15,6 +15,7 @@ from pyrodyn.data import access, checks, limits, spans
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.inference.batches import Batches
 from pyrodyn.inference.plan import Plan, Request, plan
+from pyrodyn.prepare.aligning import advice_on_subjects
 from pyrodyn.prepare.preparation import Groups, Preparation
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.prepare.signal import Step
@@ -98,6 +99,7 @@ class Study:
         notes = checks.amplitude_advice(self.data.names, amplitudes)
         if not getattr(model.observation, "learn_mean", True):
             notes += checks.offset_advice(samples.moments, samples.channels)
+        notes += advice_on_subjects(self.preparation.steps, self.data)
         if self.preparation.ranks_raw_variance:
             notes += checks.unit_advice(self.data[0])
         if (n_lags := self.preparation.n_lags) is not None:

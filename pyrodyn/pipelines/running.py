@@ -40,6 +40,8 @@ def run(
     if align := options.pop("align", None):
         steps = [*steps, prepare.AlignCovariances("subject" if align is True else align)]
     questions.rehearse(data)
+    if questions.n_surrogates and not isinstance(options.get("init", ""), str):
+        raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
     result = fit(model, data, prepare=steps, **options)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
         found = findings.of_states(result) | analyse(result)

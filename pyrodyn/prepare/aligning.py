@@ -2,13 +2,15 @@
 
 import hashlib
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Self
 
 import numpy as np
 
 from pyrodyn._utils.errors import InputError
+from pyrodyn.data import Dataset
+from pyrodyn.data.identities import is_anonymous
 from pyrodyn.data.moments import Moments, rank_tolerance
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
@@ -118,3 +120,14 @@ class AlignCovariances(Step):
     def _colouring(self) -> np.ndarray:
         """The matrix that gives aligned data the covariance of an average unit."""
         return _power(self._learnt["pooled"], 0.5)
+
+
+def advice_on_subjects(steps: Sequence[Step], data: Dataset) -> list[str]:
+    """A warning if files are to be aligned by subject, but nothing says whose they are."""
+    is_asked = any(isinstance(step, AlignCovariances) and step.by == "subject" for step in steps)
+    if not is_asked or len(data) < 2 or any("subject" in r.labels or is_anonymous(r) for r in data):
+        return []
+    return [
+        "The files have no subject label, so each was aligned by itself, which removes static "
+        "differences between a person's conditions too. Give the subjects with pattern= or labels=."
+    ]

@@ -87,8 +87,9 @@ def usage(
     n_rivals = n_states if mixes else np.sum(~is_dead)  # unused states have their own warning
     if n_rivals > 1 and occupancy.max() > (_DOMINANT if mixes else _STAYS):
         notes.append(
-            f"{noun.capitalize()} {occupancy.argmax()} dominates, with a mean weight of {occupancy.max():.2f}, so "
-            f"the others describe rare events. Look for artefacts, or use fewer {noun}s or dimensions."
+            f"{noun.capitalize()} {occupancy.argmax()} dominates, with a mean weight of "
+            f"{occupancy.max():.2f}, so the others describe rare events. Look for artefacts, or use "
+            f"fewer {noun}s or dimensions."
         )
     stays = visits.max(axis=1) > _STAYS * visits.sum(axis=1)
     staying = [t.name for t, stay in zip(timelines, stays) if stay and not mixes]

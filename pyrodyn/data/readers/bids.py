@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.validation import positive
 from pyrodyn.data import events, markers
 from pyrodyn.data.notes import Note, tell
@@ -154,7 +154,14 @@ def _with_events(
     )
     if clock := edf.clock_of(path):
         table = mne_data.on_samples(table, clock)
-    marked = markers.with_markers(recording, table)
+    marked = markers.with_markers(recording, table, bad="BAD|[Bb]ad(?![a-z])")
+    if len(marked._events["onset"]) < len(table):
+        gone = listing(sorted(set(table["label"]) - set(marked.events["label"])))
+        text = (
+            f"{recording.name}: the rows of {found[-1].name} called {gone} became gaps or breaks. "
+            "If they are conditions, rename them there."
+        )
+        tell(Note(recording.name, "bad rows", text, gone))
     if not len(recording._events["onset"]):
         return marked
     both = markers.combined(marked.events, recording.events, recording.sampling_frequency)

@@ -41,6 +41,7 @@ _RULES = {
     ),
     "head position": r"^hz\d*\.ds$",
 }
+_CLEANED = re.compile(r"[-_](ica|proj)\.fif")  # also a usual name for the data after that step
 _COMPILED = {reason: re.compile(rule) for reason, rule in _RULES.items()}
 # MNE names the parts of a large file x.fif, x-1.fif, ...; and BIDS x_split-01_meg.fif, ...
 _PART = re.compile(r"_split-\d+(?=_)|(-\d+)?(?=\.fif(\.gz)?$)", re.IGNORECASE)
@@ -51,10 +52,15 @@ def reason(path: Path) -> str | None:
     name = path.name.lower()
     for why, rule in _COMPILED.items():
         if rule.search(name):
-            return why
+            return None if _CLEANED.search(name) and _holds_samples(path) else why
     if name.startswith("roisignals") and name.endswith(".txt"):  # DPARSF writes each twice
         return "a copy of the .mat file" if path.with_suffix(".mat").exists() else None
     return None
+
+
+def _holds_samples(path: Path) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        return optional("mne", f"Reading {path}").what(path) in ("raw", "epochs")
 
 
 def described(skipped: dict[Path, str], most: int = 4) -> str:

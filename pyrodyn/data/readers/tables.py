@@ -19,7 +19,7 @@ from pyrodyn.data.readers.options import Options
 Source: TypeAlias = Mapping[str, Sequence[object]] | pd.DataFrame | str | Path
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average|overall)\b.*", re.IGNORECASE)
 _ID_NAME = re.compile(
-    r"(subj?|subjects?|participants?|patient|recording|file|case)[ _.-]?(id|no|nr|number|code|name)?"
+    r"(subj?|subjects?|participants?|patient|recording|file|case)[ _.-]?(id|no|nr|num|number|code|name)?"
     r"|(.*[ _.-])?id|[a-z]id",
     re.IGNORECASE,
 )

@@ -73,14 +73,19 @@ def study(name, align, seed):
     if name == "fMRI":
         results = pipelines.fmri(fmri(), 6, group="DX", **options)
     else:
-        settings = {"band": (1, 45), "resample": 100, "n_lags": 7, "paired": "task"}
+        settings = {
+            "band": (1, 45),
+            "resample": 100,
+            "n_lags": 7 if "7" in name else None,
+            "paired": "task",
+        }
         results = pipelines.tde_hmm(eeg(), 6, **settings, **options)
     test = results["group_test" if name == "fMRI" else "paired_test"].isel(statistic=0)
     return results.fit.diagnostics["identity"], float(abs(test["t"]).max()), float(test["p"].min())
 
 
 def identity():
-    for name in ("fMRI", "EEG"):
+    for name in sys.argv[2:] or ("fMRI", "EEG", "EEG, 7 lags"):
         for align, n_seeds in ((None, 2), ("subject", 5)):
             jobs = [(name, align, seed) for seed in range(n_seeds)]
             share, t, p = np.array(list(in_parallel(study, jobs))).T
@@ -127,5 +132,5 @@ def factors():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["null", "cost", "identity", "coherence", "factors"]:
+    for part in sys.argv[1:2] or ["null", "cost", "identity", "coherence", "factors"]:
         globals()[part]()

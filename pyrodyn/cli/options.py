@@ -68,6 +68,7 @@ reading = together(
     click.option("--encoding", help="A table's encoding."),
     click.option("--blank-rows", type=click.Choice(["skip", "gap"]), help="What empty rows mean."),
 )
+filtering = click.option("--bandpass", type=float, nargs=2, metavar="LOW HIGH", help="In Hz.")
 resampling = click.option("--resample", type=float, metavar="HZ", help="The rate to fit at.")
 aligning = click.option(
     "--align",
@@ -106,7 +107,7 @@ drawing = together(
     ),
 )
 preparing = together(
-    click.option("--bandpass", type=float, nargs=2, metavar="LOW HIGH", help="In Hz."),
+    filtering,
     resampling,
     click.option("--orthogonalize", is_flag=True, help="Symmetric leakage correction."),
     click.option("--align-signs", is_flag=True, help="Match channels' signs across recordings."),

@@ -68,6 +68,8 @@ def _command(name: str, summary: str) -> click.Command:
         _validate(function, settings, config)
         settings |= options.questions(flags)
         settings |= {key: flags[key] for key in ("resample", "align") if flags.get(key) is not None}
+        if flags.get("bandpass"):
+            settings["band"] = flags["bandpass"]
         if flags.get("states") is not None:
             settings["n_modes" if name.endswith("dynemo") else "n_states"] = flags["states"]
         if name == "bursts" and not (
@@ -97,7 +99,7 @@ def _command(name: str, summary: str) -> click.Command:
         click.option("--config", type=user_path, metavar="PATH", help=_HELP),
         options.drawing,
         *(of_models if trains else [options.comparing]),
-        *[options.resampling] * (trains and name != "fmri"),
+        *[options.filtering, options.resampling] * (trains and name != "fmri"),
         options.reading,
         options.writing,
     ]

@@ -67,25 +67,24 @@ def rank_advice(
 ) -> list[str]:
     """Raise if all the recordings lack the same directions, and warn if some lack their own.
 
-    Neither matters once the `n_prepared` channels are no more than the rank allows.
+    PCA drops a direction that all lack, so that matters only if it keeps more than the embedded
+    rank. One recording's own may be kept by as few as `n_prepared` channels above its rank.
     """
     if pooled is None:
         return []
-    size = len(pooled.noise)
-    short = {
-        name: rank for name, rank in ranks.items() if rank * n_lags < min(n_prepared, size * n_lags)
-    }
+    size, shared = len(pooled.noise), pooled.rank
+    if max(ranks.values()) < size and shared < size and shared * n_lags < n_prepared:
+        raise InputError(
+            f"The data have rank {shared} but {size} channels, at the precision of their files, as "
+            f"after average referencing or ICA cleaning. Add prepare.PCA({shared * n_lags}), or "
+            "fewer components."
+        )
+    short = {name: rank for name, rank in ranks.items() if rank < min(shared, n_prepared)}
     if not short:
         return []
-    most = min(short.values()) * n_lags
-    remedy = f"Add prepare.PCA({most}), or fewer components."
-    if len(short) == len(ranks) and pooled.rank * n_lags < n_prepared:
-        raise InputError(
-            f"The data have rank {pooled.rank} but {size} channels, at the precision of their "
-            f"files, as after average referencing or ICA cleaning. {remedy}"
-        )
     found = listing(f"{name} has rank {rank}" for name, rank in short.items())
     return [
         f"With {size} channels, {found}, at the precision of its file, as after ICA cleaning or "
-        f"interpolation. A state may then stand for that recording alone. {remedy}"
+        "interpolation. A state may then stand for that recording alone. If one does, use "
+        f"prepare.PCA({min(short.values())}) or fewer components."
     ]

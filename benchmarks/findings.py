@@ -11,11 +11,17 @@ import pyrodyn
 from pyrodyn import analysis, pipelines, prepare
 from pyrodyn.data.surrogates import surrogate
 
-N_SETS = 40
+NULL_CASES = [  # the data, the surrogates, the samples and the number of data sets
+    ("stationary", "phase", 1500, 40),
+    ("switching", "phase", 1500, 20),
+    ("heavy tails", "phase", 1500, 10),
+    ("switching", "phase", 6000, 20),
+    ("heavy tails", "heavy_tails", 1500, 10),
+]
 QUIET = {"progress": False}
 
 
-def series(kind, seed, n=1500):
+def series(kind, seed, n):
     """Four mixed AR(1) channels, whose innovations are stationary, heavy-tailed or switching."""
     rng = np.random.default_rng(seed)
     shocks = rng.normal(size=(n, 4))
@@ -27,24 +33,16 @@ def series(kind, seed, n=1500):
     return signal.lfilter([1], [1, -0.8], shocks @ rng.normal(size=(4, 4)), axis=0)
 
 
-def p_value(kind, surrogates, seed):
-    steps = [prepare.Standardize()]
-    x = series(kind, seed)
-    return pyrodyn.null_test(
-        pyrodyn.HMM(2), x, prepare=steps, surrogates=surrogates, seed=seed, **QUIET
-    ).p
+def p_value(kind, surrogates, n_samples, seed):
+    options = {"prepare": [prepare.Standardize()], "surrogates": surrogates, "seed": seed, **QUIET}
+    return pyrodyn.null_test(pyrodyn.HMM(2), series(kind, seed, n_samples), **options).p
 
 
 def null():
-    for kind, surrogates, n_sets in [
-        ("stationary", "phase", N_SETS),
-        ("switching", "phase", N_SETS // 2),
-        ("heavy tails", "phase", N_SETS // 4),
-        ("heavy tails", "heavy_tails", N_SETS // 2),
-        ("switching", "heavy_tails", N_SETS // 4),
-    ]:
-        p = np.array(list(in_parallel(p_value, [(kind, surrogates, i) for i in range(n_sets)])))
-        show(f"{kind}, {surrogates} surrogates", rejected=int(np.sum(p <= 0.05)), of=n_sets)
+    rows = [int(row) for row in sys.argv[2:]] or range(len(NULL_CASES))
+    for *case, n_sets in (NULL_CASES[row] for row in rows):
+        p = np.array(list(in_parallel(p_value, [(*case, seed) for seed in range(n_sets)])))
+        show(str(case), rejected=int(np.sum(p <= 0.05)), of=n_sets)
 
 
 def eeg():

@@ -44,10 +44,12 @@ if __name__ == "__main__":
         import pyrodyn
 
         for kind in ("npy", "tsv", "edf"):
-            print(best_time(lambda kind=kind: pyrodyn.read(Path(sys.argv[2]) / kind)))
+            print(best_time(lambda kind=kind: pyrodyn.read(Path(sys.argv[2]) / kind), 2))
     else:
         with tempfile.TemporaryDirectory() as folder:
             write_studies(Path(folder))
-            other, own = (seconds_in(checkout, folder) for checkout in (sys.argv[1], HERE.parent))
+            # The two take turns, so that a slow spell of the machine falls on both.
+            rounds = [[seconds_in(c, folder) for c in (sys.argv[1], HERE.parent)] for _ in range(3)]
+        other, own = np.min(rounds, axis=0)
         for kind, before, now in zip(("npy", "tsv", "edf"), other, own):
             show(kind, other_seconds=before, seconds=now, ratio=now / before)

@@ -1,6 +1,7 @@
 """Find the files that a path, glob or folder stands for."""
 
 import glob
+import os
 import re
 from collections.abc import Collection
 from pathlib import Path, PurePath
@@ -16,12 +17,12 @@ _FOLDER_FORMATS = (".ds", ".mff")
 
 def suffix(path: Path) -> str:
     """The extension in lower case, looking past .gz."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    return os.path.splitext(path.name.lower().removesuffix(".gz"))[1]
 
 
 def stem(path: PurePath) -> str:
     """The name without its extensions."""
-    return Path(path.name.removesuffix(".gz")).stem.removesuffix(".ptseries")
+    return os.path.splitext(path.name.removesuffix(".gz"))[0].removesuffix(".ptseries")
 
 
 def _natural(path: Path) -> list[int | str]:

@@ -132,6 +132,6 @@ def family_wise_error(name, n_studies, n_permutations, seed=0):
 if __name__ == "__main__":
     from common import in_parallel, show
 
-    jobs = [(name, 1500, 999) for name in DESIGNS]
+    jobs = [(name, 1000, 999) for name in DESIGNS]
     for name, rate in zip(DESIGNS, in_parallel(family_wise_error, jobs)):
         show(name.replace("_", " "), family_wise_error=rate)

@@ -48,8 +48,11 @@ def test_alignment_is_each_subjects_shrunken_symmetric_whitening():
     expected = (own[1] - own[1].mean(0)) @ fractional_matrix_power(shrunken, -0.5)
     found = prepare.apply([prepare.AlignCovariances()], data)
     np.testing.assert_allclose(np.vstack(found[2:4]), expected, atol=1e-8)
-    for x in prepare.apply([prepare.AlignCovariances("recording")], data):
-        np.testing.assert_allclose(np.cov(x.T), np.eye(4), atol=0.25)
+    alone = read([r.values for r in data], labels={"subject": range(6)})
+    by_recording = prepare.apply([prepare.AlignCovariances("recording")], data)
+    np.testing.assert_allclose(
+        by_recording, prepare.apply([prepare.AlignCovariances()], alone), atol=1e-8
+    )
 
 
 def test_alignment_turns_people_into_states_and_serves_new_people(tmp_path):

@@ -70,6 +70,18 @@ class TestCluster:
         np.testing.assert_allclose(*(table["log_likelihood"] for table in sweeps))
         xr.testing.assert_allclose(*(analysis.multitaper(DATA, client=c) for c in (None, client)))
 
+    def test_the_null_test_and_alignment_equal_local_ones(self, client):
+        data = pyrodyn.read([r.values for r in DATA[:4]], labels={"subject": [0, 1, 0, 1]})
+        options = {"prepare": [pyrodyn.prepare.AlignCovariances()], "n_epochs": 2, "init": "random"}
+        model = pyrodyn.HMM(2)
+        tests = [
+            pyrodyn.null_test(model, data, n_surrogates=2, client=c, **options)
+            for c in (None, client)
+        ]
+        np.testing.assert_allclose(*([test.gain, *test.null] for test in tests), rtol=1e-5)
+        elbos = [quick(model, data, client=c, **options).elbo for c in (None, client)]
+        assert elbos[0] == pytest.approx(elbos[1])
+
     def test_a_worker_killed_mid_fit_changes_nothing(self, client, monkeypatch):
         import os
         import signal

@@ -108,7 +108,7 @@ def tde_hmm(
 
     Filters to `band` if given, standardises, embeds, reduces (to twice the channels, 80 at most)
     and standardises again. Then fits zero-mean states with ``"hmm"`` or ``"dyneste"``. There are
-    15 lags; unless `n_lags` or `resample` is given, data above 300 Hz are first resampled to 250.
+    15 lags; unless `n_lags` or `resample` is given, data above 500 Hz are first resampled to 250.
 
     Returns
     -------
@@ -259,7 +259,7 @@ def bursts(
 ) -> dict[str, Results]:
     """Bursts of oscillation, from one zero-mean model of each channel's delay embedding.
 
-    There are 21 lags; unless `n_lags` or `resample` is given, data above 300 Hz are first
+    There are 21 lags; unless `n_lags` or `resample` is given, data above 500 Hz are first
     resampled to 100.
 
     Returns

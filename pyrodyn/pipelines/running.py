@@ -17,7 +17,8 @@ from pyrodyn.report import findings
 from pyrodyn.results.fit import Fit
 
 Analyses = dict[str, Any]  # xarray objects, by name
-_TOO_FAST = 300  # Hz, above which a default number of lags is too short to hold a cycle
+_FAST = 300  # Hz, above which the lags are checked
+_TOO_FAST = 500  # Hz, above which the default lags hold no cycle of any usual rhythm
 _PER_CYCLE = 2.2  # the fewest samples in a cycle of the highest frequency of interest
 
 
@@ -68,7 +69,7 @@ def embedding(
         resample = rate = min(rate, max(usual_rate, _PER_CYCLE * highest))
     n_lags = usual_lags if n_lags is None else n_lags
     span, usual_span = n_lags / rate, usual_lags / usual_rate
-    if rate > _TOO_FAST and span < usual_span / 2:
+    if rate > _FAST and span <= usual_span / 2:
         warnings.warn(
             f"{n_lags} lags at {rate:g} Hz span {1000 * span:.0f} ms, so slower rhythms than "
             f"{1 / span:.0f} Hz are seen in fractions of a cycle. Give resample={usual_rate:g}, or "

@@ -137,9 +137,10 @@ def ranked(
     for name in order:
         _, static = statics.get(_family(fits[name].model), ("", None))
         rows.append(_row(fits[name], scores[name], scores[order[0]], static))
+    names = [name for name, _ in statics.values()]
     table = pd.DataFrame(rows, pd.Index(order, name="model"))
     table.attrs = {
-        "static": "; ".join(name for name, _ in statics.values()) or "none",
+        "static": names[0] if len(names) == 1 else "; ".join(map(str, names)) or "none",
         "n_samples": scores[order[0]].n_samples,
         "parameters": parameters,
     }

@@ -17,7 +17,7 @@ _RARE = 0.02
 _DOMINANT = 0.8
 _STAYS = 0.95
 _ALIGN = "Add prepare.AlignCovariances() as the last step."
-_ALIGNED_ALREADY = "Use fewer dimensions (prepare.PCA), or fewer states."
+_ALIGNED_ALREADY = "Use fewer components (prepare.PCA), or fewer states."
 _REMEDIES = {
     "one channel": "Look at that channel; if it is faulty, read with exclude=.",
     "a few outliers": "Mark them as gaps, or use observations.StudentT.",
@@ -92,13 +92,13 @@ def usage(
             f"fewer {noun}s or dimensions."
         )
     stays = visits.max(axis=1) > _STAYS * visits.sum(axis=1)
-    staying = [t.name for t, stay in zip(timelines, stays) if stay and not mixes]
+    staying = [t.name for t, stay in zip(timelines, stays) if stay]
     if staying and visits.sum(axis=0).max() <= _STAYS * visits.sum():
         which = "Most" if 2 * len(staying) > len(timelines) else "Some"
         notes.append(
             f"{which} recordings stay in one state ({listing(staying)}), so the states tell "
-            f"recordings apart rather than moments in time. {remedy} In source space, "
-            "try prepare.AlignSigns() too."
+            f"recordings apart rather than moments in time. {remedy} Or try "
+            "fewer dimensions (prepare.PCA) or, in source space, prepare.AlignSigns()."
         )
     return {
         "occupancy": occupancy.tolist(),
@@ -112,7 +112,7 @@ def usage(
 def _one_channel(ratios: np.ndarray, channels: list[str]) -> tuple[str, str] | None:
     """`ratios` compare a state's power in each channel with the other states'."""
     excess, top = np.maximum(ratios - 1, 0), ratios.argmax()
-    if len(ratios) < 3 or ratios[top] < _LOUD or excess[top] < _ONE_CHANNEL * excess.sum():
+    if len(ratios) < 4 or ratios[top] < _LOUD or excess[top] < _ONE_CHANNEL * excess.sum():
         return None
     return "one channel", f"{channels[top]} has {ratios[top]:.0f} times its usual power"
 
@@ -151,7 +151,7 @@ def _verdict_notes(verdicts: list[tuple[str, str]], noun: str, for_people: str) 
     notes = []
     if dead := [k for k, (verdict, _) in enumerate(verdicts) if verdict == "unused"]:
         notes.append(
-            f"No sample is in {noun} {listing(dead, 20)}. Parameters there reflect the prior, not "
+            f"No sample is in state {listing(dead, 20)}. Parameters there reflect the prior, not "
             f"the data, and statistics are NaN. Consider fewer {noun}s."
         )
     remedies = {

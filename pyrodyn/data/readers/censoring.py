@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from pyrodyn.data import spans
 from pyrodyn.data.notes import Note, tell
 from pyrodyn.data.recording import Recording
 
@@ -24,9 +25,11 @@ def zeros_as_gaps(recording: Recording, values: np.ndarray, from_file: bool) -> 
     share_of_zeros = (others == 0).mean(axis=0) if len(others) else 1.0
     if are_counts or len(values) * np.prod(share_of_zeros) > _CHANCE:
         return recording
+    start, stop = spans.runs(np.isin(np.arange(len(values)), rows))[0]
     text = (
-        f"{recording.name} is flat at zero in every channel for {len(rows)} samples, from "
-        f"{recording._when(rows[0])}. They were taken for censored, and are gaps."
+        f"{recording.name} is flat in every channel from {recording._when(start)} to "
+        f"{recording._when(stop)}, at exactly zero. Its {len(rows)} such samples were taken for "
+        "censored, and are gaps."
     )
     tell(Note(recording.name, "zeros", text, str(len(rows))))
     return recording._with(partial(_without, rows))

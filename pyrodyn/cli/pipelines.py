@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import pyrodyn
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, recorded_warnings
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.validation import one_of
 from pyrodyn.cli import options
@@ -80,10 +80,14 @@ def _command(name: str, summary: str) -> click.Command:
         with options.results_folder(flags) as checkpoint, options.client(flags) as client:
             if trains:
                 settings |= options.fit_options(flags) | {"checkpoint": checkpoint}
-            data = pyrodyn.read(list(files), **reading)
+            notes: list[str] = []
+            with recorded_warnings(notes):
+                data = pyrodyn.read(list(files), **reading)
             if name != "bursts":
                 options.require_parcellation(flags, len(data.channels))
             results = function(data, client=client, **settings)
+            for each in results.values() if isinstance(results, dict) else [results]:
+                each.warnings[:0] = notes
             if options.is_first_rank():
                 results.save(flags["out"], True, flags["parcellation"], flags["formats"])
 

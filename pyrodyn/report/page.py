@@ -143,6 +143,9 @@ def render(
 ) -> None:
     """Write the page, and with `figure_folder` each figure as files in these `formats` too."""
     fit = None if fit is None else record_of(fit)
+    if "null_test" in found and (p := found["null_test"]["p"].item()) > 0.05:
+        doubt = f"The states are not shown to explain more than they do in stationary noise (p = {p:.2g})."
+        notes = [*notes, doubt]
     images = []
     for name, caption, figure in figures(fit, found, parcellation):
         png = _image(figure, "png")

@@ -72,7 +72,7 @@ def test_volumes_censored_to_zero_are_gaps_but_silent_counts_are_data():
 def test_events_tsv_counts_beside_the_files_markers(tmp_path):
     marks = ["Comment,on,41,1,0", "Stimulus,S  1,501,1,0", "Comment,cue,899,1,0"]
     brainvision(tmp_path / "sub-01_task-x_eeg", noise(1000, 3), "abc", marks)
-    rows = "onset\tduration\ttrial_type\n5\t0\tface\n6\t1\tBAD_muscle\n8\tn/a\thouse\n9\t0\tComment/cue\n"
+    rows = "Onset\tduration\tTrial Type\n5\t0\tface\n6\t1\tBAD_muscle\n8\tn/a\thouse\n9\t0\tComment/cue\n"
     write(tmp_path / "sub-01_task-x_events.tsv", rows)
     data = read(tmp_path)
     assert data[0].events["label"].tolist() == ["Comment/on", "face", "house", "Comment/cue"]

@@ -15,6 +15,10 @@ _LABEL_COLUMNS = ("label", "trial_type", "description", "value")
 def event_table(source: tables.Source, options: Options) -> pd.DataFrame:
     """A BIDS-style events table with the columns onset, duration and label first."""
     table, where = tables.table_of(source, options), tables.name_of(source, "The events table")
+    plain = {column: column.lower().replace(" ", "_") for column in table.columns}
+    known = ("onset", "duration", *_LABEL_COLUMNS)
+    if renamed := {c: name for c, name in plain.items() if name in known and name not in table}:
+        table = table.rename(columns=renamed)  # as from "Trial Type"
     if "onset" not in table:
         raise InputError(
             f"{where} needs a numeric column named onset, in seconds; it has {listing(table)}."

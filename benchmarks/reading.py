@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import DATA, HERE, best_time, show
+from common import DATA, HERE, show, timed
 
 N_FILES = 200
 
@@ -31,25 +31,25 @@ def write_studies(root):
             )
 
 
-def seconds_in(checkout, root):
-    command = [sys.executable, __file__, "--time", root]
-    done = subprocess.run(
-        command, env=os.environ | {"PYTHONPATH": str(checkout)}, capture_output=True, check=True
-    )
-    return np.array(done.stdout.split(), float)
+def seconds_in(checkout, folder):
+    """In a fresh process, since memory that an earlier job has freed makes reading faster."""
+    command = [sys.executable, __file__, "--time", folder]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "--time":
         import pyrodyn
 
-        for kind in ("npy", "tsv", "edf"):
-            print(best_time(lambda kind=kind: pyrodyn.read(Path(sys.argv[2]) / kind), 2))
+        pyrodyn.read(Path(sys.argv[2]) / "sub-0")  # imports the reader
+        print(timed(pyrodyn.read, sys.argv[2])[1])
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            write_studies(Path(folder))
-            # The two take turns, so that a slow spell of the machine falls on both.
-            rounds = [[seconds_in(c, folder) for c in (sys.argv[1], HERE.parent)] for _ in range(3)]
-        other, own = np.min(rounds, axis=0)
-        for kind, before, now in zip(("npy", "tsv", "edf"), other, own):
-            show(kind, other_seconds=before, seconds=now, ratio=now / before)
+        with tempfile.TemporaryDirectory() as root:
+            write_studies(Path(root))
+            for kind in ("npy", "tsv", "edf"):
+                # The two take turns, so that a slow spell of the machine falls on both.
+                checkouts, folder = (sys.argv[1], HERE.parent), Path(root) / kind
+                rounds = [[seconds_in(each, folder) for each in checkouts] for _ in range(3)]
+                other, own = np.median(rounds, axis=0)
+                show(kind, other_seconds=other, seconds=own, ratio=own / other)

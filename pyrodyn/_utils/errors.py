@@ -26,6 +26,14 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def listing_by_reason(pairs: Iterable[tuple[str, str]], most: int) -> str:
+    """List (name, reason) pairs with each reason given once, as in "a, b (bad); c (ecg)"."""
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in pairs:
+        by_reason.setdefault(reason, []).append(name)
+    return "; ".join(f"{listing(names, most)} ({reason})" for reason, names in by_reason.items())
+
+
 def users_level() -> int:
     """The ``stacklevel`` at which a warning from the caller points at the user's own line."""
     frame, level = inspect.currentframe(), 0

@@ -5,7 +5,7 @@ import numpy as np
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.data import moments, spans
 from pyrodyn.data.notes import Note
-from pyrodyn.data.recording import Recording, flat_stretches
+from pyrodyn.data.recording import Recording, blank_inside, flat_stretches
 
 _SPIKE = 100  # robust standard deviations
 _AMPLITUDE_RATIO = 10
@@ -47,8 +47,7 @@ def advice(recording: Recording, values: np.ndarray) -> list[Note]:
         where = _times(recording, flat)
         text = f"{name} is flat in every channel from {where}; that is treated as a gap."
         found.append(Note(name, "flat", text, where))
-        values = values.copy()
-        values[spans.indices(flat)] = np.nan
+        values = blank_inside(flat, values)
     some = values[:: max(1, len(values) // 500)]
     some = some[~np.isnan(some).any(axis=1)]
     if len(some) < 10:

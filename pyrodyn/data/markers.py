@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyrodyn.data import spans
-from pyrodyn.data.recording import Recording
+from pyrodyn.data.recording import Recording, blank_inside
 
 # Where pieces of data were joined, by MNE or EEGLAB. The pieces are numbered as epochs.
 _JOINS = ("edge boundary", "bad boundary", "boundary", "edge")
@@ -46,18 +46,12 @@ def with_markers(recording: Recording, markers: pd.DataFrame, bad: str = "(?i)ba
     gaps = np.column_stack([onsets[placed], (onsets + lengths)[placed]])
     gaps = np.clip(np.round(gaps), 0, recording.n_samples).astype(int)
     return recording._with(
-        partial(_blanked, gaps) if spans.lengths(gaps).any() else None,
+        partial(blank_inside, gaps) if spans.lengths(gaps).any() else None,
         _events=markers[~(is_join | is_pause | is_bad)].reset_index(drop=True),
         _event_epochs=None,
         _epochs=epochs,
         _pauses=np.union1d(recording._pauses, breaks(is_pause)),
     )
-
-
-def _blanked(bad: np.ndarray, values: np.ndarray) -> np.ndarray:
-    values = values.copy()
-    values[spans.indices(bad)] = np.nan
-    return values
 
 
 def combined(events: pd.DataFrame, markers: pd.DataFrame, rate: float | None) -> pd.DataFrame:

@@ -223,6 +223,13 @@ def same_rate(one: float | None, other: float | None) -> bool:
     return abs(one - other) <= _DRIFT * other
 
 
+def blank_inside(gaps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A copy with NaN in these spans."""
+    values = values.copy()
+    values[spans.indices(gaps)] = np.nan
+    return values
+
+
 def _blank_outside(kept: np.ndarray, values: np.ndarray) -> np.ndarray:
     out, rows = np.full_like(values, np.nan), spans.indices(kept)
     out[rows] = values[rows]

@@ -3,7 +3,7 @@
 import hashlib
 import operator
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data import Dataset
 from pyrodyn.data.identities import is_anonymous
-from pyrodyn.data.moments import Moments, rank_tolerance
+from pyrodyn.data.moments import Moments, rank
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
 _SHRINKAGE = 3  # samples for each channel; more than one, as neighbouring samples are alike
@@ -61,22 +61,20 @@ class AlignCovariances(Step):
             return _ALONE
         return int(hashlib.sha1(str(labels[self.by]).encode()).hexdigest()[:12], 16)
 
-    def _moments(self, centred: bool, signal: Signal) -> _ByUnit:
+    def _moments(self, signal: Signal) -> _ByUnit:
         key, own = self._key(signal.timeline.labels), signal.moments()
-        if key == _ALONE and centred:  # so that their sum leaves out differences between them
+        if key == _ALONE:  # so that their sum leaves out differences between them
             own = Moments(own.count, 0 * own.mean, own.scatter)
         return _ByUnit({key: own})
 
     def _learn(self, survey: Survey) -> Self:
-        units = reduce(operator.add, survey(partial(self._moments, True)))
+        units = reduce(operator.add, survey(self._moments))
         count = sum(moments.count for moments in units.values())
         pooled = np.sum([moments.scatter for moments in units.values()], axis=0) / max(count, 1)
-        scale = np.sqrt(np.maximum(np.diag(pooled), 1e-300))
-        spectrum = np.linalg.eigvalsh(pooled / scale / scale[:, None])
-        if (rank := np.sum(spectrum > rank_tolerance(len(pooled)) * spectrum[-1])) < len(pooled):
+        if (found := rank(pooled)) < len(pooled):
             raise InputError(
-                f"{self} cannot whiten {len(pooled)} channels of rank {rank}. Put "
-                f"prepare.PCA({rank}), or fewer components, before it."
+                f"{self} cannot whiten {len(pooled)} channels of rank {found}. Put "
+                f"prepare.PCA({found}), or fewer components, before it."
             )
         return self._knowing(pooled=pooled)._with_units(units)
 
@@ -85,7 +83,7 @@ class AlignCovariances(Step):
         return key != _ALONE and key not in self._learnt.get("keys", ())
 
     def _meet(self, survey: Survey) -> Self:
-        return self._with_units(reduce(operator.add, survey(partial(self._moments, False))))
+        return self._with_units(reduce(operator.add, survey(self._moments)))
 
     def _with_units(self, units: _ByUnit) -> Self:
         known = {key: moments for key, moments in units.items() if key != _ALONE}

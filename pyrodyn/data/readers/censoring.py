@@ -6,7 +6,7 @@ import numpy as np
 
 from pyrodyn.data import spans
 from pyrodyn.data.notes import Note, tell
-from pyrodyn.data.recording import Recording
+from pyrodyn.data.recording import Recording, blank_inside
 
 _CHANCE = 0.01  # the most zero rows that may be expected in a recording by coincidence
 
@@ -25,17 +25,12 @@ def zeros_as_gaps(recording: Recording, values: np.ndarray, from_file: bool) -> 
     share_of_zeros = (others == 0).mean(axis=0) if len(others) else 1.0
     if are_counts or len(values) * np.prod(share_of_zeros) > _CHANCE:
         return recording
-    start, stop = spans.runs(np.isin(np.arange(len(values)), rows))[0]
+    gaps = spans.runs(np.isin(np.arange(len(values)), rows))
+    start, stop = gaps[0]
     text = (
         f"{recording.name} is flat in every channel from {recording._when(start)} to "
         f"{recording._when(stop)}, at exactly zero. Its {len(rows)} such samples were taken for "
         "censored, and are gaps."
     )
     tell(Note(recording.name, "zeros", text, str(len(rows))))
-    return recording._with(partial(_without, rows))
-
-
-def _without(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    values = values.copy()
-    values[rows] = np.nan
-    return values
+    return recording._with(partial(blank_inside, gaps))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.errors import InputError, listing, listing_by_reason
 from pyrodyn._utils.validation import one_of
 from pyrodyn.data.notes import Note, tell
 from pyrodyn.data.readers.channel_names import may_be_parcels, types_by_name
@@ -158,10 +158,7 @@ def kept(recording: Recording, options: Options) -> Recording:
 
 def described(left_out: dict[str, str], most: int = 8) -> str:
     """The channels, grouped by the reason for leaving them out."""
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in left_out.items():
-        by_reason.setdefault(reason, []).append(name)
-    return "; ".join(f"{listing(names, most)} ({reason})" for reason, names in by_reason.items())
+    return listing_by_reason(left_out.items(), most)
 
 
 def _say_left_out(where: str, left_out: dict[str, str]) -> None:

@@ -30,16 +30,20 @@ class Clock:
         is_late = np.diff(self.starts) > self.record_seconds + 0.5 / rate
         return np.round((np.flatnonzero(is_late) + 1) * self.record_seconds * rate).astype(int)
 
+    def _record_at(self, times: np.ndarray) -> np.ndarray:
+        """The last record that had begun by each time."""
+        return np.maximum(np.searchsorted(self.starts, times + 1e-9, side="right") - 1, 0)
+
     def recorded(self, times: np.ndarray) -> np.ndarray:
         """Clock times as seconds of recorded signal. A time within a pause gives its end."""
-        record = np.maximum(np.searchsorted(self.starts, times + 1e-9, side="right") - 1, 0)
+        record = self._record_at(times)
         return record * self.record_seconds + np.minimum(
             times - self.starts[record], self.record_seconds
         )
 
     def is_paused(self, times: np.ndarray) -> np.ndarray:
         """Whether nothing was being recorded at these times."""
-        record = np.maximum(np.searchsorted(self.starts, times + 1e-9, side="right") - 1, 0)
+        record = self._record_at(times)
         return times - self.starts[record] >= self.record_seconds
 
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyrodyn._utils.errors import listing
+from pyrodyn._utils.errors import listing_by_reason
 from pyrodyn._utils.extras import optional
 
 METADATA = "metadata"  # expected in any study, so not worth a warning
@@ -65,10 +65,7 @@ def _holds_samples(path: Path) -> bool:
 
 def described(skipped: dict[Path, str], most: int = 4) -> str:
     """The files, grouped by the reason for skipping them."""
-    by_reason: dict[str, list[str]] = {}
-    for path, why in skipped.items():
-        by_reason.setdefault(why, []).append(path.name)
-    return "; ".join(f"{listing(names, most)} ({why})" for why, names in by_reason.items())
+    return listing_by_reason(((path.name, why) for path, why in skipped.items()), most)
 
 
 def later_parts(files: Sequence[Path]) -> set[Path]:

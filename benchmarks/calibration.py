@@ -1,12 +1,17 @@
-"""The variational posterior of a small HMM: against NUTS, and its intervals against the truth."""
+"""Posteriors of a small HMM: their intervals against the truth, and each against NUTS."""
+
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pyro.distributions as dist
 import torch
-from common import in_parallel, show
+from common import in_parallel, pass_times, show, timed
+from scipy import stats
 
 import pyrodyn
-from pyrodyn import analysis, simulate
+from pyrodyn import simulate
+from pyrodyn.inference import compiled, gibbs
 
 SITES = ("transition", "mean", "precision")
 
@@ -39,41 +44,90 @@ def problem(gap, seed):
     )
 
 
-def coverage(gap, seed):
+def ranks(gap, seed, way):
+    """How many of 99 posterior draws lie below each true value."""
     model, data, actual, start = problem(gap, seed)
-    posterior = pyrodyn.fit(model, data, init=start, tolerance=1e-7, progress=False)._posterior
-    draws = {name: posterior.factors[name].q.sample((4000,)).numpy() for name in SITES}
-    ends = {name: np.quantile(values, [0.05, 0.95], axis=0) for name, values in draws.items()}
-    return [
-        np.mean((ends[name][0] < actual[name]) & (actual[name] < ends[name][1])) for name in SITES
-    ]
+    guide = {
+        "variational": None,
+        "Gibbs": pyrodyn.Gibbs(297, 20, 1),
+        "traced": pyrodyn.Gibbs(198, 10, 1),
+    }
+    with mock.patch.object(compiled, "_WORK_PER_DRAW", 0) if way == "traced" else nullcontext():
+        fit = pyrodyn.fit(
+            model, data, init=start, guide=guide[way], tolerance=1e-7, seed=seed, progress=False
+        )
+    posterior = fit._posterior
+    draws = posterior.spaced(99) if guide[way] else [posterior.draw() for _ in range(99)]
+    return {n: np.sum([draw[n].numpy() < actual[n] for draw in draws], axis=0) for n in SITES}
 
 
-def against_nuts(gap):
-    model, data, _, start = problem(gap, 500)
-    fitted, sampled = (
-        pyrodyn.fit(model, data, init=start, guide=g, tolerance=1e-7, progress=False)
-        for g in (None, pyrodyn.NUTS(600, 200))
+def calibration(gap, way, n_simulations):
+    """Coverage of 90% intervals, and simulation-based calibration (Talts et al. 2018)."""
+    found = list(in_parallel(ranks, [(gap, seed, way) for seed in range(n_simulations)]))
+    stacked = {name: np.array([row[name].ravel() for row in found]) for name in SITES}
+    covered = {name: np.mean((r >= 5) & (r < 95)) for name, r in stacked.items()}
+    # The entries that are not copies or complements of others.
+    distinct = np.hstack(
+        [
+            stacked["transition"][:, [0, 3]],
+            stacked["mean"],
+            stacked["precision"][:, [0, 1, 3, 4, 5, 7]],
+        ]
     )
-    draws = sampled.to_inference_data().posterior
-    found = analysis.relabel(
-        fitted.parameters, analysis.match_states(sampled.state_paths(), fitted.state_paths())
+    p = [stats.chisquare(np.bincount(r // 10, minlength=10)).pvalue for r in distinct.T]
+    by_fifth = [np.mean((r >= 5) & (r < 95)) for r in np.array_split(distinct, 5)]
+    show(
+        f"{way}, {gap} apart",
+        **covered,
+        all_by_fifth=by_fifth,
+        smallest_p_corrected=min(1.0, 12 * min(p)),
     )
-    gaps = abs(found - draws.mean(["chain", "draw"])) / draws.std(["chain", "draw"])
-    return max(float(gaps[name].max()) for name in (*SITES, "initial")), sampled.diagnostics[
-        "r_hat"
+
+
+def against_nuts(gap, seed):
+    """The largest gaps from NUTS's means, in its standard deviations, and effective draws a second."""
+    model, data, _, start = problem(gap, seed)
+    options = {"init": start, "tolerance": 1e-7, "seed": seed, "progress": False}
+    pyrodyn.fit(model, data, guide=pyrodyn.Gibbs(4, 0, 1), **options)  # loads the kernels
+    guides = {"variational": None, "Gibbs": pyrodyn.Gibbs(), "NUTS": pyrodyn.NUTS(300, 150)}
+    fits = {name: timed(pyrodyn.fit, model, data, guide=g, **options) for name, g in guides.items()}
+    nuts, sampled = (fits[name][0]._posterior.draws for name in ("NUTS", "Gibbs"))
+    found = {}
+    for name in ("variational", "Gibbs"):
+        centre = fits[name][0]._posterior.centre()
+        gaps = [(centre[n] - nuts[n].mean((0, 1))) / nuts[n].std((0, 1)) for n in SITES]
+        found[f"{name}_gap"] = max(float(gap.abs().max()) for gap in gaps)
+    widths = torch.cat([(sampled[n].std((0, 1)) / nuts[n].std((0, 1))).flatten() for n in SITES])
+    rates = [
+        fit.diagnostics["effective_sample_size"] / seconds
+        for fit, seconds in (fits["Gibbs"], fits["NUTS"])
     ]
+    return found | {
+        "width_ratio": float(widths.median()),
+        "ess_per_second_ratio": rates[0] / rates[1],
+    }
+
+
+def sweep_cost(seed):
+    """A sweep over a variational pass, at 80 channels, 8 states and 200,000 samples."""
+    truth = simulate.markov(25_000, 8, 80, n_recordings=8, seed=seed)
+    data = [recording.values.astype(np.float32) for recording in truth.data]
+    model = pyrodyn.HMM(8, pyrodyn.observations.Gaussian(learn_mean=False))
+    sweeps, real = [], gibbs.Chain.sweep
+    options = {"init": {"covariance": truth.covariances}, "n_epochs": 12, "tolerance": 0}
+    with mock.patch.object(gibbs.Chain, "sweep", lambda *a: sweeps.append(timed(real, *a)[1])):
+        clock = pass_times(model, data, guide=pyrodyn.Gibbs(10, 2, 1), **options)[1]
+    return np.median(sweeps[1:]) / np.median(np.diff(clock)[1:])
 
 
 if __name__ == "__main__":
-    gaps = {"separate": 8.0, "overlapping": 1.2}
-    for (name, gap), (largest, r_hat) in zip(
-        gaps.items(), list(in_parallel(against_nuts, [(g,) for g in gaps.values()]))
-    ):
-        covered = np.mean(list(in_parallel(coverage, [(gap, seed) for seed in range(100)])), axis=0)
-        show(
-            f"{name} states",
-            largest_gap_in_nuts_sd=largest,
-            r_hat=r_hat,
-            **dict(zip(SITES, covered)),
-        )
+    show("A sweep, in passes", ratio=np.array([sweep_cost(seed) for seed in range(5)]))
+    for way in ("variational", "Gibbs"):
+        for gap in (8.0, 1.2):
+            calibration(gap, way, 200)
+    calibration(8.0, "traced", 100)
+    rows = list(in_parallel(against_nuts, [(1.2, seed) for seed in range(500, 505)]))
+    show(
+        "Against NUTS, 1.2 apart",
+        **{name: np.array([row[name] for row in rows]) for name in rows[0]},
+    )

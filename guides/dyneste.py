@@ -1,16 +1,25 @@
-"""DyNeSte's guide: categorical marginals, drawn by Gumbel-Softmax while training."""
+"""DyNeSte's guides: the paper's relaxed one, and two whose paths are coherent in time."""
 
+from collections.abc import Callable
 from typing import cast
 
+import numpy as np
 import pyro
+import torch
+from torch import Tensor
 
-from pyrodyn.core import Batch
+from pyrodyn.core import Batch, smoothing
 from pyrodyn.core.guide import Factors, Guide
-from pyrodyn.core.tracing import Values
-from pyrodyn.distributions import RelaxedMarginals
+from pyrodyn.core.tracing import ModelTrace, Values
+from pyrodyn.distributions import RecurrentCategorical, RelaxedMarginals
+from pyrodyn.distributions.recurrent import DrawnPaths
+from pyrodyn.nn.durations import DurationChain
 from pyrodyn.nn.encoder import Encoder, likelihood_gap
 
 _LARGEST_GAP = 40  # nats: a state this far behind is ruled out already
+_N_PARTICLES = 16
+
+DrawnPath = tuple[np.ndarray, Callable[[float], float]]
 
 
 class DyNeSteGuide(Guide):
@@ -30,15 +39,55 @@ class DyNeSteGuide(Guide):
         if "mean" in q:
             pyro.sample("mean", q["mean"])
 
-    def sample_latents(self, batch: Batch, values: Values) -> None:
+    def marginals(self, batch: Batch, log_likelihood: Tensor) -> RelaxedMarginals:
+        """q(s_t | x), given each sample's log likelihood under each state."""
         encoder = cast(Encoder, pyro.module("encoder", self.model.networks["encoder"]))
-        # Unlike the paper's, this encoder corrects each state's own likelihood of the sample.
-        log_likelihood = self.evidence(batch, values)
-
-        # (4)
+        # (4) Unlike the paper's, this encoder corrects each state's own likelihood of the sample.
         gap = likelihood_gap(log_likelihood).clamp(max=_LARGEST_GAP)
         logits = encoder(batch, log_likelihood) - encoder.gain * gap
         # (5) The temperature falls geometrically.
         start, end = self.model.temperatures  # type: ignore[attr-defined]
         temperature = start * (end / start) ** encoder.progress if encoder.training else 0.0
-        pyro.sample(self.latent_name, RelaxedMarginals(logits, temperature, batch))  # "states"
+        return RelaxedMarginals(logits, temperature, batch)
+
+    def sample_latents(self, batch: Batch, values: Values) -> None:
+        pyro.sample(
+            self.latent_name, self.marginals(batch, self.evidence(batch, values))
+        )  # "states"
+
+
+class SmootherGuide(DyNeSteGuide):
+    """q(states) is the model's own posterior over whole paths, drawn by a particle smoother.
+
+    Independent draws flicker wherever states overlap, and a prior that is trained on them learns
+    to flicker too. These do not. The encoder learns to give their marginals.
+    """
+
+    def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:
+        """A path given the (time, state) log likelihoods, and its log q as a function of its log p."""
+        (path,), log_evidence = smoothing.particle_paths(table, prior, 1, _N_PARTICLES)
+        # By Bayes' rule, q(path) = p(path) p(x | path) / p(x).
+        log_likelihood = table[np.arange(len(path)), path].sum()
+        return path, lambda log_p: log_p + log_likelihood - log_evidence
+
+    def sample_latents(self, batch: Batch, values: Values) -> None:
+        log_likelihood = self.evidence(batch, values)
+        with torch.no_grad():
+            prior = ModelTrace(self.model, batch, values).sites[self.latent_name].distribution
+        path, log_q = self.draw(log_likelihood.cpu().numpy(), cast(RecurrentCategorical, prior))
+        one_hot = torch.eye(self.model.n_states, device=log_likelihood.device)[path.astype(int)]
+        marginals = self.marginals(batch, log_likelihood)
+        pyro.sample(self.latent_name, DrawnPaths(one_hot, log_q, marginals))
+
+
+class DurationGuide(SmootherGuide):
+    """q(states) is the posterior under a semi-Markov chain, which is fitted along the way.
+
+    It gives the smoother its start. The first paths are full of brief visits that the data can
+    hardly refute. Exact updates shed those within some dozens of steps, and an LSTM takes thousands.
+    """
+
+    def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:
+        chain = cast(DurationChain, self.model.networks["durations"])
+        path, log_q = chain.draw(table, prior.batch)
+        return path, lambda log_p: log_q

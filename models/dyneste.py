@@ -1,6 +1,7 @@
 """DyNeSte (Cho et al. 2025). The description that it follows does not number its equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -8,7 +9,17 @@ from torch import nn
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import positive, require_int
-from pyrodyn.core import AmortisedStates, AmortisedTraining, Batch, Model, Summary
+from pyrodyn.core import (
+    AmortisedStates,
+    AmortisedTraining,
+    Batch,
+    Model,
+    ModelTrace,
+    Schedule,
+    Summary,
+)
+from pyrodyn.core.amortised import smoothable_prior
+from pyrodyn.core.guide import Guide, guide_class
 from pyrodyn.core.outline import check_prior_names
 from pyrodyn.distributions import (
     Emission,
@@ -18,12 +29,38 @@ from pyrodyn.distributions import (
     Wishart,
 )
 from pyrodyn.distributions.expected import inverse
-from pyrodyn.guides.dyneste import DyNeSteGuide
+from pyrodyn.guides.dyneste import DurationGuide, DyNeSteGuide, SmootherGuide
 from pyrodyn.models.hmm import HMM
+from pyrodyn.nn.durations import DurationChain
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+
+_TEMPERATURES = (1.0, 0.06)
+
+
+class _InStages(AmortisedTraining):
+    """Paths from a semi-Markov chain and then from the smoother, where the program allows it."""
+
+    def _is_wanted(self, model: Model) -> bool:
+        has_chain = model.n_states > 1 and "durations" in model.networks
+        return (
+            getattr(model, "smoother", False) and has_chain and guide_class(model) is DyNeSteGuide
+        )
+
+    def stages(self, model: Model, trace: ModelTrace) -> Sequence[tuple[float, type[Guide]]]:
+        if self._is_wanted(model) and smoothable_prior(model, trace) is not None:
+            return [(0.0, DurationGuide), (0.85, SmootherGuide)]
+        return ()
+
+    def schedule(self, model: Model, n_samples: int) -> Schedule:
+        relaxed = super().schedule(model, n_samples)
+        if not self._is_wanted(model) or type(model).model is not DyNeSte.model:
+            return relaxed
+        # These paths are good from the start, so the prior may learn at once, and faster.
+        longer = AmortisedTraining(HMM, n_steps=900, learning_rate=0.025).schedule(model, n_samples)
+        return replace(longer, kl_annealing=0)
 
 
 class DyNeSte(Model):
@@ -42,11 +79,14 @@ class DyNeSte(Model):
         As for `DyNeMo`.
     temperatures : (float, float)
         Of the Gumbel-Softmax relaxation, at the start and end of training.
+    smoother : bool, optional
+        Train on whole paths from a particle smoother, which lifetimes need where states overlap.
+        False takes the paper's relaxed guide, and so does giving other `temperatures`.
     """
 
     guide = DyNeSteGuide
     latents = AmortisedStates()
-    training = AmortisedTraining(HMM, n_steps=640, learning_rate=0.007)
+    training = _InStages(HMM, n_steps=640, learning_rate=0.007)
     citation = "Cho, Huang, Gohil, Parker Jones and Woolrich (2025), bioRxiv"
 
     def __init__(
@@ -57,7 +97,8 @@ class DyNeSte(Model):
         hidden_size: int = 64,
         prior_network: str | nn.Module = "lstm",
         encoder: nn.Module | None = None,
-        temperatures: tuple[float, float] = (1.0, 0.06),
+        temperatures: tuple[float, float] = _TEMPERATURES,
+        smoother: bool | None = None,
     ) -> None:
         super().__init__(n_states, observation, priors)
         self.hidden_size = require_int("hidden_size", hidden_size)
@@ -66,6 +107,7 @@ class DyNeSte(Model):
         if np.shape(temperatures) != (2,):
             raise InputError(f"temperatures must be a (start, end) pair; got {temperatures!r}.")
         self.temperatures = tuple(positive("temperatures", value) for value in temperatures)
+        self.smoother = self.temperatures == _TEMPERATURES if smoother is None else bool(smoother)
         check_prior_names(self)
 
     def model(self, batch: Batch) -> None:
@@ -95,6 +137,7 @@ class DyNeSte(Model):
         return {
             "prior": PriorNetwork(n_states, n_states, self.hidden_size, self.prior_network),
             "encoder": Encoder(data, n_states, n_states, self.hidden_size, self.encoder),
+            "durations": DurationChain(n_states),
         }
 
     @property

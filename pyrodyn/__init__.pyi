@@ -26,6 +26,7 @@ from .data import scatter_matrices as scatter_matrices
 from .fitting.entry import fit as fit
 from .fitting.pairs import build as build
 from .fitting.pairs import prior_predictive as prior_predictive
+from .inference.gibbs import Gibbs as Gibbs
 from .inference.nuts import NUTS as NUTS
 from .models import HMM as HMM
 from .models import DyNeMo as DyNeMo

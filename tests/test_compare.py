@@ -113,6 +113,7 @@ rows = {name: len(az.summary(tree, kind="stats")) for name, tree in trees.items(
 wishart = trees["WishartMixture"]
 az.plot_trace(wishart, var_names=["weights"]), az.plot_forest(wishart, var_names=["weights"])
 (az.plot_ppc if az.__version__ < "1" else az.plot_ppc_dist)(wishart)
+az.loo_pit(wishart, y="x") if az.__version__ < "1" else az.loo_pit(wishart, var_names="x")
 ranking = az.compare({name: trees[name] for name in ("static", "WishartMixture")})
 print(json.dumps([az.__version__, rows, int(az.loo(wishart).n_data_points), ranking.index[0]]))
 """

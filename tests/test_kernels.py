@@ -29,6 +29,12 @@ def assert_close(found, wanted, tolerance):
     assert (found - wanted).abs().max() <= tolerance * max(wanted.abs().max(), 1e-3)
 
 
+def one_segment(likelihood, log_initial, log_transition):
+    length, n = likelihood.shape
+    layout = (np.zeros(length, int), np.arange(n), np.array([0, length]))
+    return chain.Lattice(likelihood, log_initial, log_transition[None], *layout)
+
+
 @settings(max_examples=60)
 @given(seeds, st.integers(1, 3), st.integers(1, 6), st.sampled_from([1, 30, 2000]), st.booleans())
 def test_the_chain_equals_enumeration(seed, n, length, contrast, zeros):
@@ -36,15 +42,15 @@ def test_the_chain_equals_enumeration(seed, n, length, contrast, zeros):
     likelihood, initial = contrast * rng.normal(size=(length, n)), rng.dirichlet(np.ones(n))
     transition = rng.dirichlet(np.ones(n), n) * (np.triu(np.ones((n, n))) if zeros else 1)
     logs = [np.where(p > 0, np.log(p + 1e-320), -1e30) for p in (initial[None], transition)]
-    arguments = (likelihood, *logs, np.arange(n), np.array([0, length]))
-    found = chain.forward_backward(*arguments, True, 1)
+    lattice = one_segment(likelihood, *logs)
+    found = chain.forward_backward(lattice, True, 1)
     total, marginals, best, pairs = every_path(likelihood, initial, transition)
     assert found.pointwise.sum() == pytest.approx(total, abs=1e-9)
     np.testing.assert_allclose(found.marginals, marginals, atol=1e-9)
     np.testing.assert_allclose(found.first[0], marginals[0], atol=1e-9)
-    np.testing.assert_allclose(found.transitions, pairs, atol=1e-9)
-    np.testing.assert_array_equal(chain.viterbi(*arguments), best)
-    paths = chain.sample_paths(*arguments, rng.random((4000, length)))
+    np.testing.assert_allclose(found.transitions[0], pairs, atol=1e-9)
+    np.testing.assert_array_equal(chain.viterbi(lattice), best)
+    paths, _ = chain.sample_paths(lattice, rng.random((4000, length)), 1)
     np.testing.assert_allclose(np.eye(n)[paths].mean(0), marginals, atol=0.04)
 
 
@@ -58,19 +64,13 @@ def test_the_chain_is_exact_at_a_million_samples(rarest):
     closed = np.vstack([block, [0, -1e4, -1e4]])
     total, marginals, best, _ = every_path(closed, np.array([1.0, 0, 0]), transition)
     likelihood = np.vstack([np.tile(block, (repeats, 1)), closed[-1]])
-    arguments = (
-        likelihood,
-        np.zeros((1, 3)),
-        np.log(transition),
-        np.arange(3),
-        np.array([0, len(likelihood)]),
-    )
-    found = chain.forward_backward(*arguments, True, 2)
+    lattice = one_segment(likelihood, np.zeros((1, 3)), np.log(transition))
+    found = chain.forward_backward(lattice, True, 2)
     assert found.pointwise.sum() == pytest.approx(repeats * total, rel=1e-12)
     np.testing.assert_allclose(
         found.marginals[:-1], np.tile(marginals[:-1], (repeats, 1)), atol=1e-8
     )
-    np.testing.assert_array_equal(chain.viterbi(*arguments)[:-1], np.tile(best[:-1], repeats))
+    np.testing.assert_array_equal(chain.viterbi(lattice)[:-1], np.tile(best[:-1], repeats))
 
 
 @settings(max_examples=40)

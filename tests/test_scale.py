@@ -62,6 +62,12 @@ class TestCluster:
             analysis.dice(local.state_paths(), remote.state_paths(DATA[:], client=client)) > 0.999
         )
 
+    def test_gibbs_chains_equal_local_ones(self, client):
+        model, guide = pyrodyn.WishartMixture(3, 10), pyrodyn.Gibbs(4, 1, 1)
+        xr.testing.assert_allclose(
+            *(quick(model, DATA, guide=guide, client=c).parameters for c in (None, client))
+        )
+
     def test_sweeps_and_analyses_equal_local_ones(self, client):
         sweeps = [
             pyrodyn.sweep(pyrodyn.WishartMixture(2), DATA, n_folds=2, client=c).table

@@ -137,7 +137,9 @@ modelling = together(
         "--learn-mean/--zero-mean", default=None, help="Default: zero with --lags, else learnt."
     ),
     click.option(
-        "--guide", type=click.Choice(["conjugate", "point", "nuts"]), help="Default: the model's."
+        "--guide",
+        type=click.Choice(["conjugate", "point", "gibbs", "nuts"]),
+        help="Default: the model's.",
     ),
     training,
     click.option("--batch-size", type=int, help="Sequences in a minibatch."),

@@ -1,6 +1,7 @@
 """Results for a model whose latent sequence is drawn by its guide."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, OneHotCategorical
 
-from pyrodyn._utils.errors import InputError
-from pyrodyn.core import particles
+from pyrodyn._utils.errors import FitWarning, InputError, users_level
+from pyrodyn.core import particles, smoothing
 from pyrodyn.core.guide import latent_sites
 from pyrodyn.core.latents import Latents, Weigh
 from pyrodyn.core.simulation import simulated
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _PURE_LOGIT = 12.0  # against zero for the other modes, it leaves one mode alone
 _SHARPENING = 6
 _SPREAD_DRAWS = 100
+_SMOOTHER_PARTICLES = 32
+_LEVELS = 4  # typical mixtures for each mode
 Likelihood = Callable[
     [Tensor, Tensor], Tensor
 ]  # (rows, some latent values for each) -> log densities
@@ -47,6 +50,21 @@ def _per_sample(model: "Model", batch: Batch, values: Values) -> Tensor:
     """Each sample's log density under those sites, given the latent sequence in `values`."""
     trace = ModelTrace(model, batch, values)
     return shared_out(_sample_sites(model, trace), trace)
+
+
+def smoothable_prior(model: "Model", trace: ModelTrace) -> RecurrentCategorical | None:
+    """The states' prior, if it is recurrent and each sample depends on its own state alone."""
+    site, *others = trace.of("local")
+    suits = model.anatomy.pointwise and not others and site.mask is None
+    return site.distribution if suits and type(site.distribution) is RecurrentCategorical else None
+
+
+def _warn_of_flicker(model: "Model") -> None:
+    message = (
+        f"{type(model).__name__}'s program does not suit a smoother, so these paths are the "
+        "guide's. It draws each time point by itself: lifetimes will be too short."
+    )
+    warnings.warn(message, FitWarning, stacklevel=users_level())
 
 
 class Amortised(Latents):
@@ -127,6 +145,33 @@ class Amortised(Latents):
     def sample_paths(
         self, model: "Model", values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
+        """The mixtures are rounded to a few typical ones, which follow a Markov chain.
+
+        Each mode has several, from those in which it is only just the largest to the purest.
+        The chain is fitted to the batch.
+        """
+        if not model.anatomy.pointwise:
+            return self._independent_paths(model, values, batch, n_paths)
+        name = model.anatomy.local[0]
+        latent = self.estimate(model, values, batch)
+        alpha = self._course(model, values, batch, latent)
+        columns, modes = [], []
+        for mode in range(alpha.shape[1]):
+            rows = np.flatnonzero(alpha.argmax(1) == mode)
+            by_purity = rows[alpha[rows, mode].argsort()]
+            for level in filter(len, np.array_split(by_purity, _LEVELS)):
+                typical = level[np.square(alpha[level] - alpha[level].mean(0)).sum(1).argmin()]
+                throughout = latent[name][typical].repeat(batch.n_samples, 1)
+                columns.append(_per_sample(model, batch, values | {name: throughout}).cpu().numpy())
+                modes.append(mode)
+        return np.array(modes)[
+            smoothing.markov_paths(np.column_stack(columns), batch.bounds, n_paths)
+        ]
+
+    def _independent_paths(
+        self, model: "Model", values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
+        _warn_of_flicker(model)
         marginals = self._marginals(model, values, batch)
         courses = (self._course(model, values, batch, _draw(marginals)) for _ in range(n_paths))
         return np.stack([course.argmax(1) for course in courses])
@@ -282,8 +327,15 @@ class AmortisedStates(Amortised):
     def sample_paths(
         self, model: "Model", values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
-        probabilities = self._probabilities(model, values, batch).float()
-        return torch.multinomial(probabilities, n_paths, True).T.cpu().numpy()
+        trace = ModelTrace(model, batch, values)
+        if (prior := smoothable_prior(model, trace)) is not None:
+            table = self._state_table(model, values, batch).cpu().numpy()
+            return smoothing.particle_paths(table, prior, n_paths, _SMOOTHER_PARTICLES)[0]
+        independent = stock.unwrap(trace.of("local")[0].distribution)
+        if model.anatomy.pointwise and isinstance(independent, OneHotCategorical):
+            posterior = (independent.logits + self._state_table(model, values, batch)).softmax(1)
+            return torch.multinomial(posterior, n_paths, True).T.cpu().numpy()
+        return self._independent_paths(model, values, batch, n_paths)
 
     def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
         is_recurrent = isinstance(self._scored_prior(model, batch, values), RecurrentCategorical)

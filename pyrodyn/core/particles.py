@@ -23,10 +23,10 @@ N_SMALL = 4  # estimates beside the main one
 _ROWS = 8192  # particles in flight, over all sequences
 
 
-def _select(state: NetworkState, index: Tensor) -> NetworkState:
+def select(state: NetworkState, index: Tensor) -> NetworkState:
     """A network's state for some particles. As in torch's RNNs, they lie along dimension 1."""
     if isinstance(state, tuple | list):
-        return tuple(_select(part, index) for part in state)  # type: ignore[misc]
+        return tuple(select(part, index) for part in state)  # type: ignore[misc]
     return None if state is None else state.index_select(1, index)
 
 
@@ -51,6 +51,6 @@ def filter_batch(prior: Recurrent, children: Children, n_particles: int) -> np.n
                 increments[rows.cpu().numpy()] = found
                 chosen = torch.from_numpy(survivors).to(group.device)
                 values = options.flatten(0, 2)[chosen]
-                state = _select(state, chosen // weights.shape[2])
+                state = select(state, chosen // weights.shape[2])
                 bar.update(count)
     return increments.T

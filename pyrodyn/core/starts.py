@@ -72,7 +72,7 @@ def for_windows(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
     yield _weights(labels, n_states, batch.observed)
 
 
-def _samples(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+def centred_and_white(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The samples, with a little of their past if the model uses it: centred, and also whitened."""
     x = batch.observed.double()
     if batch.history.shape[1]:
@@ -97,7 +97,7 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
 
     States are numbered in the order in which they tend to come, which suits left-to-right priors.
     """
-    (samples, white), segments = _samples(batch), spans.from_bounds(batch.bounds)
+    (samples, white), segments = centred_and_white(batch), spans.from_bounds(batch.bounds)
     position, most = spans.offsets(spans.lengths(segments)), max(1, len(white) // (4 * n_states))
     usual = min(int(np.clip(white.shape[1], 20, 50)), most)
     lengths = dict.fromkeys((usual, max(1, usual // 3), min(20 * usual, most), 1))
@@ -119,58 +119,6 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
     yield at_random(batch, n_states, rng)
 
 
-def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterator[Tensor]:
-    """A guess at the purest moments of each mode, which leaves out other samples.
-
-    Windows' covariances lie in a simplex with the modes at its corners. An HMM spends its states on
-    the commonest mixtures, and misses a mode that never dominates. Here the simplex's subspace is
-    found from what successive windows share, and its corners by successive projection.
-    """
-    if n_modes == 1:
-        yield from for_samples(batch, 1, rng)
-        return
-    white = _samples(batch)[1]
-    length = max(1, min(int(np.clip(400 // white.shape[1], 5, 12)), len(white) // (16 * n_modes)))
-    windows = spans.cut(spans.from_bounds(batch.bounds), length)
-    features = _features(white, windows)
-    features -= features.mean(axis=0)
-    basis = rng.normal(size=(features.shape[1], min(n_modes + 4, features.shape[1]))).astype(
-        np.float32
-    )
-    for _ in range(12):
-        basis = np.linalg.qr(basis)[0]
-        scores = features @ basis
-        shared = np.roll(scores, 1, 0) + np.roll(scores, -1, 0) + scores / 4
-        basis = features.T @ shared
-    scores = scores @ np.linalg.eigh(scores.T @ shared)[1][:, 1 - n_modes :]
-    labels = _cluster(scores, 5 * n_modes, rng, 2)
-    sizes = np.bincount(labels)
-    usable = np.flatnonzero(
-        sizes >= max(1, min(np.sort(sizes)[-n_modes:][0], len(labels) // (20 * n_modes)))
-    )
-    centres = np.array([scores[labels == c].mean(axis=0) for c in usable], float)
-    residuals, chosen = centres.copy(), list[int]()
-    for _ in range(n_modes):
-        lengths = np.linalg.norm(residuals, axis=1)
-        lengths[chosen] = -1
-        chosen.append(int(lengths.argmax()))
-        corner = residuals[chosen[-1]].copy()
-        residuals -= (
-            corner
-            if len(chosen) == 1
-            else np.outer(residuals @ corner, corner) / (corner @ corner + 1e-30)
-        )
-    distances = np.linalg.norm(scores[:, None] - centres[chosen], axis=2)
-    enough = min(
-        len(windows) // n_modes, max(len(windows) // (4 * n_modes), 10 * white.shape[1] // length)
-    )
-    near = distances <= np.sort(distances, axis=0)[max(enough, 1) - 1]
-    weights = near / np.maximum(near.sum(axis=1, keepdims=True), 1)
-    yield torch.as_tensor(
-        np.repeat(weights, spans.lengths(windows), axis=0), device=batch.observed.device
-    )
-
-
 def _misfit(own: Moments) -> float:
     """Minus a Gaussian's log likelihood at its best, up to a constant; regularised if samples are few."""
     size = len(own.mean)
@@ -189,7 +137,7 @@ def regrouped(
 
     It is the way out of the usual local optimum, where one state does the work of two.
     """
-    white = _samples(batch)[1]
+    white = centred_and_white(batch)[1]
     runs = [spans.runs(path == k, batch.bounds[:-1]) for k in range(n_states)]
 
     def of(pieces: np.ndarray) -> Moments:

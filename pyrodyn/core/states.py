@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from pyro.distributions import DiscreteHMM, Unit
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.core.tracing import ModelTrace, Site
-from pyrodyn.distributions import stock
+from pyrodyn.distributions import completion, stock
 from pyrodyn.distributions.base import SequenceDistribution
 from pyrodyn.distributions.chain import HiddenChain
 from pyrodyn.distributions.varying import VaryingChain
@@ -103,9 +104,12 @@ class _PlainChain(States):
         raise NotImplementedError
 
     def _own_term(self, weights: Tensor | None) -> Tensor:
-        total = (
-            self.chain.pointwise().sum() if weights is None else self.chain.log_prob_given(weights)
-        )
+        if weights is not None:
+            return self.chain.log_prob_given(weights) * self.own[0].scale
+        total = self.chain.pointwise().sum()
+        if completion.is_active():
+            path = one_hot(self.chain.sample_paths(1)[0], self.chain.log_likelihood.shape[1])
+            total = completion.with_gradient_of(total, self.chain.log_prob_given(path.to(total)))
         return total * self.own[0].scale
 
     def _own_pointwise(self) -> Tensor:
@@ -128,7 +132,7 @@ class _DiscreteHMMs(_PlainChain):
         return VaryingChain(moves, torch.cat([part.log_likelihood for part in parts]))
 
     def _own_term(self, weights: Tensor | None) -> Tensor:
-        if weights is None:
+        if weights is None and not completion.is_active():
             return torch.stack([site.term() for site in self.own]).sum()
         return super()._own_term(weights)
 
@@ -170,13 +174,17 @@ class _Mixture(States):
     """One or two enumerated sites in a plate over the units."""
 
     @cached_property
+    def _joint(self) -> Tensor:
+        """log p(other state, state, data) as (other state, state, unit)."""
+        axis = next(iter(self.own[0].plates.values()))
+        tables = [self._by_unit(site, axis) for site in self.own]
+        table = sum(tables[1:], tables[0])
+        return table if state_site(self.trace) is self.own[0] else table.transpose(0, 1)
+
+    @cached_property
     def _table(self) -> Tensor:
         """log p(state, data) as (state, unit)."""
-        axis = next(iter(self.own[0].plates.values()))
-        table = sum(self._by_unit(site, axis) for site in self.own)
-        if state_site(self.trace) is not self.own[0]:
-            table = table.transpose(0, 1)  # type: ignore[union-attr]
-        return table[0] if len(table) == 1 else table.logsumexp(0)  # type: ignore[index,arg-type,union-attr]
+        return self._joint[0] if len(self._joint) == 1 else self._joint.logsumexp(0)
 
     def _by_unit(self, site: Site, axis: int | None) -> Tensor:
         """A site's log density as (second state, first state, unit), summed over other plates."""
@@ -185,6 +193,10 @@ class _Mixture(States):
 
     def _own_term(self, weights: Tensor | None) -> Tensor:
         each = self._table.logsumexp(0) if weights is None else weights.T * self._table
+        if completion.is_active():
+            options = self._joint.flatten(0, 1).T
+            drawn = torch.multinomial(options.detach().softmax(1), 1)
+            each = completion.with_gradient_of(each, options.gather(1, drawn)[:, 0])
         scale = self.own[0].scale
         return (each * scale.flatten()).sum() if isinstance(scale, Tensor) else each.sum() * scale
 

@@ -1,7 +1,7 @@
 """How a model trains: its starts and its schedules."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,13 +9,14 @@ import numpy as np
 from torch import Tensor
 
 from pyrodyn._utils.parts import changed
-from pyrodyn.core import starts
-from pyrodyn.core.tracing import Values
+from pyrodyn.core import mode_starts, starts
+from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.nn import Encoder
 from pyrodyn.observations import Observation
 
 if TYPE_CHECKING:
+    from pyrodyn.core.guide import Guide
     from pyrodyn.core.model import Model
 
 _MOST_STATES_TO_REGROUP = 64
@@ -62,6 +63,13 @@ class Training:
 
     def anneal(self, model: "Model", schedule: Schedule, progress: float) -> None:
         """Called before each gradient step. `progress` runs from 0 to 1 over the first half."""
+
+    def stages(self, model: "Model", trace: ModelTrace) -> "Sequence[tuple[float, type[Guide]]]":
+        """Guides that take over from the model's own, each from some share of gradient training on.
+
+        `trace` is a run of the program on a small batch.
+        """
+        return ()
 
     def guesses(self, model: "Model", batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
         """Guesses at the (unit, state) posterior, to start from."""
@@ -130,7 +138,7 @@ class AmortisedTraining(Training):
                 network.progress = progress
 
     def guesses(self, model: "Model", batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
-        guess = starts.for_mixtures if self.mixtures else starts.for_samples
+        guess = mode_starts.for_mixtures if self.mixtures else starts.for_samples
         return guess(batch, model.n_states, rng)
 
     def warm_start(self, model: "Model") -> "Model":

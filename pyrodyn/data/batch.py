@@ -81,6 +81,7 @@ class Batch:
     scale: float = 1.0
     extras: dict[str, Any] = field(default_factory=dict)  # whatever `Layout.collate` adds
     part: tuple[int, int] | None = None  # under torchrun: first row, and rows over all ranks
+    replayed: Tensor | None = None  # if given, each draw is one step ahead of these samples
 
     @classmethod
     def empty(cls, data: Summary, n_samples: int, lags: int) -> "Batch":
@@ -118,6 +119,19 @@ class Batch:
             recording=context.recording[rows].cpu().numpy(),
             opens=np.zeros(count, bool),
             history=past,
+        )
+
+    def span(self, start: int, stop: int) -> "Batch":
+        """Some rows of one sequence, as a batch. Its history is that of the whole sequence."""
+        index = int(np.searchsorted(self.bounds, start, side="right")) - 1
+        own = slice(index, index + 1)
+        return replace(
+            self,
+            x=None if self.x is None else self.x[start:stop],
+            bounds=np.array([0, stop - start]),
+            recording=self.recording[own],
+            opens=self.opens[own],
+            history=self.history[own],
         )
 
     def by_length(self) -> Iterator[Tensor]:

@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.parts import is_shipped
 from pyrodyn.data.batch import Batch
+from pyrodyn.distributions import completion
 
 Natural = tuple[Tensor, ...]
 Shape = Sequence[int]
@@ -18,6 +20,8 @@ Shape = Sequence[int]
 
 def natural_of(distribution: Distribution) -> Natural | None:
     """A distribution's natural parameters, if it offers them. See `expected.natural_parameters`."""
+    if completion.is_active() and not is_shipped(type(distribution)):
+        return None  # its density may be only convex in them, where a sampler needs it linear
     return getattr(distribution, "natural", None)
 
 

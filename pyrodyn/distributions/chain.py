@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn.distributions import arithmetic
+from pyrodyn.distributions import arithmetic, completion
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Natural, SequenceDistribution
 from pyrodyn.distributions.emission import Emission
@@ -37,32 +37,25 @@ class Chain:
     states: Any = None
 
 
-def _as_arrays(inputs: Any) -> list[Any]:
-    return [
-        np.ascontiguousarray(a.detach().cpu().double().numpy()) if isinstance(a, Tensor) else a
-        for a in inputs
-    ]
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().cpu().double().numpy())
 
 
-def _recursion(inputs: Any, smooth: bool) -> kernel.Smoothed:
-    likelihood, initial, transition, emits, bounds = _as_arrays(inputs)
-    threads = torch.get_num_threads()
-    return kernel.forward_backward(likelihood, initial, transition, emits, bounds, smooth, threads)
-
-
-class _ForwardBackward(torch.autograd.Function):
-    """The log marginal likelihood. Its gradient is the posterior over states and transitions."""
+class _WithGradients(torch.autograd.Function):
+    """A value that a kernel has computed, with its gradient in each of the inputs."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Tensor:
-        found = _recursion(inputs[:-1], smooth=inputs[-1])
-        ctx.gradients = [torch.from_numpy(array).to(inputs[0]) for array in found[1:]]
-        return inputs[0].new_tensor(found.pointwise.sum())
+    def forward(ctx: Any, value: float, gradients: list[np.ndarray], *inputs: Tensor) -> Tensor:
+        ctx.gradients = [torch.from_numpy(array).to(inputs[0]) for array in gradients]
+        ctx.shapes = [tensor.shape for tensor in inputs]
+        return inputs[0].new_tensor(value)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, weight: Tensor) -> Any:
-        return *(weight * gradient for gradient in ctx.gradients), None, None, None
+        pairs = zip(ctx.gradients, ctx.shapes)
+        scaled = (g.view(shape) if weight == 1 else weight * g.view(shape) for g, shape in pairs)
+        return None, None, *scaled
 
 
 class HiddenChain(SequenceDistribution):
@@ -100,55 +93,87 @@ class HiddenChain(SequenceDistribution):
         own = self.emission.natural
         return None if own is None else (self.log_initial, self.log_transition, *own)
 
-    def _inputs(self, log_likelihood: Tensor) -> tuple[Any, ...]:
+    def _first_rows(self) -> Tensor:
         """A sequence cut from mid-segment starts anywhere, and says nothing of the initial state."""
-        opens = torch.as_tensor(self.batch.opens, device=log_likelihood.device)[:, None]
-        log_initial = torch.where(opens, self.log_initial, -np.log(len(self.emits)))
-        return log_likelihood, log_initial, self.log_transition, self.emits, self.batch.bounds
+        opens = torch.as_tensor(self.batch.opens, device=self.log_initial.device)[:, None]
+        return torch.where(opens, self.log_initial, -np.log(len(self.emits)))
+
+    def _lattice(self, table: Tensor, first_rows: Tensor | None = None) -> kernel.Lattice:
+        """The chain with (time, state) log likelihoods, as the kernels take it."""
+        first_rows = self._first_rows() if first_rows is None else first_rows
+        conditions = np.zeros(len(table), int)
+        likelihood, initial, moves = map(_as_array, (table, first_rows, self.log_transition[None]))
+        return kernel.Lattice(likelihood, initial, moves, conditions, self.emits, self.batch.bounds)
 
     @torch.no_grad()
-    def _arrays(self, x: Tensor) -> list[Any]:
-        return _as_arrays(self._inputs(self.emission.log_prob(x)))
+    def _given(self, x: Tensor) -> kernel.Lattice:
+        return self._lattice(self.emission.log_prob(x))
+
+    def _summed(self, table: Tensor) -> Tensor:
+        """The log marginal likelihood. Its gradient is the posterior over states and transitions."""
+        inputs = (table, self._first_rows(), self.log_transition)
+        lattice, n_threads = self._lattice(*inputs[:2]), torch.get_num_threads()
+        if completion.is_active() and torch.is_grad_enabled():
+            paths, pointwise = kernel.sample_paths(lattice, self._uniforms(1), n_threads)
+            path = paths[0]
+            states = np.eye(table.shape[1])[self.emits[path]]
+            first = np.eye(len(self.emits))[path[lattice.bounds[:-1]]]
+            gradients = [states, first, kernel.count_moves(lattice, path)]
+        else:
+            pointwise, *gradients = kernel.forward_backward(
+                lattice, torch.is_grad_enabled(), n_threads
+            )
+        total = _WithGradients.apply(pointwise.sum(), gradients, *inputs)
+        return arithmetic.depending_on(total, *inputs)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.dim() > 2:
             return torch.stack([self.log_prob(part) for part in value])
-        inputs = self._inputs(self.emission.log_prob(value))
+        table = self.emission.log_prob(value)
         if arithmetic.current() == "plain":
-            return self._in_plain_torch(*inputs[:2]).pointwise().sum()
-        total = _ForwardBackward.apply(*inputs, torch.is_grad_enabled())
-        return arithmetic.depending_on(total, *inputs)
+            return self._in_plain_torch(table).pointwise().sum()
+        return self._summed(table)
 
-    def _in_plain_torch(self, log_likelihood: Tensor, log_initial: Tensor) -> VaryingChain:
-        moves = self.log_transition.repeat(len(log_likelihood), 1, 1)
-        moves[self.batch.bounds[:-1]] = log_initial[:, None]
-        return VaryingChain(moves, log_likelihood[:, self.emits])
+    def _in_plain_torch(self, table: Tensor) -> VaryingChain:
+        moves = self.log_transition.repeat(len(table), 1, 1)
+        moves[self.batch.bounds[:-1]] = self._first_rows()[:, None]
+        return VaryingChain(moves, table[:, self.emits])
 
     def log_prob_given(self, x: Tensor, weights: Tensor) -> Tensor:
         """An objective whose gradient treats (time, state) `weights` as the posterior."""
-        hints = self._inputs((weights + 1e-6).log())
-        return (weights * self.emission.log_prob(x)).sum() + _ForwardBackward.apply(*hints, True)
+        return (weights * self.emission.log_prob(x)).sum() + self._summed((weights + 1e-6).log())
 
     def pointwise(self, value: Tensor) -> Tensor:
-        found = _recursion(self._arrays(value), smooth=False)
+        found = kernel.forward_backward(self._given(value), False, torch.get_num_threads())
         return torch.from_numpy(found.pointwise).to(value.device)
+
+    def predict(self, x: Tensor) -> Tensor:
+        """The (time, state) log probability of each state, given the earlier samples."""
+        found = kernel.predict(self._given(x), torch.get_num_threads())
+        return torch.from_numpy(found).to(x.device)
 
     def decode(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The (time, state) posterior marginals, and the Viterbi path."""
-        arrays = self._arrays(x)
-        marginals = _recursion(arrays, smooth=True).marginals
-        return marginals, self.emits[kernel.viterbi(*arrays)]
+        lattice = self._given(x)
+        marginals = kernel.forward_backward(lattice, True, torch.get_num_threads()).marginals
+        return marginals, self.emits[kernel.viterbi(lattice)]
 
     def sample_paths(self, x: Tensor, n_paths: int) -> np.ndarray:
         """(path, time) draws from the joint posterior over states."""
-        return self._paths(self._arrays(x), n_paths)
+        return self._paths(self._given(x), n_paths)
 
-    def _paths(self, arrays: list[np.ndarray], n_paths: int) -> np.ndarray:
-        uniforms = torch.rand(n_paths, self.batch.n_samples, dtype=torch.float64).numpy()
-        return self.emits[kernel.sample_paths(*arrays, uniforms)]
+    def _uniforms(self, n_paths: int) -> np.ndarray:
+        return torch.rand(n_paths, self.batch.n_samples, dtype=torch.float64).numpy()
+
+    def _paths(self, lattice: kernel.Lattice, n_paths: int) -> np.ndarray:
+        paths, _ = kernel.sample_paths(lattice, self._uniforms(n_paths), torch.get_num_threads())
+        return self.emits[paths]
 
     def draw(self) -> Tensor:
-        no_evidence = self.log_initial.new_zeros(self.batch.n_samples, self.emission.n_states)
-        arrays = _as_arrays(self._inputs(no_evidence))
-        self.states = torch.from_numpy(self._paths(arrays, 1)[0]).to(no_evidence.device)
+        if self.batch.replayed is not None:
+            self.states = torch.multinomial(self.predict(self.batch.replayed).exp(), 1)[:, 0]
+        else:
+            no_evidence = self.log_initial.new_zeros(self.batch.n_samples, self.emission.n_states)
+            path = self._paths(self._lattice(no_evidence), 1)[0]
+            self.states = torch.from_numpy(path).to(no_evidence.device)
         return self.emission.sample(self.states)

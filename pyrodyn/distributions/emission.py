@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -85,21 +84,26 @@ class Emission:
     def sample(self, states: Tensor) -> Tensor:
         """(time, channel) samples given each time point's state."""
         batch = self.batch
+        if batch.replayed is not None:
+            return _draw(self._given(batch, batch.replayed), states)
         has_lags = batch.history.shape[1] > 0
         draws = []
-        for index, sequence in enumerate(states.split(np.diff(batch.bounds).tolist())):
+        for index, (start, stop) in enumerate(zip(batch.bounds[:-1], batch.bounds[1:])):
             past = batch.history[index : index + 1].double()
-            for block in sequence.split(1 if has_lags else _BLOCK):
-                part = replace(
-                    batch,
-                    bounds=np.array([0, len(block)]),
-                    recording=batch.recording[index : index + 1],
-                    history=past,
-                )
-                distribution = self._given(part, None)
-                varies_in_time = len(distribution.batch_shape) > 1
-                every = distribution.sample(torch.Size([] if varies_in_time else [len(block)]))
-                draws.append(every[torch.arange(len(block)), block].double())
+            step = 1 if has_lags else _BLOCK
+            for first in range(start, stop, step):
+                last = min(first + step, stop)
+                part = replace(batch.span(first, last), history=past)
+                draws.append(_draw(self._given(part, None), states[first:last]))
                 if has_lags:
                     past = torch.cat([past[:, 1:], draws[-1][None]], 1)
         return torch.cat(draws)
+
+
+def _draw(distribution: Distribution, states: Tensor) -> Tensor:
+    """A sample at each time point, from the part of the distribution that is its state's."""
+    if type(distribution) is StateGaussian:
+        return distribution.sample_given(states)
+    varies_in_time = len(distribution.batch_shape) > 1
+    every = distribution.sample(torch.Size([] if varies_in_time else [len(states)]))
+    return every[torch.arange(len(states)), states].double()

@@ -7,7 +7,7 @@ gradient with respect to them is the site's new natural parameter. A site whose 
 used anywhere is not conjugate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -72,6 +72,19 @@ def expect_log_det(value: Tensor) -> Tensor:
 def expect_outer(value: Tensor) -> Tensor:
     """value value', or its expectation."""
     return _read(value, "outer", lambda v: v[..., :, None] * v[..., None, :])
+
+
+def at_point(value: Tensor, names: Iterable[str]) -> Tensor:
+    """A copy that carries these statistics of the value itself, as if it were known exactly."""
+    readers = {
+        "value": expect,
+        "log": expect_log,
+        "reciprocal": expect_reciprocal,
+        "log_det": expect_log_det,
+        "outer": expect_outer,
+    }
+    plain = value.detach()
+    return carry(value.detach(), {name: readers[name](plain) for name in names})
 
 
 def times(matrix: Tensor, factor: float) -> Tensor:

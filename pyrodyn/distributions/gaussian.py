@@ -10,7 +10,7 @@ from pyro.distributions import MultivariateStudentT
 from torch import Tensor
 from torch.distributions import Gamma, MultivariateNormal, constraints
 
-from pyrodyn.distributions import arithmetic
+from pyrodyn.distributions import arithmetic, completion
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Natural, Shape, Unchecked
 from pyrodyn.kernels import gaussian as kernel
@@ -64,6 +64,14 @@ def student_log_kernel(distance: Tensor, df: Tensor, size: int) -> Tensor:
     """The part of Student's t that integrates out the scale. It is convex in distance and df."""
     half = (df + size) / 2
     return half.lgamma() - half * ((df + distance) / 2).log()
+
+
+def _completed_student_kernel(distance: Tensor, df: Tensor, size: int) -> Tensor:
+    """The same, with the gradient that it has given a draw of each sample's scale."""
+    shape, rate = (df + size) / 2, (df + distance) / 2
+    scales = Gamma(shape.detach(), rate.detach(), validate_args=False).sample()
+    completed = shape * scales.log() - rate * scales
+    return completion.with_gradient_of(student_log_kernel(distance, df, size), completed)
 
 
 def student_log_constant(df: Tensor) -> Tensor:
@@ -158,7 +166,8 @@ class StateGaussian(Unchecked):
         distance, constant = self.mahalanobis(value[:, 0]), self.natural[3]
         if self.df is None:
             return torch.add(constant, distance, alpha=-0.5)
-        return constant + student_log_kernel(distance, self.natural[4], value.shape[-1])
+        kernel_of = _completed_student_kernel if completion.is_active() else student_log_kernel
+        return constant + kernel_of(distance, self.natural[4], value.shape[-1])
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each state's mean and the inverse of its precision."""
@@ -173,6 +182,17 @@ class StateGaussian(Unchecked):
             columns = noise.reshape(-1, *self.loc.shape).movedim(0, -1)
             draws = torch.linalg.solve_triangular(upper, columns, upper=True).movedim(-1, 0)
             return self.loc + heavy_tailed(draws.reshape(noise.shape), self.df)
+
+    @torch.no_grad()
+    def sample_given(self, states: Tensor) -> Tensor:
+        """One (time, channel) sample for each of these states."""
+        draws = self.loc.new_empty(len(states), self.loc.shape[1])
+        uppers = torch.linalg.cholesky(self.precision).mT.expand(*self.loc.shape, -1)
+        for state, upper in enumerate(uppers):
+            rows = (states == state).nonzero()[:, 0]
+            noise = torch.randn(len(upper), len(rows), device=upper.device).to(upper)
+            draws[rows] = torch.linalg.solve_triangular(upper, noise, upper=True).T
+        return self.loc[states] + heavy_tailed(draws, self.df)
 
 
 def heavy_tailed(draws: Tensor, df: Tensor | None) -> Tensor:

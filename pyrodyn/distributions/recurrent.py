@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot, softplus
 
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.base import SequenceDistribution, Shape
+from pyrodyn.distributions.completion import with_gradient_of
 from pyrodyn.distributions.stock import unwrap
 
 NetworkState = Tensor | tuple[Tensor, ...] | None
@@ -191,3 +192,35 @@ class RelaxedMarginals(Marginals):
         else:
             return None
         return (self.log_q.exp() * (self.log_q - log_p)).sum(dtype=torch.float64)
+
+
+class DrawnPaths(Marginals):
+    """q(states) as one draw from a sampler, such as a particle smoother, which has no gradient.
+
+    Its part in training is that of stochastic EM: the prior learns from the drawn path. So do the
+    encoder's `marginals`, which thereby tend to the posterior's.
+
+    Parameters
+    ----------
+    path : (time, state) tensor
+        One-hot.
+    log_q : callable
+        The path's log probability under q, or an estimate of it, given that under the prior.
+    marginals : RelaxedMarginals
+    """
+
+    def __init__(
+        self, path: Tensor, log_q: Callable[[float], float], marginals: RelaxedMarginals
+    ) -> None:
+        self.path = path
+        self.log_q = log_q
+        self.marginals = marginals
+        super().__init__(marginals.batch, path.shape[1])
+
+    def draw(self) -> Tensor:
+        return self.path
+
+    def divergence(self, prior: Distribution, value: Tensor) -> Tensor:
+        log_p = prior.log_prob(value)
+        ratio = self.log_q(float(log_p.detach())) - log_p
+        return with_gradient_of(ratio, -log_p - self.marginals.log_prob(value))

@@ -3,7 +3,6 @@
 import json
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,8 @@ from pyrodyn.inference.train import Settings, Trained, chosen_guide
 from pyrodyn.prepare import AlignCovariances
 from pyrodyn.results import diagnostics
 from pyrodyn.results.decoded import Decoded
-from pyrodyn.results.fit import Fit, decode
+from pyrodyn.results.decoding import decoder
+from pyrodyn.results.fit import Fit
 from pyrodyn.results.labels import Labeller
 from pyrodyn.results.learnt import Learnt, example_arrays, example_from
 from pyrodyn.results.record import Facts, Record
@@ -49,13 +49,19 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
         averages = posterior.derived_means(model, plan.probe)
         posterior.plug_in(averages, model, plan.probe)
     centre = posterior.centre()
-    decoded = Decoded.of(study.samples, partial(decode, model, centre), study.summary, 0, show)
+    facts = _facts(study, trained, settings)
+    task = decoder(model, posterior, facts["diagnostics"]["guide"])
+    decoded = Decoded.of(study.samples, task, study.summary, 0, show)
     parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
     stated = _stated_moments(model, centre, plan.probe)
     means, covariances = stated or _sample_moments(study, decoded)
     is_aligned = any(isinstance(step, AlignCovariances) for step in study.preparation.steps)
     powers, names = _powers(study, means, covariances)
     usage, notes = diagnostics.usage(decoded, model.latents.mixes, powers, names, is_aligned)
+    if model.latents.mixes:
+        arrays = (means.cpu().numpy(), covariances.cpu().numpy())
+        usage["weak_modes"], doubts = diagnostics.weak_modes(decoded, *arrays)
+        notes += doubts
     warn(notes)
 
     moments = {
@@ -68,7 +74,6 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
         "moments": labeller.dataset(moments),
         "history": pd.DataFrame(trained.history, epochs).to_xarray(),
     }
-    facts = _facts(study, trained, settings)
     facts["diagnostics"] |= {"path": plan.path, **usage}
     as_when_loaded = json.loads(json.dumps(facts))
     example = example_from(example_arrays(plan.probe), study.summary)
@@ -91,8 +96,8 @@ def _powers(
 
 
 def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
-    model, extras = trained.model, dict(trained.extras)
-    guide = "NUTS" if extras else chosen_guide(model, settings.guide)
+    model = trained.model
+    guide = chosen_guide(model, settings.guide)
     if not isinstance(guide, str):
         guide = getattr(guide, "__name__", type(guide).__name__)
     return {
@@ -111,7 +116,7 @@ def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
         "elbo": trained.elbo,
         "elbo_method": trained.method,
         "elbo_is_bound": trained.is_bound,
-        "diverging": extras.pop("diverging", None),
+        "sample_stats": trained.sample_stats,
         "diagnostics": {
             "converged": bool(trained.converged),
             "n_epochs": len(trained.history),
@@ -120,7 +125,7 @@ def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
             "updates": trained.updates,
             "restart_elbos": trained.restarts,
             "seed": settings.seed,
-            **extras,
+            **trained.extras,
         },
     }
 

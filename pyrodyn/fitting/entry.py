@@ -16,7 +16,7 @@ from pyrodyn.core import Model
 from pyrodyn.fitting.assembly import assemble, warn
 from pyrodyn.fitting.fingerprint import job_name
 from pyrodyn.fitting.study import Steps, Study
-from pyrodyn.inference import nuts, ranks
+from pyrodyn.inference import gibbs, nuts, ranks
 from pyrodyn.inference.checkpoint import Checkpoint
 from pyrodyn.inference.custom import is_hand_written
 from pyrodyn.inference.plan import Plan, Request
@@ -25,6 +25,8 @@ from pyrodyn.prepare.signal import Step
 from pyrodyn.results import diagnostics
 from pyrodyn.results.fit import Fit, learnt_of
 
+Sampler = gibbs.Gibbs | nuts.NUTS
+
 
 @known_options
 def fit(
@@ -32,7 +34,7 @@ def fit(
     data: object,
     *,
     prepare: Sequence[Step] | None = None,
-    guide: GuideChoice | nuts.NUTS | None = None,
+    guide: GuideChoice | Sampler | None = None,
     seed: int = 0,
     n_restarts: int = 1,
     n_epochs: int | None = None,
@@ -66,7 +68,7 @@ def fit(
     guide
         For the global sites: ``"conjugate"`` (the default for the HMM and Wishart mixture),
         ``"point"`` (for DyNeMo and DyNeSte), an autoguide class or a function of ``model`` that
-        makes one, a guide function of ``batch``, or ``pyrodyn.NUTS()``.
+        makes one, a guide function of ``batch``, ``pyrodyn.Gibbs()`` or ``pyrodyn.NUTS()``.
     seed : int
         The same seed gives the same fit. Global random state is left alone.
     n_restarts : int
@@ -151,30 +153,35 @@ def fit(
     return result
 
 
-def _sampler(guide: object) -> nuts.NUTS | None:
-    if guide is nuts.NUTS or (isinstance(guide, str) and guide == "nuts"):
-        return nuts.NUTS()
-    return guide if isinstance(guide, nuts.NUTS) else None
+def _sampler(guide: object) -> Sampler | None:
+    for cls in (gibbs.Gibbs, nuts.NUTS):
+        if guide is cls or (isinstance(guide, str) and guide == cls.__name__.lower()):
+            return cls()
+    return guide if isinstance(guide, Sampler) else None
 
 
 def _train(
     study: Study,
     plan: Plan,
     settings: Settings,
-    sampler: nuts.NUTS | None,
+    sampler: Sampler | None,
     checkpoint: str | Path | None,
     show: bool,
 ) -> Trained:
     job = Job(plan, study.batches, settings)
     warn(plan.notes)
     warn(diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples))
-    if checkpoint and (sampler or (study.samples.executor.remote and not job.natural)):
+    if checkpoint and (
+        isinstance(sampler, nuts.NUTS) or (study.samples.executor.remote and not job.natural)
+    ):
         warn(["checkpoint= has no effect with NUTS, or with gradient training on a cluster."])
-    if sampler:
+    if isinstance(sampler, nuts.NUTS):
         return nuts.sample(job, sampler, show)
-    name = job_name(study, plan, settings) if checkpoint else ""
+    name = job_name(study, plan, settings) + str(sampler or "") if checkpoint else ""
     saved = Checkpoint(checkpoint, name, study.summary.mean.device)
     try:
+        if sampler:
+            return gibbs.sample(job, sampler, saved, show)
         trained = job.run(saved, show)
     finally:
         saved.write()

@@ -9,7 +9,9 @@ from functools import reduce
 from typing import Protocol, TypeVar
 
 import numpy as np
+import torch
 
+from pyrodyn._utils.isolation import reseed
 from pyrodyn.core import Model
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Summary
@@ -75,10 +77,10 @@ class Batches:
         """The model's pieces of all the data."""
         return cut(self.segments, lambda segments: self.model.layout.pieces(segments, length))
 
-    def total(self, task: Callable[..., Result], *args: object) -> Result:
-        """See `Source`."""
+    def total(self, task: Callable[..., Result], *args: object, seed: int | None = None) -> Result:
+        """See `Source`. With a `seed`, each shard has random numbers of its own, wherever it is."""
         layout = (self.model, self.summary, self._key)
-        parts = self.samples.map(_shard_total, layout, task, args)
+        parts = self.samples.map(_shard_total, layout, task, args, seed)
         return reduce(operator.add, (part for part in parts if part is not None))
 
     def take(self, pieces: np.ndarray, scale: float = 1.0) -> Batch:
@@ -187,7 +189,12 @@ def _shard_total(
     layout: tuple[Model, Summary, str | None],
     task: Callable[..., Result],
     args: tuple[object, ...],
+    seed: int | None,
 ) -> Result | None:
+    if seed is not None:
+        with torch.random.fork_rng([]):
+            reseed(seed, shard.number)
+            return _shard_total(shard, layout, task, args, None)
     model, summary, key = layout
     if not len(after(shard.segments, model.observation.lags)):
         return None

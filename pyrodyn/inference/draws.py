@@ -1,4 +1,4 @@
-"""A posterior known only by its draws: from NUTS, an autoguide or a user's guide."""
+"""A posterior known only by its draws: from a sampler, an autoguide or a user's guide."""
 
 import torch
 from torch import Tensor
@@ -43,6 +43,11 @@ class Draws:
     def draw(self) -> Values:
         """One of the draws, at random."""
         return self[int(torch.randint(len(self), ()))]
+
+    def spaced(self, count: int) -> list[Values]:
+        """At most this many of the draws, evenly spaced."""
+        indices = torch.linspace(0, len(self) - 1, min(count, len(self))).round().long()
+        return [{name: value.clone() for name, value in self[i].items()} for i in indices.tolist()]
 
     def state(self) -> dict[str, Tensor]:
         """The draws and the derived means."""

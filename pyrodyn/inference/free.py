@@ -46,7 +46,7 @@ class FreeSites:
         values, stretch = self.values(vector)
         return objective(values) + stretch
 
-    def _slope(self, objective: Objective, origin: Tensor, step: Tensor) -> tuple[float, Tensor]:
+    def slope(self, objective: Objective, origin: Tensor, step: Tensor) -> tuple[float, Tensor]:
         """The value and gradient at a step from the origin, in units of `scale`."""
         step = step.detach().requires_grad_()
         try:
@@ -64,7 +64,7 @@ class FreeSites:
         seen: list[tuple[float, Tensor]] = []
 
         def loss() -> float:
-            value, slope = self._slope(objective, origin, step)
+            value, slope = self.slope(objective, origin, step)
             step.grad = -slope
             seen.append((value, step.detach().clone()))
             return min(seen[0][0] - value, 1e30)
@@ -83,7 +83,7 @@ class FreeSites:
         signs = torch.randint(2, (n_pairs, len(origin))).to(origin) * 2 - 1
         if len(origin) <= n_pairs:
             signs = torch.eye(len(origin)).to(origin)
-        ends = [[self._slope(objective, origin, side * s)[1] for side in (-1, 1)] for s in signs]
+        ends = [[self.slope(objective, origin, side * s)[1] for side in (-1, 1)] for s in signs]
         return signs, torch.stack([(below - above) / 2 for below, above in ends])
 
     def precondition(self, objective: Objective) -> None:

@@ -96,6 +96,10 @@ class GradientTrainer:
         self.networks = self.model.networks
         self._factors = guide.shared if isinstance(guide.shared, MeanField) else None
         self.posterior: Posterior = self._factors or Draws({})
+        typical = {name: site.value for name, site in structure.sites.items()}
+        self._stages = self.model.training.stages(
+            self.model, ModelTrace(self.model, probe, typical)
+        )
         self._rate_factor = 1.0  # halved after each divergence
         nodes = pyro.poutine.trace(guide.shared, param_only=True).get_trace(probe).nodes.values()
         leaves = (node["value"].unconstrained() for node in nodes if node["type"] == "param")  # type: ignore[union-attr]
@@ -128,15 +132,20 @@ class GradientTrainer:
                     "Read batch.data, which describes all the training data."
                 )
 
-    def gradient(self, pieces: np.ndarray, weight: float) -> float:
+    def _guide_at(self, progress: float) -> Guide:
+        """The guide in force after this share of the training."""
+        begun = [cls for start, cls in self._stages if start <= progress]
+        return begun[-1](self.model, self.guide.shared) if begun else self.guide
+
+    def gradient(self, pieces: np.ndarray, weight: float, guide: Guide) -> float:
         """Set the gradients of the annealed loss per sample. Returns the ELBO without annealing."""
         own, part, share = ranks.share(pieces, divisible=self.model.anatomy.grouping == "any")
         batch = replace(self.batches.take(own, self.batches.weight(pieces) * share), part=part)
         if self.structure.enumerated and not self.structure.summed:
             stock = pyro.infer.TraceEnum_ELBO(max_plate_nesting=self.model.anatomy.plate_depth)
-            objective = elbo = -stock.differentiable_loss(self.model, self.guide, batch)
+            objective = elbo = -stock.differentiable_loss(self.model, guide, batch)
         else:
-            found = terms(batch, self.guide)
+            found = terms(batch, guide)
             shared = (found.log_prior - found.log_guide) / ranks.size()
             objective = shared + found.likelihood - weight * found.divergence
             is_point = self._factors is not None and self._factors.is_point
@@ -157,7 +166,7 @@ class GradientTrainer:
             rate = self._rate_factor * s.learning_rate * decay
             self.optimizer.param_groups[0]["lr"] = rate
             self.model.training.anneal(self.model, s, min(1.0, 2 * progress))
-            elbos.append(self.gradient(pieces, weight))
+            elbos.append(self.gradient(pieces, weight, self._guide_at(progress)))
             norm = torch.nn.utils.clip_grad_norm_(self.parameters, s.gradient_clip)
             if not (norm.isfinite() and math.isfinite(elbos[-1])):
                 raise FloatingPointError("the loss or its gradient was not finite")
@@ -190,10 +199,11 @@ class GradientTrainer:
             count = int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000))
             draws = [self._draw()[0] for _ in range(count)]
             self.posterior = Draws({n: torch.stack([d[n] for d in draws])[None] for n in sites})
-        estimates = []
-        for _ in range(int(np.clip(_ELBO_SAMPLES // self.batches.n_rows, 1, 16))):
+        estimates, last_guide = [], type(self._guide_at(1.0))
+        # A later stage's sampler is slow, and far less noisy.
+        for _ in range(1 if self._stages else np.clip(_ELBO_SAMPLES // self.batches.n_rows, 1, 16)):
             values, log_guide = self._draw()
-            found = self.batches.total(terms, type(self.guide)(self.model, Fixed(values)))
+            found = self.batches.total(terms, last_guide(self.model, Fixed(values)))
             shared = 0 if self.posterior.is_point else found.log_prior - log_guide
             estimates.append(float(shared + found.likelihood - found.divergence))
         return float(np.mean(estimates))

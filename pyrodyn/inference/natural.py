@@ -7,7 +7,6 @@ are blended with a falling step size, which is the same as blending natural para
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
@@ -15,16 +14,14 @@ from pyrodyn.core import Batch, Model, ModelTrace
 from pyrodyn.core.guide import guide_class
 from pyrodyn.core.tracing import Values
 from pyrodyn.distributions.conjugate import Conjugate
-from pyrodyn.distributions.expected import carried
 from pyrodyn.distributions.stock import unwrap
 from pyrodyn.guides.conjugate import ConjugateFactor
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference.batches import Batches, Local, Source
 from pyrodyn.inference.free import FreeSites
-from pyrodyn.inference.objective import Likelihood, Objective, Tangent, as_leaves
+from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
 from pyrodyn.inference.structure import Structure
 
-Slopes = dict[str, dict[str, Tensor]]  # of the log joint, in each statistic of each site
 _FORGETTING = 0.6  # minibatch step t has size t ** -_FORGETTING
 
 
@@ -50,12 +47,7 @@ class CoordinateAscent:
         return self.objective.likelihood(source, self.guide.expected(), weights)
 
     def _slopes(self, likelihood: Likelihood, block: list[str]) -> tuple[Tensor, Slopes]:
-        values = as_leaves(self.guide.expected(), block)
-        joint = self.objective.log_joint(likelihood, values)
-        leaves = [leaf for name in block for leaf in carried(values[name]).values()]
-        found = iter(torch.autograd.grad(joint, leaves, materialize_grads=True) if block else ())
-        slopes = {name: {key: next(found) for key in carried(values[name])} for name in block}
-        return joint.detach(), slopes
+        return self.objective.slopes(likelihood, self.guide.expected(), block)
 
     def _free_objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
         """The log joint as a function of the sites that are not conjugate."""

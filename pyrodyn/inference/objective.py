@@ -19,6 +19,7 @@ from pyrodyn.distributions.expected import carried, carry
 from pyrodyn.inference.batches import Source
 
 Likelihood = Callable[[ModelTrace, Values], Tensor]  # of a trace on the probe, and its values
+Slopes = dict[str, dict[str, Tensor]]  # of the log joint, in each statistic of each site
 Portable = dict[str, tuple[Tensor, dict[str, Tensor]]]
 
 
@@ -122,3 +123,18 @@ class Objective:
         """Their sum."""
         log_prior, log_likelihood = self.terms(likelihood, values)
         return log_prior + log_likelihood
+
+    def slopes(
+        self, likelihood: Likelihood, values: Values, block: list[str]
+    ) -> tuple[Tensor, Slopes]:
+        """The log joint, and its gradient in the statistics that some conjugate sites carry."""
+        values = as_leaves(values, block)
+        joint = self.log_joint(likelihood, values)
+        return joint.detach(), slopes_of(joint, {name: values[name] for name in block})
+
+
+def slopes_of(total: Tensor, values: Values) -> Slopes:
+    """The gradient of `total` in the statistics that these values carry as leaves."""
+    leaves = [leaf for value in values.values() for leaf in carried(value).values()]
+    found = iter(torch.autograd.grad(total, leaves, materialize_grads=True) if leaves else ())
+    return {name: {key: next(found) for key in carried(value)} for name, value in values.items()}

@@ -82,7 +82,8 @@ class Trained:
     converged: bool
     notes: list[str]
     restarts: list[float] = field(default_factory=list)
-    extras: dict[str, object] = field(default_factory=dict)
+    extras: dict[str, object] = field(default_factory=dict)  # for the diagnostics
+    sample_stats: dict[str, list[list[float]]] | None = None  # None unless there are chains
 
 
 def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
@@ -90,7 +91,11 @@ def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
     if guide is None:
         return model.guide if inspect.ismethod(model.guide) else model.training.default_guide
     if isinstance(guide, str) or not callable(guide):
-        one_of("guide (or give an autoguide, a function or NUTS):", guide, ["conjugate", "point"])
+        one_of(
+            "guide (or give an autoguide, a function, Gibbs or NUTS):",
+            guide,
+            ["conjugate", "point"],
+        )
     return guide
 
 

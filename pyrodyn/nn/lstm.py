@@ -38,7 +38,16 @@ class LSTM(nn.LSTM):
     def __init__(self, n_inputs: int, n_units: int, bidirectional: bool = False) -> None:
         super().__init__(n_inputs, n_units, batch_first=True, bidirectional=bidirectional)
 
+    def _step(self, x: Tensor, state: tuple[Tensor, Tensor] | None) -> Any:
+        """One time point. The whole layer's set-up would cost several times as much."""
+        blank = x.new_zeros(1, len(x), self.hidden_size) if state is None else None
+        hidden, cell = (part[0] for part in state or (blank, blank))  # type: ignore[index]
+        hidden, cell = torch.lstm_cell(x, (hidden, cell), *self.all_weights[0])  # type: ignore[misc]
+        return hidden[:, None], (hidden[None], cell[None])
+
     def forward(self, x: Any, state: Any = None) -> Any:  # type: ignore[override]
+        if x.shape[1] == 1 and not self.bidirectional:
+            return self._step(x[:, 0], state)
         suits = x.dtype == torch.float32 and x.shape[1] > 3 and not self.hidden_size % kernel.WIDTH
         if state is not None or not suits or not arithmetic.has_kernel(x):
             return super().forward(x, state)

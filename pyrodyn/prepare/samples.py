@@ -41,7 +41,8 @@ class Contents:
 class Shard:
     """The prepared rows of a few recordings. `segments` index them; `owners` are per segment."""
 
-    def __init__(self, x: np.ndarray, owners: np.ndarray, contents: Contents) -> None:
+    def __init__(self, x: np.ndarray, owners: np.ndarray, contents: Contents, number: int) -> None:
+        self.number = number
         self._x: np.ndarray | Spilled = x
         self.nbytes, self.owners, self.contents = x.nbytes, owners, contents
         sizes = np.concatenate([timeline.sizes for timeline in contents.timelines])
@@ -88,6 +89,7 @@ def _prepare(
     lags: int,
     known: Mapping[str, int],
     with_ranks: bool,
+    number: int,
 ) -> Shard:
     arrays, timelines, notes, checksums, amplitudes = [], [], [], [], []
     ranks, resolved = {}, None
@@ -143,6 +145,7 @@ def _prepare(
             ranks,
             resolved,
         ),
+        number,
     )
 
 
@@ -161,9 +164,10 @@ class Samples:
         self.executor, self.lags, self.from_scatter = groups.executor, lags, groups.from_scatter
         known = {key: i for i, key in enumerate(training)}
         arguments = (preparation.meeting(groups), groups.dtype, lags, known, with_ranks)
-        self.shards, held = [], 0
+        self.shards: list[Any] = []  # or a cluster's handles for them
+        held = 0
         for handle in progress_bar(groups.handles, "Preparing", show):
-            shard = self.executor.submit(_prepare, handle, *arguments)
+            shard = self.executor.submit(_prepare, handle, *arguments, len(self.shards))
             self.shards.append(shard)
             if not self.executor.remote and (held := held + shard.nbytes) > limits.RESIDENT_BYTES:
                 shard.spill()

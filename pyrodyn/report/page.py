@@ -105,6 +105,14 @@ def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
     return tables
 
 
+def _quality(fit: Record) -> tuple[str, str]:
+    found = fit.diagnostics
+    if "r_hat" not in found:
+        return "ELBO", f"{fit.elbo:,.1f} nats ({fit.elbo_method})"
+    least = found["effective_sample_size"]
+    return "Chains", f"R-hat at most {found['r_hat']:.3f}; at least {least:,.0f} effective draws"
+
+
 def _what_was_run(fit: Record) -> list[tuple[str, str]]:
     facts, found = fit.facts, fit.diagnostics
     rate = f" at {facts['sampling_frequency']:g} Hz" if facts["sampling_frequency"] else ""
@@ -125,7 +133,7 @@ def _what_was_run(fit: Record) -> list[tuple[str, str]]:
             f"{found['seed']}",
         ),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
-        ("ELBO", f"{fit.elbo:,.1f} nats ({fit.elbo_method})"),
+        _quality(fit),
     ]
 
 
@@ -146,6 +154,8 @@ def render(
     if "null_test" in found and (p := found["null_test"]["p"].item()) > 0.05:
         doubt = f"The states are not shown to explain more than they do in stationary noise (p = {p:.2g})."
         notes = [*notes, doubt]
+    if fit is not None and fit.width_caveat:
+        notes = [*notes, fit.width_caveat]
     images = []
     for name, caption, figure in figures(fit, found, parcellation):
         png = _image(figure, "png")

@@ -145,13 +145,14 @@ def ranked(
         "parameters": parameters,
     }
     for name in order:
-        change = scores[name].quadrupling_change
+        change = scores[name].bias
         if close := [
             o for o in order if o != name and abs(scores[o].total - scores[name].total) < change
         ]:
             warnings.warn(
-                f"The score of {name} rose by {change:.1f} nats on quadrupling the particles or "
-                f"draws, more than its difference from {listing(close)}. Raise n_particles.",
+                f"The score of {name} may be {change:.1f} nats too low, to judge by quadrupling the "
+                f"particles or draws: more than its difference from {listing(close)}. Raise "
+                "n_particles, or compare with parameters='point'.",
                 FitWarning,
                 stacklevel=users_level(),
             )
@@ -177,4 +178,5 @@ def _row(fit: Fit, own: Score, best: Score, static: Score | None) -> dict[str, o
         "elbo_method": fit.elbo_method
         + (f"; given the first {lags} samples of each segment" if lags else ""),
         "method": own.method,
+        "bias": own.bias,
     }

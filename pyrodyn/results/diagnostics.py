@@ -1,5 +1,7 @@
 """Advice on a fit, before and after training."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.special import entr
@@ -16,6 +18,7 @@ _LOUD = 4  # times the other states' power
 _RARE = 0.02
 _DOMINANT = 0.8
 _STAYS = 0.95
+_DISTINCT = 3  # times the squared distance between modes that chance would give
 _ALIGN = "Add prepare.AlignCovariances() as the last step."
 _ALIGNED_ALREADY = "Use fewer components (prepare.PCA), or fewer states."
 _REMEDIES = {
@@ -167,3 +170,37 @@ def _verdict_notes(verdicts: list[tuple[str, str]], noun: str, for_people: str) 
         if found:
             notes.append(" ".join([*found, remedy]))
     return notes
+
+
+def weak_modes(
+    decoded: Decoded, means: np.ndarray, covariances: np.ndarray
+) -> tuple[list[int], list[str]]:
+    """The modes that the data cannot tell from another, and a warning about them.
+
+    Estimating modes is like regressing the samples' moments on the mixing coefficients. That gives
+    the distance at which two equal modes would be found by chance.
+    """
+    n_modes, size = means.shape
+    courses = (decoded.array(i, 0).astype(float) for i in range(len(decoded.timelines)))
+    errors = np.linalg.inv(sum((alpha.T @ alpha for alpha in courses), 1e-6 * np.eye(n_modes)))
+    ratios = {}
+    for j, k in itertools.combinations(range(n_modes), 2):
+        precision, gap = np.linalg.pinv((covariances[j] + covariances[k]) / 2), means[j] - means[k]
+        relative = precision @ (covariances[j] - covariances[k])
+        distance = np.sum(relative * relative.T) + 2 * gap @ precision @ gap
+        by_chance = size * (size + 1) * (errors[j, j] + errors[k, k] - 2 * errors[j, k])
+        ratios[j, k] = distance / by_chance
+    pairs: list[tuple[int, int]] = []
+    for pair in sorted(
+        ratios, key=ratios.__getitem__
+    ):  # a copy blurs its twin's other distances too
+        if ratios[pair] < _DISTINCT and not any({*pair} & {*other} for other in pairs):
+            pairs.append(pair)
+    if not pairs:
+        return [], []
+    note = (
+        f"Modes {listing(f'{j} and {k}' for j, k in pairs)} are weakly identified: they differ by "
+        "little more than sampling error. One may be a copy that hides a lost mode. Use fewer modes "
+        "or more data, and check with pyrodyn.reproducibility."
+    )
+    return sorted({mode for pair in pairs for mode in pair}), [note]

@@ -1,6 +1,8 @@
 """The groups of an ArviZ export, built with xarray alone so that they suit ArviZ 0.x and 1.x."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,30 +11,70 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.version import __version__
-from pyrodyn.core.tracing import ModelTrace, Values
+from pyrodyn.core.tracing import Values
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.inference.draws import Draws, Posterior
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.labels import Labeller
+from pyrodyn.results.predictions import Predictions, excerpt_length
 from pyrodyn.results.score import blocks_per_recording, unit_edges
 
 _VALUES = 2_000_000  # in each of the posterior and the prior
 _WORK = 2e10  # draws x samples x states x channels^2, for the log likelihood
+_ROWS = 10_000_000  # draws x samples, likewise
 _EXCERPT = 300  # samples of observed, predicted and latent sequences
-_PREDICTIONS = 10
+_PRIOR_PREDICTIONS = 10
+_CHAIN_VALUES = 10_000_000
+_INDEPENDENT_IN_TIME = "the guide's draws, independent in time; sample_paths gives coherent ones"
 
 
-def n_draws_for(centre: Values) -> int:
-    """The default number of draws, which bounds the export's size."""
-    return int(np.clip(_VALUES // max(1, sum(v.numel() for v in centre.values())), 20, 200))
+@dataclass
+class Drawn:
+    """Draws of the global sites, laid out along the `lead` dimensions, chain and draw."""
+
+    values: list[Values]
+    lead: dict[str, int]
+    about: str
+    is_point: bool
+    statistics: dict[str, np.ndarray]
+
+
+def draws_from(
+    posterior: Posterior, sample_stats: dict[str, list[list[float]]] | None, n_draws: int | None
+) -> Drawn:
+    """`n_draws` in each chain, or else a number that bounds the export's size.
+
+    Only a sampler's posterior, which comes with `sample_stats`, has more than one chain.
+    """
+    size = max(1, sum(value.numel() for value in posterior.centre().values()))
+    if sample_stats is None or not isinstance(posterior, Draws):
+        count = n_draws or int(np.clip(_VALUES // size, 20, 200))
+        about = "independent draws from the variational posterior, not an MCMC chain"
+        values = [posterior.draw() for _ in range(count)]
+        return Drawn(values, {"chain": 1, "draw": count}, about, posterior.is_point, {})
+    n_chains, length = next(iter(posterior.draws.values())).shape[:2]
+    if n_draws and n_draws > length:
+        raise InputError(f"Each chain has {length} draws. Ask for n_draws={length} or fewer.")
+    count = n_draws or min(length, max(20, _CHAIN_VALUES // (size * n_chains)))
+    kept = np.arange(count) * length // count
+    return Drawn(
+        [posterior[chain * length + i] for chain in range(n_chains) for i in kept.tolist()],
+        {"chain": n_chains, "draw": count},
+        "MCMC chains, with the states' labels aligned",
+        False,
+        {name: np.array(values)[:, kept] for name, values in sample_stats.items()},
+    )
 
 
 def sample_limit(labeller: Labeller, n_draws: int) -> int:
     """The most samples on which the log likelihood is evaluated."""
     model, size = labeller.model, labeller.data.n_channels
     return int(
-        min(model.latents.export_samples, max(1000, _WORK / (n_draws * model.n_states * size**2)))
+        min(
+            model.latents.export_samples,
+            max(1000, min(_WORK / (model.n_states * size**2), _ROWS) / n_draws),
+        )
     )
 
 
@@ -61,82 +103,104 @@ def _units(
 
 
 def groups(
-    labeller: Labeller,
-    posterior: Posterior,
-    samples: Samples,
-    n_draws: int,
-    diverging: list[list[bool]] | None,
-    n_training: int,
-    is_training: bool,
+    labeller: Labeller, drawn: Drawn, samples: Samples, n_training: int, is_training: bool
 ) -> dict[str, xr.Dataset]:
-    """Every group. Only NUTS, which comes with `diverging`, has more than one chain.
+    """Every group.
 
     What the program reads from its batch is exported only if `samples` are all the training data.
     """
-    model = labeller.model
-    if diverging is not None and isinstance(posterior, Draws):
-        lead = dict(zip(("chain", "draw"), np.shape(diverging)))
-        draws = [posterior[i] for i in range(len(posterior))]
-        about = "NUTS chains, with the states' labels aligned"
-    else:
-        lead, draws = {"chain": 1, "draw": n_draws}, [posterior.draw() for _ in range(n_draws)]
-        about = "independent draws from the variational posterior, not an MCMC chain"
-
-    limit = sample_limit(labeller, len(draws))
+    model, draws, lead = labeller.model, drawn.values, drawn.lead
+    pieces, limit = samples.segments(samples.lags), sample_limit(labeller, len(draws))
     if model.anatomy.grouping != "any":  # the program takes a shard whole, or not at all
-        pieces = samples.segments(samples.lags)
         limit = int(spans.lengths(pieces[pieces[:, 0] == pieces[0, 0]]).sum())
     batch = _first(samples, labeller, limit)
-    is_whole = (
-        is_training and batch.n_samples == spans.lengths(samples.segments(samples.lags)).sum()
-    )
-    training = batch if is_whole else None
+    training = batch if is_training and batch.n_samples == spans.lengths(pieces).sum() else None
     unit, edges, owners = _units(samples, labeller, batch)
+    n_rows = excerpt_length(batch, len(draws), _EXCERPT)
+    predictions = Predictions(labeller, batch, unit, edges, n_rows)
+
     totals, latents = [], []
     for values in draws:
         pointwise, latent = model.latents.conditional(model, values, batch)
         totals.append(np.add.reduceat(pointwise, edges))
-        latents.append({name: value[:_EXCERPT].cpu().numpy() for name, value in latent.items()})
+        latents.append(latent)
     likelihood = xr.Dataset(
         {"x": ((*lead, unit), np.reshape(totals, (*lead.values(), -1)))},
         {**{d: np.arange(n) for d, n in lead.items()}, unit: np.arange(len(edges))},
         {"n_samples": batch.n_samples, "n_samples_in_data": n_training},
-    ).assign_coords(recording=(unit, owners))
+    )
     likelihood.attrs["states"] = "given each draw's latent sequence" if latents[0] else "summed out"
 
-    excerpt = _first(samples, labeller, min(_EXCERPT, int(np.diff(batch.bounds)[0])))
-    sequences = {
-        name: (
-            (*lead, "time", "state" if value.shape[1] == model.n_states else f"{name}_dim_1"),
-            np.stack([d[name] for d in latents]).reshape(*lead.values(), *value.shape),
-        )
-        for name, value in latents[0].items()
-    }
-    tree = {}
-    if posterior.is_point:
-        if not sequences:
-            source = excerpt if model.anatomy.grouping == "any" else batch
-            paths = model.latents.sample_paths(model, draws[0], source, n_draws)[:, :_EXCERPT]
-            sequences = {"states": (("chain", "draw", "time"), paths[None])}
-        note = "latent states of the first samples, given the point estimates of the parameters"
-        tree["posterior"] = labeller.dataset(sequences, about=note)
-        tree["point_estimate"] = labeller.sites(_completed(labeller, draws[:1], training), {})
-    else:
-        shared = labeller.sites(_completed(labeller, draws, training), lead, np.float32)
-        varying = [name for name, v in shared.items() if (v != v.isel(chain=0, draw=0)).any()]
-        tree["posterior"] = (
-            shared[varying].merge(labeller.dataset(sequences)).assign_attrs(about=about)
-        )
-    if prior := _prior_draws(labeller, n_draws, training):
-        tree["prior"] = labeller.sites(prior, {"chain": 1, "draw": n_draws}, np.float32)
-    tree |= _predictive(labeller, draws[:_PREDICTIONS], excerpt) | {"log_likelihood": likelihood}
-    if posterior.is_point and "posterior_predictive" in tree:
-        tree["posterior_predictive"].attrs["about"] = "with the point estimates plugged in"
-    if diverging is not None:
-        tree["sample_stats"] = labeller.dataset({"diverging": (tuple(lead), np.array(diverging))})
-    for dataset in tree.values():
+    tree = {"log_likelihood": likelihood, "observed_data": predictions.observed()}
+    tree |= _posterior(labeller, drawn, latents, batch, training)
+    prior = _prior_draws(labeller, lead["draw"], training)
+    if prior:
+        tree["prior"] = labeller.sites(prior, {"chain": 1, "draw": len(prior)}, np.float32)
+    try:
+        given = [values | latent for values, latent in zip(draws, latents)]
+        tree["posterior_predictive"] = predictions.simulated(given, lead)
+        if drawn.is_point:
+            tree["posterior_predictive"].attrs["parameters"] = "the point estimates, plugged in"
+        if few := prior[:_PRIOR_PREDICTIONS]:
+            with suppress(torch.linalg.LinAlgError):  # a vague prior's draw, singular by rounding
+                tree["prior_predictive"] = predictions.simulated(
+                    few, {"chain": 1, "draw": len(few)}
+                )
+    except InputError as reason:
+        tree["observed_data"].attrs["no_predictions"] = str(reason)
+    if drawn.statistics:
+        variables = {name: (tuple(lead), values) for name, values in drawn.statistics.items()}
+        tree["sample_stats"] = labeller.dataset(variables)
+    for name, dataset in tree.items():
+        if "x" in dataset:
+            tree[name] = dataset = dataset.assign_coords(recording=(unit, owners))
         dataset.attrs |= {"inference_library": "pyrodyn", "inference_library_version": __version__}
     return tree
+
+
+def _posterior(
+    labeller: Labeller, drawn: Drawn, latents: list[Values], batch: Batch, training: Batch | None
+) -> dict[str, xr.Dataset]:
+    """The posterior group, with either point_estimate or log_prior."""
+    model, draws, lead = labeller.model, drawn.values, drawn.lead
+    sequences = {}
+    for name, value in latents[0].items():
+        last = "state" if value.shape[1] == model.n_states else f"{name}_dim_1"
+        stacked = np.stack([latent[name][:_EXCERPT].cpu().numpy() for latent in latents])
+        sequences[name] = (
+            (*lead, "time", last),
+            stacked.reshape(*lead.values(), *stacked.shape[1:]),
+        )
+    notes = {"latent_sequences": _INDEPENDENT_IN_TIME} if sequences else {}
+    if drawn.is_point:
+        if not sequences:
+            if model.anatomy.grouping == "any":
+                batch = batch.span(0, min(_EXCERPT, batch.bounds[1]))
+            paths = model.latents.sample_paths(model, draws[0], batch, len(draws))[:, :_EXCERPT]
+            sequences = {"states": ((*lead, "time"), paths[None])}
+        about = "latent states of the first samples, given the point estimates of the parameters"
+        return {
+            "posterior": labeller.dataset(sequences, about=about, **notes),
+            "point_estimate": labeller.sites(_completed(labeller, draws[:1], training), {}),
+        }
+    shared = labeller.sites(_completed(labeller, draws, training), lead, np.float32)
+    varying = [name for name, v in shared.items() if (v != v.isel(chain=0, draw=0)).any()]
+    posterior = shared[varying].merge(labeller.dataset(sequences))
+    tree = {"posterior": posterior.assign_attrs(about=drawn.about, **notes)}
+    if training is not None or not model.anatomy.priors_read_batch:
+        tree["log_prior"] = labeller.sites(
+            [_log_priors(labeller, v, training) for v in draws], lead
+        )
+    return tree
+
+
+def _log_priors(labeller: Labeller, values: Values, training: Batch | None) -> Values:
+    """Each global site's log density, given its parents."""
+    model, batch = labeller.model, labeller.example
+    if model.anatomy.priors_read_batch and training is not None:
+        batch = model.layout.collate_segments(training)
+    sites = model.latents.trace(model, values, batch).of("global")
+    return {site.name: site.term() for site in sites}
 
 
 def _completed(labeller: Labeller, draws: list[Values], training: Batch | None) -> list[Values]:
@@ -163,30 +227,6 @@ def _prior_draws(labeller: Labeller, n_draws: int, training: Batch | None) -> li
         return [values for _ in range(n_draws) if (values := labeller.complete({}, batch))]
     except InputError:
         return []
-
-
-def _predictive(labeller: Labeller, draws: list[Values], excerpt: Batch) -> dict[str, xr.Dataset]:
-    model, lead = labeller.model, {"chain": 1, "draw": len(draws)}
-    if not labeller.data.from_scatter:
-        observed = labeller.dataset({"x": (("time", "channel"), excerpt.observed.cpu().numpy())})
-        try:
-            predicted = labeller.simulate(draws, excerpt.n_samples, lead)[["x"]]
-        except InputError as reason:
-            return {"observed_data": observed.assign_attrs(no_predictions=str(reason))}
-        return {"posterior_predictive": predicted, "observed_data": observed}
-    count = min(excerpt.n_samples, 20)
-    rows = torch.arange(count, device=excerpt.observed.device)
-    batch = model.layout.collate(excerpt.rows_alone(rows))
-    drawn = torch.stack(
-        [ModelTrace(model, batch, v, unobserve=True).of("data")[0].value for v in draws]
-    )
-    dims = ("window", "channel", "channel_2")
-    return {
-        "posterior_predictive": labeller.dataset(
-            {"x": ((*lead, *dims), drawn[None].cpu().numpy())}
-        ),
-        "observed_data": labeller.dataset({"x": (dims, batch.observed.cpu().numpy())}),
-    }
 
 
 def for_arviz(tree: dict[str, xr.Dataset]) -> Any:

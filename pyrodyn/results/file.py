@@ -18,7 +18,7 @@ from pyrodyn.data import spans
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.results.decoded import Decoded
 
-FORMAT = 2
+FORMAT = 3
 _OWN_GROUPS = ("pyrodyn", "time_courses")
 _PART_ROWS = 250_000
 
@@ -126,7 +126,17 @@ def read(path: Path) -> Contents:
         raise InputError(
             f"{path} is truncated, damaged or not a pyrodyn fit ({error}). Copy or save it again."
         ) from error
-    return Contents(facts, arrays, groups, decoded)
+    return Contents(_migrated(facts, int(version)), arrays, groups, decoded)
+
+
+def _migrated(facts: dict[str, Any], version: int) -> dict[str, Any]:
+    """The facts of an earlier format, as the present one would have written them."""
+    if version < 3:
+        diverging = facts.pop("diverging")
+        facts["sample_stats"] = None if diverging is None else {"diverging": diverging}
+        if "temperatures" in facts["model"].get("settings", ()):  # DyNeSte had no other guide
+            facts["model"]["settings"]["smoother"] = False
+    return facts
 
 
 def _read_time_courses(

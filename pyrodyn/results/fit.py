@@ -10,45 +10,25 @@ import numpy as np
 import pyro
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, FitWarning, InputError
+from pyrodyn._utils.errors import DataWarning, FitWarning, InputError, users_level
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
-from pyrodyn.core import Model
-from pyrodyn.core.tracing import Values
 from pyrodyn.data import Dataset, access, checks, spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.preparation import Groups
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import export, saving
+from pyrodyn.results import decoding, export, saving
 from pyrodyn.results import score as scoring
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.labels import Labeller
 from pyrodyn.results.learnt import Learnt
-from pyrodyn.results.record import Record, reweighted
+from pyrodyn.results.record import Record
 from pyrodyn.results.suitability import require_suitable
 
-
-def decode(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Time courses, in the precision of the samples, and the path."""
-    courses, path = model.latents.decode(model, values, batch)
-    precision = np.float32 if batch.observed.element_size() == 4 else np.float64
-    return np.ascontiguousarray(courses, precision), path.astype(np.int16)
-
-
-def _spread(
-    model: Model, values: Values, traces: np.ndarray | None, batch: Batch
-) -> tuple[np.ndarray]:
-    return (model.latents.spread(model, values, batch, partial(reweighted, traces)),)
-
-
-def _paths(model: Model, draws: list[Values], each: int, batch: Batch) -> tuple[np.ndarray]:
-    paths = [
-        model.latents.sample_paths(model, values, batch, each).astype(np.int16) for values in draws
-    ]
-    return (np.ascontiguousarray(np.concatenate(paths).T),)
+_GUIDES_SPREAD = "the guide's standard deviation, not a calibrated posterior one"
 
 
 class Fit:
@@ -89,6 +69,7 @@ class Fit:
         self._record = record
         self._learnt = learnt
         self._posterior = learnt.posterior
+        self._guide: str = record.diagnostics["guide"]
         self._preparation = learnt.preparation
         self._summary = learnt.example.data
         self._exported = record.exported
@@ -135,7 +116,7 @@ class Fit:
     def _decode(self, data: object, client: object) -> Decoded:
         if data is None or data is self._learnt.training:
             return self._record.decoded
-        return self._apply(partial(decode, self.model, self._posterior.centre()), data, client)
+        return self._apply(decoding.decoder(self.model, self._posterior, self._guide), data, client)
 
     @known_options
     def time_courses(
@@ -152,10 +133,17 @@ class Fit:
     def time_course_spread(
         self, data: object = None, weighted: bool = False, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """The posterior standard deviation of the mixing coefficients or state indicators."""
+        """The standard deviation of the mixing coefficients or state indicators, as (time, state).
+
+        For mixing coefficients it is the guide's. That treats time points as independent and the
+        modes as known, so it is not calibrated, and the arrays' ``about`` attribute says so.
+        """
         traces = self._record.traces() if weighted else None
-        task = partial(_spread, self.model, self._posterior.centre(), traces)
-        return self._record.courses(self._apply(task, data, client, seed), "time_course_spread")
+        task = decoding.spreader(self.model, self._posterior, self._guide, traces)
+        about = {"about": _GUIDES_SPREAD} if self.model.latents.mixes else {}
+        return self._record.courses(
+            self._apply(task, data, client, seed), "time_course_spread", False, **about
+        )
 
     @known_options
     def state_paths(self, data: object = None, client: object = None) -> Sequence[xr.DataArray]:
@@ -166,7 +154,11 @@ class Fit:
     def sample_paths(
         self, data: object = None, n_paths: int = 20, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """Per recording, (draw, time) paths from the posterior, each with its own parameters."""
+        """Per recording, (draw, time) paths from the posterior, each with its own parameters.
+
+        They are coherent in time, so lifetimes can be measured on them. DyNeSte's come from a
+        particle smoother. DyNeMo's are of the largest mode, by a Markov approximation.
+        """
         count = 1 if self._posterior.is_point else n_paths
         with isolated(seed):
             draws = [self._posterior.draw() for _ in range(require_int("n_paths", n_paths))[:count]]
@@ -179,7 +171,7 @@ class Fit:
             )
 
         return self._apply(
-            partial(_paths, self.model, draws, n_paths // count), data, client, seed
+            partial(decoding.paths, self.model, draws, n_paths // count), data, client, seed
         ).labelled(label, 0)
 
     @known_options
@@ -201,7 +193,14 @@ class Fit:
             For DyNeMo and DyNeSte.
         """
         samples = self._prepare(data, client)
-        return self._score(samples, self.model.observation.lags, parameters, n_particles, seed)
+        found = self._score(samples, self.model.observation.lags, parameters, n_particles, seed)
+        if parameters == "posterior" and found.bias > max(1, 2 * abs(found.quadrupling_change)):
+            message = (
+                f"This score may be {found.bias:.0f} nats too low: a few posterior draws carry all "
+                "the weight. Score shorter segments, or use parameters='point'."
+            )
+            warnings.warn(message, FitWarning, stacklevel=users_level())
+        return found
 
     def _score(
         self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
@@ -264,11 +263,13 @@ class Fit:
         default = data is None and n_draws is None and not seed
         if default and self._exported:
             return self._exported
-        n_draws = require_int("n_draws", n_draws or export.n_draws_for(self._posterior.centre()))
+        n_draws = None if n_draws is None else require_int("n_draws", n_draws)
+        with isolated(seed):
+            drawn = export.draws_from(self._posterior, self._record.facts["sample_stats"], n_draws)
         given = self._data(data)
         step = self._record.decoded.timelines[0].step
         starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
-        needed = starts < 2 * export.sample_limit(self._labeller, n_draws)
+        needed = starts < 2 * export.sample_limit(self._labeller, len(drawn.values))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
             samples = self._prepare(
@@ -276,16 +277,16 @@ class Fit:
             )
         require_suitable(self._learnt, samples, self._known, scoring=True)
         is_training = samples.fingerprint == self._record.facts["fingerprint"]
-        with isolated(seed), pyro.validation_enabled(False):
+        with isolated(seed + 1), pyro.validation_enabled(False):
             tree = export.groups(
                 self._labeller,
-                self._posterior,
+                drawn,
                 samples,
-                n_draws,
-                self._record.facts["diverging"],
                 round(given.n_samples / step),
                 is_training,
             )
+        if caveat := self._record.width_caveat:
+            tree["posterior"].attrs["caveat"] = caveat
         if default:
             self._exported = tree
         return tree
@@ -296,12 +297,13 @@ class Fit:
     ) -> Any:
         """For ArviZ: InferenceData on 0.x, a DataTree on 1.x. Its size is bounded.
 
-        The groups are posterior, prior, posterior_predictive, observed_data and log_likelihood.
-        Point estimates are in point_estimate, and the posterior then holds latent states only.
+        `n_draws` is the number in each chain; a sampler's own are thinned to it. Point estimates
+        are in the group point_estimate, and the posterior then holds latent states only.
         """
-        return export.for_arviz(
-            {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
-        )
+        tree = {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
+        if (caveat := self._record.width_caveat) and not self._posterior.is_point:
+            warnings.warn(caveat, FitWarning, stacklevel=users_level())
+        return export.for_arviz(tree)
 
     def save(self, path: str | Path, overwrite: bool = True) -> None:
         """Write one netCDF file, which `pyrodyn.load`, ArviZ and xarray can open.

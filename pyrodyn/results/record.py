@@ -51,16 +51,33 @@ class Record:
         record.arrays = contents.arrays
         return record
 
+    @property
+    def width_caveat(self) -> str | None:
+        """Why the posterior is narrower than the data warrant, if the preparation makes it so."""
+        embeddings = [
+            step for step in self.facts["preparation"] if step.startswith("TimeDelayEmbed(")
+        ]
+        if all(step.endswith("n_lags=1)") for step in embeddings):
+            return None
+        return (
+            "Delay embedding repeats each sample at every lag, and the model counts each copy as "
+            "new. So the posterior is too narrow: judge effects across subjects, not by its intervals."
+        )
+
     def traces(self) -> np.ndarray:
         """The trace of each state's covariance."""
         return np.einsum("kcc->k", self.covariances.values)
 
     def courses(
-        self, decoded: Decoded | None = None, name: str = "time_course", weighted: bool = False
+        self,
+        decoded: Decoded | None = None,
+        name: str = "time_course",
+        weighted: bool = False,
+        **notes: str,
     ) -> Sequence[xr.DataArray]:
         """Labelled (time, state) arrays: the training data's time courses, or those in `decoded`."""
         decoded = decoded or self.decoded
-        attrs: dict[str, object] = {"n_states": len(self.means)}
+        attrs: dict[str, object] = {"n_states": len(self.means), **notes}
         if decoded is self.decoded and self.diagnostics["dead_states"]:
             attrs["dead_states"] = list(self.diagnostics["dead_states"])
         traces = self.traces() if weighted else None

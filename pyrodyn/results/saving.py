@@ -92,7 +92,11 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> Learnt:
         with isolated(), pyro.validation_enabled(False):
             model: Model = parts.get("model") or config.decode(facts["model"], parts)  # type: ignore[assignment]
             model = model.bind(data)
-            model.networks.load_state_dict(strip_prefix("networks/", tensors))
+            # Before format 3, DyNeSte's guide had no chain of durations. It serves training alone.
+            fresh = {
+                k: v for k, v in model.networks.state_dict().items() if k.startswith("durations.")
+            }
+            model.networks.load_state_dict(fresh | strip_prefix("networks/", tensors))
             model.networks.eval()
             if "anatomy" in facts:
                 example = example_from(strip_prefix("example/", tensors), data)

@@ -1,24 +1,25 @@
 """The held-out log likelihood, with its errors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn.core import Model
-from pyrodyn.core.tracing import Values
 from pyrodyn.data import scatter, spans
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.samples import Samples, Shard
-from pyrodyn.results.decoded import on_shard
+from pyrodyn.results.averaging import Averaged, Estimates
+from pyrodyn.results.decoded import Decoded, on_shard
 from pyrodyn.results.learnt import Learnt
 
-Estimator = Callable[[Batch], np.ndarray]
+Estimator = Callable[[Batch], np.ndarray | Estimates]
 _ENOUGH_RECORDINGS = 8  # with fewer, standard errors come from blocks
 _BLOCKS = 20
 
@@ -37,10 +38,16 @@ class Score:
         Of `total`; zero where it is exact.
     quadrupling_change : float
         How much `total` rose from a quarter of the particles or draws. Monte Carlo estimates are
-        biased low, and this shows by roughly how much at most.
+        biased low, and this shows by roughly how much.
     method : str
     units : DataFrame
         ``log_likelihood`` and ``n_samples`` for each recording or, with under 8, each block.
+    bias : float
+        An estimate of how far `total` is too low: the larger of `quadrupling_change` and the
+        shortfall that the spread of the draws implies. Zero where the score is exact.
+    pointwise : list of DataArray (time,)
+        Per recording, the log density of each prepared sample given those before it, in nats.
+        NaN in gaps. A window's density is divided evenly among its samples.
     """
 
     total: float
@@ -51,6 +58,20 @@ class Score:
     quadrupling_change: float
     method: str
     units: pd.DataFrame = field(repr=False, compare=False)
+    bias: float = 0.0
+    _rows: Decoded | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def pointwise(self) -> Sequence[xr.DataArray]:
+        """See the class."""
+        return self._rows.labelled(_labelled_densities, 0) if self._rows else []
+
+
+def _labelled_densities(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
+    """After resampling, a row's density is divided among the original samples that it covers."""
+    sources = timeline.label(np.arange(len(rows)), "row").values
+    shares = np.maximum(np.bincount(sources[sources >= 0], minlength=len(rows)), 1)
+    return timeline.label(rows / shares, "log_likelihood")
 
 
 def standard_error(totals: Any, sizes: Any) -> float:
@@ -77,21 +98,6 @@ def unit_edges(sizes: list[int], n_blocks: int) -> tuple[np.ndarray, list[tuple[
     return np.array(edges, int), names
 
 
-def _averaged(model: Model, draws: list[Values], n_particles: int, batch: Batch) -> np.ndarray:
-    """log mean p(span | draw) for each independent span, as increments; from all, and by quarters."""
-    pieces = model.layout.independent_spans(spans.from_bounds(batch.bounds))
-    sums = np.full((5, batch.n_samples), -np.inf)
-    for i, values in enumerate(draws):
-        each = model.latents.pointwise(model, values, batch, n_particles)[0]
-        running = np.cumsum(each)
-        running -= np.repeat((running - each)[pieces[:, 0]], spans.lengths(pieces))
-        sums[1 + i % 4] = np.logaddexp(sums[1 + i % 4], running - np.log(len(draws) / 4))
-    sums[0] = np.logaddexp.reduce(sums[1:]) - np.log(4)
-    increments = np.diff(sums, prepend=0.0)
-    increments[:, pieces[:, 0]] = sums[:, pieces[:, 0]]
-    return increments
-
-
 def estimator(learnt: Learnt, average: bool, n_particles: int) -> tuple[Estimator, str]:
     """A function from a batch to (estimate, time) log densities, and its description."""
     model, posterior, latents = learnt.model, learnt.posterior, learnt.model.latents
@@ -102,24 +108,36 @@ def estimator(learnt: Learnt, average: bool, n_particles: int) -> tuple[Estimato
     if closed_form := latents.predictive(model, posterior):
         return closed_form, f"{method}, parameters integrated out"
     draws = [posterior.draw() for _ in range(100 if latents.is_exact else 4)]
-    task = partial(_averaged, model, draws, n_particles)
-    return task, f"{method}, averaged over {len(draws)} posterior draws"
+    return Averaged(
+        model, posterior, draws, n_particles
+    ), f"{method}, averaged over {len(draws)} posterior draws"
 
 
-def _shard_units(shard: Shard, task: Estimator, n_blocks: int, skip: int, *args: Any) -> Any:
-    def both(batch: Batch) -> np.ndarray:
-        counts = (
-            scatter.unpack(batch.observed)[1].cpu()
-            if batch.data.from_scatter
-            else np.ones(batch.n_samples)
-        )
-        return np.vstack([counts, task(batch)])
+class _Part(NamedTuple):
+    """A shard's score. `sums` has the sizes and then each estimate, for the (recording, block) `names`."""
 
-    if (rows := on_shard(shard, both, skip, *args)) is None:
-        return None
+    sums: np.ndarray
+    names: list[tuple[str, int]]
+    pointwise: np.ndarray
+    shortfall: float
+
+
+def _shard_units(
+    shard: Shard, task: Estimator, n_blocks: int, skip: int, *args: Any
+) -> _Part | None:
     timelines = shard.contents.timelines
     edges, names = unit_edges([int(t.trimmed(skip, 0).sizes.sum()) for t in timelines], n_blocks)
-    return np.add.reduceat(rows, edges, axis=1), [(timelines[r].name, block) for r, block in names]
+
+    def scored(batch: Batch) -> _Part:
+        counts = np.ones(batch.n_samples)
+        if batch.data.from_scatter:
+            counts = scatter.unpack(batch.observed)[1].cpu().numpy()
+        found = task(batch)
+        rows, shortfall = found if isinstance(found, Estimates) else Estimates(found)
+        sums = np.add.reduceat(np.vstack([counts, rows]), edges, axis=1)
+        return _Part(sums, [(timelines[r].name, b) for r, b in names], rows[0].copy(), shortfall)
+
+    return on_shard(shard, scored, skip, *args)
 
 
 def score(
@@ -129,8 +147,8 @@ def score(
     n_blocks = blocks_per_recording(len(samples.timelines))
     results = samples.map(_shard_units, task, n_blocks, skip, samples.lags, data, seed)
     parts = [p for p in progress_bar(results, "Scoring", show, 3, total=len(samples.shards)) if p]
-    sizes, totals, *small = np.hstack([part[0] for part in parts])
-    names = [name for part in parts for name in part[1]]
+    sizes, totals, *small = np.hstack([part.sums for part in parts])
+    names = [name for part in parts for name in part.names]
     index = pd.MultiIndex.from_tuples(names, names=["recording", "block"])
     error = change = 0.0
     if small:  # four estimates, each with a quarter of the effort and so twice the error
@@ -147,4 +165,6 @@ def score(
         change,
         method,
         units,
+        max(change, sum(part.shortfall for part in parts), 0.0),
+        Decoded([t.trimmed(skip, 0) for t in samples.timelines], ((p.pointwise,) for p in parts)),
     )

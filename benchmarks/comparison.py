@@ -22,6 +22,7 @@ def run(name):
         kind: getattr(pyrodyn, kind)(3, observation=zero) for kind in ("HMM", "DyNeMo", "DyNeSte")
     }
     models |= {"WishartMixture": pyrodyn.WishartMixture(3, 10), "one state": pyrodyn.HMM(1, zero)}
+    models["SemiMarkov"] = pyrodyn.HMM(3, zero, dynamics=pyrodyn.dynamics.SemiMarkov())
     fits = {
         kind: pyrodyn.fit(model, truth.data[0], progress=False) for kind, model in models.items()
     }

@@ -15,6 +15,7 @@ from pyrodyn import analysis, observations, simulate
 ZERO_MEAN = observations.Gaussian(learn_mean=False)
 MODELS = {
     "HMM": lambda: pyrodyn.HMM(3, ZERO_MEAN),
+    "SemiMarkov": lambda: pyrodyn.HMM(3, ZERO_MEAN, dynamics=pyrodyn.dynamics.SemiMarkov()),
     "DyNeSte": lambda: pyrodyn.DyNeSte(3, ZERO_MEAN),
     "relaxed": lambda: pyrodyn.DyNeSte(3, ZERO_MEAN, smoother=False),
     "DyNeMo": lambda: pyrodyn.DyNeMo(3, ZERO_MEAN),

@@ -13,7 +13,7 @@ from pyrodyn.core.guide import Factors, Guide
 from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.distributions import RecurrentCategorical, RelaxedMarginals
 from pyrodyn.distributions.recurrent import DrawnPaths
-from pyrodyn.nn.durations import DurationChain
+from pyrodyn.nn.durations import DurationCounts
 from pyrodyn.nn.encoder import Encoder, likelihood_gap
 
 _LARGEST_GAP = 40  # nats: a state this far behind is ruled out already
@@ -88,6 +88,6 @@ class DurationGuide(SmootherGuide):
     """
 
     def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:
-        chain = cast(DurationChain, self.model.networks["durations"])
+        chain = cast(DurationCounts, self.model.networks["durations"])
         path, log_q = chain.draw(table, prior.batch)
         return path, lambda log_p: log_q

@@ -12,14 +12,13 @@ from pyrodyn.core import Amortised, AmortisedTraining, Batch, Model, Summary
 from pyrodyn.core.outline import check_prior_names
 from pyrodyn.distributions import Emission, MixedGaussian, PrecisionNormal, RecurrentNormal, Wishart
 from pyrodyn.distributions.expected import inverse
+from pyrodyn.distributions.modes import shares
 from pyrodyn.guides.dynemo import DyNeMoGuide
 from pyrodyn.models.hmm import HMM
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Gaussian, Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
-
-_LOWEST_LOGIT = -25  # below the largest: smaller coefficients would be slow denormal numbers
 
 
 class DyNeMo(Model):
@@ -64,7 +63,7 @@ class DyNeMo(Model):
     ) -> None:
         self.n_modes = require_int("n_modes", n_modes)
         super().__init__(n_modes, observation, priors)
-        if not isinstance(self.observation, Gaussian):
+        if not isinstance(self.observation, Gaussian) or self.observation.keeps_incomplete:
             raise InputError(
                 "DyNeMo mixes means and covariances, so it needs observations.Gaussian or "
                 f"StudentT, not {self.observation!r}. Use the HMM or DyNeSte with this one."
@@ -100,9 +99,7 @@ class DyNeMo(Model):
 
     def mixing(self, logits: Tensor) -> Tensor:
         """Equation (3): the mixing coefficients for (time, mode) logits."""
-        scaled = logits / self.network.get_parameter("log_temperature").exp()
-        below_largest = scaled - scaled.detach().amax(-1, keepdim=True)
-        return below_largest.clamp(min=_LOWEST_LOGIT).softmax(-1)
+        return shares(logits / self.network.get_parameter("log_temperature").exp())
 
     def build_networks(self, data: Summary) -> dict[str, nn.Module]:
         n_modes = self.n_states

@@ -31,7 +31,7 @@ from pyrodyn.distributions import (
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.guides.dyneste import DurationGuide, DyNeSteGuide, SmootherGuide
 from pyrodyn.models.hmm import HMM
-from pyrodyn.nn.durations import DurationChain
+from pyrodyn.nn.durations import DurationCounts
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Observation
@@ -137,7 +137,7 @@ class DyNeSte(Model):
         return {
             "prior": PriorNetwork(n_states, n_states, self.hidden_size, self.prior_network),
             "encoder": Encoder(data, n_states, n_states, self.hidden_size, self.encoder),
-            "durations": DurationChain(n_states),
+            "durations": DurationCounts(n_states),
         }
 
     @property

@@ -10,7 +10,15 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import changed
 from pyrodyn.core import Batch, Discrete, Model
 from pyrodyn.core.outline import check_prior_names
-from pyrodyn.distributions import Chain, Emission, HiddenChain, PrecisionNormal, Wishart, expect_log
+from pyrodyn.distributions import (
+    Chain,
+    DurationChain,
+    Emission,
+    HiddenChain,
+    PrecisionNormal,
+    Wishart,
+    expect_log,
+)
 from pyrodyn.distributions.enumerated import StateAt
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.dynamics import Dynamics, Markov
@@ -61,12 +69,12 @@ class HMM(Model):
         n_states, data = self.n_states, batch.data
 
         # (3) The chain, under flat priors. expect_log is a logarithm that keeps a site conjugate.
-        if type(self.dynamics) is Markov:
+        if type(self.dynamics) is Markov and self.dynamics.by is None:
             initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
             transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
-            chain = Chain(expect_log(initial), expect_log(transition))
+            chain: Chain | DurationChain = Chain(expect_log(initial), expect_log(transition))
         else:
-            chain = self.dynamics.chain(n_states)
+            chain = self.dynamics(n_states, batch)
 
         # (2) The states, under weak priors that take their scale from the data.
         if is_plain_gaussian(self.observation):
@@ -95,6 +103,13 @@ class _AsHMM(Discrete):
         return changed(summed_out, priors=model.priors, anatomy=model.anatomy)
 
 
+def _matrix_into(chain: Chain | DurationChain, t: int) -> torch.Tensor:
+    """The log transition matrix that leads into sample t."""
+    if chain.log_transition.dim() == 2:
+        return chain.log_transition
+    return chain.log_transition[t if chain.conditions is None else chain.conditions[t]]
+
+
 class TextbookHMM(HMM):
     """The same HMM, with any parts, and a sample site per time point that Pyro enumerates.
 
@@ -105,16 +120,17 @@ class TextbookHMM(HMM):
     latents = _AsHMM()
 
     def model(self, batch: Batch) -> None:
-        chain = self.dynamics.chain(self.n_states)
+        chain = self.dynamics(self.n_states, batch)
         emission = self.observation(self.n_states, batch)
         shows = torch.arange(len(chain.log_initial)) if chain.states is None else chain.states
         log_density = emission.log_prob(batch.observed)[:, shows]  # (time, hidden state)
         for start, stop in zip(batch.bounds[:-1], batch.bounds[1:]):
-            logits = chain.log_initial
+            logits, state = chain.log_initial, None
             for t in pyro.markov(range(start, stop)):
+                if t > start:
+                    logits = _matrix_into(chain, t)[state]
                 state = pyro.sample(
                     f"states_{t}", dist.Categorical(logits=logits), infer={"enumerate": "parallel"}
                 )
                 sample = StateAt(emission, log_density[t], state)
                 pyro.sample(f"x_{t}", sample, obs=batch.observed[t])
-                logits = chain.log_transition[state]

@@ -31,6 +31,7 @@ from .inference.nuts import NUTS as NUTS
 from .models import HMM as HMM
 from .models import DyNeMo as DyNeMo
 from .models import DyNeSte as DyNeSte
+from .models import MDyNeMo as MDyNeMo
 from .models import TextbookHMM as TextbookHMM
 from .models import WishartMixture as WishartMixture
 from .prepare.checking import check as check

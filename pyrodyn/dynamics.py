@@ -1,33 +1,235 @@
 """How the HMM's state moves, for ``HMM(dynamics=...)``."""
 
+import inspect
+from collections.abc import Sequence
+
 import pyro
 import pyro.distributions as dist
 import torch
+from torch import Tensor
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import Part
-from pyrodyn.distributions import Chain, expect_log
+from pyrodyn._utils.validation import names_from, positive, require_int
+from pyrodyn.data.batch import Batch, Context, Summary
+from pyrodyn.distributions import (
+    Chain,
+    Dirichlet,
+    DurationChain,
+    PrecisionNormal,
+    expect_log,
+    logit_transitions,
+)
+from pyrodyn.distributions.durations import age_bins
+from pyrodyn.distributions.logit import with_stays
 
-__all__ = ["Chain", "Dynamics", "Markov", "expect_log"]
+__all__ = ["Chain", "Driven", "Dynamics", "Markov", "SemiMarkov", "expect_log"]
+
+_PEOPLE = ("subject", "recording")
 
 
 class Dynamics(Part):
     """Subclass this and write `chain` to give the HMM other dynamics."""
 
-    def chain(self, n_states: int) -> Chain:
+    def chain(self, n_states: int) -> Chain | DurationChain:
         """Sample any parameters with ``pyro.sample``, and return the `Chain` that they define.
 
         A chain with memory has more hidden states than `n_states`, such as pairs of states.
+        Give the method a second argument to be passed the batch, with its covariates.
         """
         raise NotImplementedError(f"{type(self).__name__} must define chain(n_states).")
 
+    def __call__(self, n_states: int, batch: Batch) -> Chain | DurationChain:
+        """The chain for a batch. Model functions call this."""
+        second = list(inspect.signature(self.chain).parameters.values())[1:2]
+        if second and (second[0].name == "batch" or second[0].default is second[0].empty):
+            return self.chain(n_states, batch)  # type: ignore[call-arg]
+        return self.chain(n_states)
+
+
+def _required(batch: Batch | None, part: Dynamics) -> Batch:
+    if batch is None:
+        raise InputError(f"{part!r} reads covariates. Call it as dynamics(n_states, batch).")
+    return batch
+
+
+def _flat_chain(n_states: int) -> Chain:
+    initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+    transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
+    return Chain(expect_log(initial), expect_log(transition))
+
 
 class Markov(Dynamics):
-    """A first-order chain.
+    """A first-order chain: initial ~ Dirichlet(1), and each row of transition ~ Dirichlet(1).
 
-    initial ~ Dirichlet(1), and transition[i] ~ Dirichlet(1) for the state after state i.
+    With `by`, ``transition`` is (level, state, state_2). With `pooled`, its rows vary about those of
+    ``population``, by as much as the data suggest:
+
+        population[i] ~ Dirichlet(1)            concentration[i] ~ LogNormal(log 100, 2)
+        transition[level, i] ~ Dirichlet(concentration[i] population[i])
+
+    A level that was not trained on gets the population's matrix: without pooling, the levels' mean.
+
+    Parameters
+    ----------
+    by : str, optional
+        A label such as "group" or "subject", a covariate, an event, or "recording".
+    pooled : bool, optional
+        By default, True for subjects and recordings.
     """
 
-    def chain(self, n_states: int) -> Chain:
+    by = pooled = None  # for subclasses whose constructors do not call this one
+
+    def __init__(self, by: str | None = None, pooled: bool | None = None) -> None:
+        self.by = None if by is None else names_from("by", [by])[0]
+        self.pooled = pooled
+        self.covariates = () if self.by in (None, "recording") else (str(self.by),)
+        if self.by is not None:
+            square = ("state", "state_2")
+            self.dims = {
+                "transition": (self.by, *square),
+                "population": square,
+                "concentration": square[:1],
+            }
+
+    def __repr__(self) -> str:
+        return "Markov()" if type(self) is Markov and self.by is None else super().__repr__()
+
+    def coords(self, data: Summary) -> dict[str, list[str]]:
+        return {name: data.covariate(name).labels for name in self.covariates}
+
+    def chain(self, n_states: int, batch: Batch | None = None) -> Chain:
+        if self.by is None:
+            return _flat_chain(n_states)
+        n_levels, level = self._levels(self.by, _required(batch, self))
         initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
-        transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
-        return Chain(expect_log(initial), expect_log(transition))
+        rows, population = torch.ones(n_states, n_states), None
+        if (self.by in _PEOPLE if self.pooled is None else self.pooled) and n_states > 1:
+            population = pyro.sample("population", dist.Dirichlet(rows))
+            typical = torch.full((n_states,), 100.0).log()
+            concentration = pyro.sample("concentration", dist.LogNormal(typical, 2.0))
+            rows = concentration[:, None] * population
+        prior = dist.Dirichlet(rows.expand(n_levels, -1, -1))
+        transition = pyro.sample("transition", prior)
+        if population is None:
+            population = transition.mean(0)
+        # The population's matrix comes last, where the level -1 finds it. Training never uses it.
+        matrices = torch.cat([expect_log(transition), expect_log(population.detach())[None]])
+        return Chain(expect_log(initial), matrices, conditions=level)
+
+    def _levels(self, by: str, batch: Batch) -> tuple[int, Tensor]:
+        """How many there are, and each sample's."""
+        if by == "recording":
+            return batch.data.n_recordings, Context(batch, None).recording
+        if not (levels := batch.data.covariate(by).levels):
+            raise InputError(f"{by!r} has too many values for a matrix each. Use dynamics.Driven.")
+        return len(levels), batch.covariates.codes(by)
+
+
+class Driven(Dynamics):
+    """Transitions that follow covariates u_t, by a multinomial logit.
+
+        P(s_t = k | s_t-1 = j) = softmax over k of (a[j, k] + effect[j, k] . u_t)
+
+    Staying is the reference: a[j, j] and effect[j, j] are zero. ``fit.parameters["effect"]`` is
+    (state, state_2, covariate): the change in a move's log odds per unit of the covariate.
+    ``transition`` is the matrix at the covariates' mean. The site ``logit_weights`` holds the
+    weights for standardised covariates, with a ~ Normal(-2, 3^2).
+
+    Parameters
+    ----------
+    covariates : list of str
+        Covariates, labels or events. Text gets an indicator for each level but the first.
+    scale : float
+        The prior standard deviation of an effect, per standard deviation of its covariate.
+    """
+
+    dims = {"logit_weights": ("state", "logit_weight"), "effect": ("state", "state_2", "covariate")}
+    caveat = "the transitions' log probabilities are expanded to second order"
+
+    def __init__(self, covariates: Sequence[str] | str, scale: float = 1.5) -> None:
+        self.covariates = names_from("covariates", covariates)
+        self.scale = positive("scale", scale)
+
+    def coords(self, data: Summary) -> dict[str, list[str]]:
+        return {"covariate": data.columns(self.covariates)}
+
+    def chain(self, n_states: int, batch: Batch | None = None) -> Chain:
+        batch = _required(batch, self)
+        if n_states == 1:
+            return _flat_chain(1)
+        design = torch.nn.functional.pad(
+            batch.covariates.design(self.covariates), (1, 0), value=1.0
+        )
+        n_effects = design.shape[1] - 1
+
+        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+        centre = design.new_tensor([-2.0] + [0.0] * n_effects).repeat(n_states - 1)
+        spread = design.new_tensor([3.0] + [self.scale] * n_effects).repeat(n_states - 1)
+        prior = PrecisionNormal(centre, (spread**-2).diag_embed()).expand([n_states])
+        weights = pyro.sample("logit_weights", prior)
+
+        by_move = with_stays(weights)
+        pyro.deterministic("transition", by_move[..., 0].softmax(1))
+        pyro.deterministic("effect", by_move[..., 1:] / batch.data.column_scales(self.covariates))
+        log_transition, natural = logit_transitions(weights, design)
+        return Chain(expect_log(initial), log_transition, natural=natural)
+
+
+class SemiMarkov(Dynamics):
+    """Visits whose durations have a distribution of their own for each state, of any shape.
+
+        hazard[k, b] ~ Beta(0.3, 3)     a visit to k ends at an age in bin b with this probability
+        jump[k] ~ Dirichlet(1)          over the other states
+        initial ~ Dirichlet(1/2)        over the state and the age bin at a segment's start
+
+    The bins widen with age, and all three sites are conjugate. ``fit.parameters["duration"]`` is
+    (state, length): the probability of each length in samples, the last taking all longer ones.
+    ``mean_duration`` is in samples too.
+
+    Parameters
+    ----------
+    max_duration : int
+        From this age on, in prepared samples, the hazard is constant. Visits may last longer.
+        Time grows with it, and multiples of 32 are fastest.
+    """
+
+    dims = {
+        "initial": ("state_and_age",),
+        "hazard": ("state", "age", "outcome"),
+        "jump": ("state", "state_2"),
+        "duration": ("state", "length"),
+        "mean_duration": ("state",),
+    }
+
+    def __init__(self, max_duration: int = 64) -> None:
+        self.max_duration = require_int("max_duration", max_duration, 2)
+
+    def coords(self, data: Summary) -> dict[str, list[str] | list[int]]:
+        bins = age_bins(self.max_duration)
+        first_ages = [1 + bins.tolist().index(b) for b in range(bins[-1] + 1)]
+        lengths = list(range(1, self.max_duration + 1))
+        return {"length": lengths, "age": first_ages, "outcome": ["ends", "goes on"]}
+
+    def chain(self, n_states: int) -> Chain | DurationChain:
+        if n_states == 1:  # whose one visit never ends
+            return Chain(torch.zeros(1), torch.zeros(1, 1))
+        bins = torch.as_tensor(age_bins(self.max_duration))
+        n_bins, widths = int(bins[-1]) + 1, bins.bincount()
+
+        anywhere = dist.Dirichlet(torch.full((n_states * n_bins,), 0.5))
+        initial = pyro.sample("initial", anywhere)
+        beta = dist.Dirichlet(torch.tensor([0.3, 3.0]).expand(n_states, n_bins, 2))
+        hazard = pyro.sample("hazard", beta)
+        jump = (1 - torch.eye(n_states)).to(hazard)
+        if n_states > 2:
+            jump = pyro.sample("jump", Dirichlet(jump))
+
+        ends, goes_on = hazard[:, bins].unbind(2)
+        reaches = torch.cat([torch.ones_like(ends[:, :1]), goes_on[:, :-1].cumprod(1)], 1)
+        pyro.deterministic("duration", torch.cat([(reaches * ends)[:, :-1], reaches[:, -1:]], 1))
+        pyro.deterministic("mean_duration", reaches[:, :-1].sum(1) + reaches[:, -1] / ends[:, -1])
+
+        by_bin = expect_log(initial).view(n_states, n_bins) - widths.to(hazard).log()
+        log_leave, log_stay = expect_log(hazard)[:, bins].unbind(2)
+        return DurationChain(by_bin[:, bins], log_stay, log_leave, expect_log(jump))

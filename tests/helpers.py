@@ -28,7 +28,9 @@ def quick(model, data, **options):
 def trained(model, data, **options):
     """A fit that is long enough for DyNeMo's guide to learn to smooth over time."""
     model = small(model) if isinstance(model, str) else model
-    passes = {"n_epochs": 12, "learning_rate": 0.03} if type(model).__name__ == "DyNeMo" else {}
+    passes = (
+        {"n_epochs": 12, "learning_rate": 0.03} if type(model).__name__.endswith("DyNeMo") else {}
+    )
     return quick(model, data, **(passes | options))
 
 

@@ -9,7 +9,7 @@ from custom import Laplace
 from helpers import KINDS, small, trained
 
 import pyrodyn
-from pyrodyn import analysis
+from pyrodyn import analysis, dynamics
 from pyrodyn import observations as o
 
 OBSERVATIONS = {
@@ -53,25 +53,55 @@ def test_contract(name, kind, tmp_path):
             small(kind, observation=observation)
         return
     (*train, test), path = data_for(observation)
-    fit = trained(small(kind, observation=observation), train)
-    assert analysis.dice(path, fit.state_paths(test)) > 0.85
+    parts = {"observation": Laplace()} if name == "Your own" else {}
+    works_throughout(small(kind, observation=observation), train, test, path, tmp_path, **parts)
+
+
+OTHER_PARTS = {
+    "Regression": lambda: small("HMM", observation=o.Regression("u")),
+    "Regression in DyNeSte": lambda: small("DyNeSte", observation=o.Regression("u")),
+    "PartlyKnown": lambda: small("HMM", observation=o.PartlyKnown("stage")),
+    "IncompleteGaussian": lambda: small("HMM", observation=o.IncompleteGaussian()),
+    "Driven": lambda: small("HMM", dynamics=dynamics.Driven(["u", "group"])),
+    "Markov by group": lambda: small("HMM", dynamics=dynamics.Markov(by="group")),
+    "Markov, pooled": lambda: small("HMM", dynamics=dynamics.Markov(by="group", pooled=True)),
+    "SemiMarkov": lambda: small("HMM", dynamics=dynamics.SemiMarkov()),
+    "MDyNeMo": lambda: pyrodyn.MDyNeMo(2, hidden_size=32),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_PARTS)
+def test_contract_with_covariates(name, tmp_path):
+    (*train, test), path = data_for(o.Gaussian())
+
+    def read(*arrays):
+        steps = np.arange(len(arrays[0]))
+        table = {"u": np.sin(steps), "stage": np.where(steps == 5, 0, -1)}
+        return pyrodyn.read(arrays, labels={"group": list("ab")[: len(arrays)]}, covariates=table)
+
+    works_throughout(OTHER_PARTS[name](), train, test, path, tmp_path, read)
+
+
+def works_throughout(model, train, test, path, tmp_path, read=lambda *x: list(x), **parts):
+    """Fit, recover, simulate, score, export and reload."""
+    observation, train = model.observation, read(*train)
+    fit = trained(model, train)
+    assert analysis.dice(path, fit.state_paths(read(test))) > 0.85
 
     drawn = fit.sample(400)
-    assert analysis.dice(drawn["time_course"], fit.state_paths(drawn["x"])) > 0.75
+    assert analysis.dice(drawn["time_course"], fit.state_paths(read(drawn["x"]))) > 0.75
 
-    score = fit.score(test[:100], n_particles=16)
+    score = fit.score(read(test[:100]), n_particles=16)
     assert score.n_samples == 100 - observation.lags
-    assert score.total > fit.score(test[:100] * 4, n_particles=16).total
+    assert score.total > fit.score(read(test[:100] * 4), n_particles=16).total
 
     fit._exported = fit._export(n_draws=5)  # fewer draws than usual, for speed
     exported = fit.to_inference_data()
     assert np.isfinite(exported.log_likelihood["x"]).all()
     assert exported.posterior_predictive["x"].shape[2:] == exported.observed_data["x"].shape
     fit.save(tmp_path / "fit.nc")
-    again = pyrodyn.load(
-        tmp_path / "fit.nc", **({"observation": Laplace()} if name == "Your own" else {})
-    )
-    assert again.score(test[:100], n_particles=16) == score
+    again = pyrodyn.load(tmp_path / "fit.nc", **parts)
+    assert again.score(read(test[:100]), n_particles=16) == score
     assert again.parameters.identical(fit.parameters)
     assert again.time_courses()[1].identical(fit.time_courses()[1])
     np.testing.assert_array_equal(again.time_courses(train)[1], fit.time_courses()[1])

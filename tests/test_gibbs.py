@@ -94,7 +94,7 @@ def test_student_t_states_against_quadrature():
     density = stats.gamma(2, scale=2).logpdf(precision) + stats.gamma(5).logpdf(df)
     density += stats.t(df, scale=precision**-0.5).logpdf(x[..., None]).sum(0)
     priors = {"precision": Wishart(4, torch.ones(1, 1).double()), "df": dist.Gamma(5.0, 1.0)}
-    fit = quick(HMM(1, observations.StudentT(False), priors), x, guide=Gibbs(300, 30, 1))
+    fit = quick(HMM(1, observations.StudentT(False), priors), x, guide=Gibbs(400, 30, 1))
     assert fit.diagnostics["updates"]["df"] == "HMC"
     weights = special.softmax(density)
     assert_mean(fit._posterior.draws["df"], np.sum(weights * df))

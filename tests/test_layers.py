@@ -89,7 +89,7 @@ def test_that_test_can_fail():
 
 
 def test_each_model_has_one_file_in_each_place():
-    names = {"hmm.py", "dynemo.py", "dyneste.py", "wishart_mixture.py", "__init__.py"}
+    names = {"hmm.py", "dynemo.py", "dyneste.py", "mdynemo.py", "wishart_mixture.py", "__init__.py"}
     for folder in ("models", "pyrodyn/textbook"):
         assert {path.name for path in (ROOT / folder).glob("*.py")} == names
     assert {path.name for path in (ROOT / "guides").glob("*.py")} >= names

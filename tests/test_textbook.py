@@ -73,6 +73,22 @@ def test_recurrent_log_joints_agree(kind):
     assert log_joint(model, values, batch) == pytest.approx(wanted, rel=1e-5)
 
 
+def test_mdynemos_log_joints_agree():
+    fast = pyrodyn.MDyNeMo(2, observation=pyrodyn.observations.Gaussian(False), hidden_size=32)
+    model, guide, batch = pyrodyn.build(fast, X)
+    values, network = guide.shared.centre(), model.networks["prior"]
+    pair, logits = textbook.mdynemo.MDyNeMo(2, 2, hidden_size=32), torch.randn(len(X), 4)
+    pair.model_rnn.load_state_dict(network.rnn.state_dict())
+    pair.model_head.load_state_dict(network.head.state_dict() | {"1.bias": network.bias})
+    own = {name: value.float() for name, value in values.items()}
+    own |= {f"logits_{t}": row for t, row in enumerate(logits)}
+    x = torch.tensor(X).float()
+    with pyro.get_param_store().scope():
+        wanted = log_joint(pair.model, own, x)
+        assert np.isfinite(Trace_ELBO().loss(pair.model, pair.guide, x))
+    assert log_joint(model, values | {"logits": logits}, batch) == pytest.approx(wanted, rel=1e-4)
+
+
 def trained(model, guide, elbo, n_steps, *args):
     svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.05}), elbo)
     losses = [svi.step(*args) for _ in range(n_steps)]

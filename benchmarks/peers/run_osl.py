@@ -54,7 +54,7 @@ def hmm():
 
 
 def recurrent():
-    from osl_dynamics.models import dynemo, dyneste
+    from osl_dynamics.models import dynemo, dyneste, mdynemo
 
     units, count = int(given["units"]), int(given["n_states"])
     options = {
@@ -67,11 +67,14 @@ def recurrent():
             dynemo,
             {"n_modes": count, "learn_alpha_temperature": True, "initial_alpha_temperature": 1.0},
         )
+    elif given["kind"] == "MDyNeMo":
+        module, own = mdynemo, {"n_modes": count, "learn_stds": True, "learn_corrs": True}
     else:
         module, own = dyneste, {"n_states": count}
-    return {
-        "seconds": train(module.Model(module.Config(**shared(n_epochs=3, **options, **own))), 3)
-    }
+    settings = shared(n_epochs=3, batch_size=int(given["batch_size"]), **options, **own)
+    if module is mdynemo:
+        del settings["learn_covariances"]
+    return {"seconds": train(module.Model(module.Config(**settings)), 3)}
 
 
 def embed():

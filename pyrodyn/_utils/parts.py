@@ -3,8 +3,8 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from pyrodyn._utils.validation import known_options, one_of
 
@@ -13,7 +13,25 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 class Part:
-    """An object described by its constructor's arguments, which it keeps under the same names."""
+    """An object described by its constructor's arguments, which it keeps under the same names.
+
+    Attributes
+    ----------
+    covariates : tuple of str
+        Labels and events that it reads as covariates, which then need not be named to `read`.
+    caveat : str or None
+        Why it makes the ELBO no bound on the evidence.
+    dims : dict
+        ``{site: names of its axes}``, where the guess from their sizes will not do.
+    """
+
+    covariates: tuple[str, ...] = ()
+    caveat: str | None = None
+    dims: Mapping[str, tuple[str, ...]] = {}
+
+    def coords(self, data: Any) -> Mapping[str, Sequence[object]]:
+        """Labels along the axes of its sites, by the axes' names. `data` is the `Summary`."""
+        return {}
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):
@@ -71,6 +89,21 @@ def _unchanged(now: object, before: object) -> bool:
 def settings_of(part: Part) -> dict[str, object]:
     """The attributes that are named as the constructor's arguments."""
     return {name: vars(part)[name] for name in _constructor_names(type(part)) if name in vars(part)}
+
+
+def parts_of(part: Part) -> list[Part]:
+    """The part, and those among its settings, at any depth."""
+    inner = [value for value in settings_of(part).values() if isinstance(value, Part)]
+    return [part, *(each for value in inner for each in parts_of(value))]
+
+
+def covariates_of(part: Part) -> list[str]:
+    """The covariates that the part and its own parts name."""
+    # A user's part may have an attribute of this name for something else.
+    named = [
+        each.covariates for each in parts_of(part) if isinstance(each.covariates, list | tuple)
+    ]
+    return list(dict.fromkeys(name for names in named for name in names if isinstance(name, str)))
 
 
 def argument_names(part: Part) -> list[str]:

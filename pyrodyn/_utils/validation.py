@@ -60,3 +60,15 @@ def known_options(function: Function) -> Function:
         return function(*args, **options)
 
     return cast(Function, checked)
+
+
+def names_from(argument: str, given: object) -> tuple[str, ...]:
+    """One name or several, as a tuple; or else an `InputError`."""
+    names = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError(
+            f"{argument} takes the names of covariates, labels or events; got {given!r:.60}."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"{argument} repeats a name: {given!r}.")
+    return names

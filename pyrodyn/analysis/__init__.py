@@ -4,6 +4,8 @@ Time courses and paths are as `Fit` gives them, a DataArray per recording. `data
 `pyrodyn.read` takes. The two are matched by themselves, and gaps and epochs are respected.
 """
 
+from pyrodyn.analysis.checks import contrast, residual_checks
+from pyrodyn.analysis.cycles import tinda
 from pyrodyn.analysis.dynamics import fano_factor, summarize, transitions, visits
 from pyrodyn.analysis.evoked import epoch, evoked
 from pyrodyn.analysis.export import to_mne_annotations, to_mne_raw
@@ -39,6 +41,7 @@ from pyrodyn.analysis.permutation import (
     trait_test,
 )
 from pyrodyn.analysis.prediction import predict_trait
+from pyrodyn.analysis.sliding import sliding_window_states
 from pyrodyn.analysis.spectra import (
     covariance_spectra,
     multitaper,
@@ -64,6 +67,7 @@ __all__ = [
     "predict_trait",
     "amplitude_maps",
     "coherence_networks",
+    "contrast",
     "correlate",
     "covariance_spectra",
     "dice",
@@ -83,13 +87,16 @@ __all__ = [
     "reconstruct_spectrogram",
     "regression_spectra",
     "relabel",
+    "residual_checks",
     "riemannian_distance",
     "rv_coefficient",
+    "sliding_window_states",
     "spectrogram",
     "summarize",
     "summarize_modes",
     "threshold",
     "time_course_spectra",
+    "tinda",
     "to_mne_annotations",
     "to_mne_raw",
     "trait_test",

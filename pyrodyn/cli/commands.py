@@ -17,7 +17,7 @@ _files = click.argument("files", nargs=-1, required=True)
 def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: Any = None) -> Any:
     from pyrodyn.report import findings
 
-    found = findings.of_states(fit)
+    found = findings.of_states(fit) | findings.of_residuals(fit, data)
     if data.sampling_frequency and fit.model.observation.continuous:
         try:
             found |= findings.of_spectra(fit, data, band, client)

@@ -15,7 +15,13 @@ from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import silenced
 
 Flags = dict[str, Any]
-_MODELS = {"hmm": "HMM", "dynemo": "DyNeMo", "dyneste": "DyNeSte", "wishart": "WishartMixture"}
+_MODELS = {
+    "hmm": "HMM",
+    "dynemo": "DyNeMo",
+    "dyneste": "DyNeSte",
+    "mdynemo": "MDyNeMo",
+    "wishart": "WishartMixture",
+}
 _OBSERVATIONS = ("gaussian", "student-t", "autoregressive", "poisson", "hierarchical")
 
 

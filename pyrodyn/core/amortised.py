@@ -16,6 +16,7 @@ from pyrodyn.core.guide import latent_sites
 from pyrodyn.core.latents import Latents, Weigh
 from pyrodyn.core.simulation import simulated
 from pyrodyn.core.states import Moments, shared_out
+from pyrodyn.core.stepping import Stepper
 from pyrodyn.core.tracing import ModelTrace, Site, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
@@ -29,6 +30,8 @@ _PURE_LOGIT = 12.0  # against zero for the other modes, it leaves one mode alone
 _SHARPENING = 6
 _SPREAD_DRAWS = 100
 _SMOOTHER_PARTICLES = 32
+_FILTER_PARTICLES = 128
+_MEMORY = 400  # samples, or twice the longest that training shows the prior network by default
 _LEVELS = 4  # typical mixtures for each mode
 Likelihood = Callable[
     [Tensor, Tensor], Tensor
@@ -101,6 +104,10 @@ class Amortised(Latents):
         """A latent sequence that gives about these (time, state) coefficients."""
         return _PURE_LOGIT * weights.float()
 
+    def held_at(self, latent: Tensor, row: int) -> Tensor:
+        """A latent sequence that gives one row's coefficients throughout."""
+        return latent[row].repeat(len(latent), 1)
+
     def _pure(self, model: "Model", values: Values, batch: Batch) -> list[Values]:
         """For each state, the values under which it alone is present throughout."""
         rows = self.latent_for(torch.eye(model.n_states, device=batch.data.mean.device))
@@ -130,7 +137,7 @@ class Amortised(Latents):
     def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
         return {name: q.mean for name, q in self._marginals(model, values, batch).items()}
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
         alpha = self._course(model, values, batch, self.estimate(model, values, batch))
         return alpha, alpha.argmax(1)
 
@@ -161,7 +168,7 @@ class Amortised(Latents):
             by_purity = rows[alpha[rows, mode].argsort()]
             for level in filter(len, np.array_split(by_purity, _LEVELS)):
                 typical = level[np.square(alpha[level] - alpha[level].mean(0)).sum(1).argmin()]
-                throughout = latent[name][typical].repeat(batch.n_samples, 1)
+                throughout = self.held_at(latent[name], typical)
                 columns.append(_per_sample(model, batch, values | {name: throughout}).cpu().numpy())
                 modes.append(mode)
         return np.array(modes)[
@@ -336,6 +343,23 @@ class AmortisedStates(Amortised):
             posterior = (independent.logits + self._state_table(model, values, batch)).softmax(1)
             return torch.multinomial(posterior, n_paths, True).T.cpu().numpy()
         return self._independent_paths(model, values, batch, n_paths)
+
+    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+        trace = ModelTrace(model, batch, values)
+        if (prior := smoothable_prior(model, trace)) is None:
+            return super().stepper(model, values, batch)
+
+        def predict(table: Tensor) -> Tensor:
+            found = smoothing.particle_predictions(table.cpu().numpy(), prior, _FILTER_PARTICLES)
+            return torch.as_tensor(found).to(table).log()
+
+        def paths(table: Tensor, n_paths: int) -> np.ndarray:
+            return smoothing.particle_paths(
+                table.cpu().numpy(), prior, n_paths, _SMOOTHER_PARTICLES
+            )[0]
+
+        emission = getattr(_weighted(trace), "emission", None)
+        return Stepper(self._state_table(model, values, batch), predict, paths, emission, _MEMORY)
 
     def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
         is_recurrent = isinstance(self._scored_prior(model, batch, values), RecurrentCategorical)

@@ -1,12 +1,13 @@
 """Names for the axes of global and derived sites."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.parts import changed
+from pyrodyn._utils.parts import Part, changed, parts_of
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core.anatomy import Names
 from pyrodyn.core.outline import has_users_code, made_up_trace
@@ -60,6 +61,11 @@ def guessed_axes(name: str, value: Tensor, n_states: int, data: Summary) -> Name
     return tuple(names)
 
 
+def _stated(part: Part) -> Mapping[str, Names]:
+    """A user's part may have an attribute of this name for something else."""
+    return part.dims if isinstance(part.dims, Mapping) else {}
+
+
 def find_axes(model: "Model", trace: ModelTrace) -> dict[str, Names]:
     """The user's own names for each site's axes, or else guesses checked by resizing the model."""
     data = trace.batch.data
@@ -67,9 +73,12 @@ def find_axes(model: "Model", trace: ModelTrace) -> dict[str, Names]:
     for name in model.dims:
         one_of(f"site in {type(model).__name__}.dims:", name, sites)
     growth = _growth(model, sites, data) if has_users_code(model) else {}
+    stated = {
+        n: dims for part in parts_of(model)[::-1] for n, dims in getattr(part, "dims", {}).items()
+    }
     axes = {}
     for name, site in sites.items():
-        given = model.dims.get(name, site.infer.get("dims"))
+        given = stated.get(name, site.infer.get("dims"))
         if given is None:
             guess = guessed_axes(name, site.value, model.n_states, data)
             axes[name] = _corrected(name, guess, growth)
@@ -84,14 +93,14 @@ Growth = dict[str, dict[str, set[int]]]  # kind of axis -> site -> the axes that
 
 def _growth(model: "Model", sites: dict[str, Site], data: Summary) -> Growth:
     """Which axes grow with one more state, channel or recording."""
-    channels, recordings = data.n_channels, data.n_recordings
+    channels, recordings, coding = data.n_channels, data.n_recordings, data.covariates
     more_states = {
         name: model.n_states + 1 for name in ("n_states", "n_modes") if name in vars(model)
     }
     traces = {
-        "state": made_up_trace(changed(model, **more_states), channels, recordings),
-        "channel": made_up_trace(model, channels + 1, recordings),
-        "recording": made_up_trace(model, channels, recordings + 1),
+        "state": made_up_trace(changed(model, **more_states), channels, recordings, coding),
+        "channel": made_up_trace(model, channels + 1, recordings, coding),
+        "recording": made_up_trace(model, channels, recordings + 1, coding),
     }
     growth: Growth = {}
     for kind, trace in traces.items():

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn.core.simulation import simulated
 from pyrodyn.core.states import Moments, States, state_site, states_of
+from pyrodyn.core.stepping import Stepper
 from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import HiddenChain
@@ -33,11 +35,14 @@ class Latents:
         Whether `pointwise` is free of Monte Carlo error.
     export_samples : int
         The most samples on which the ArviZ export evaluates the likelihood.
+    kinds : tuple of str
+        Names for two sets of time courses. `decode` then gives the second after the path.
     """
 
     mixes = False
     is_exact = True
     export_samples = 50_000
+    kinds: tuple[str, ...] = ()
 
     def equivalent(self, model: "Model") -> "Model":
         """A model with the same density from which results come faster; usually the model itself."""
@@ -55,7 +60,7 @@ class Latents:
         """The (time, state) log likelihood of each sample under each state alone, for a guide."""
         raise NotImplementedError
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
         """The (time, state) time courses and the (time,) path."""
         raise NotImplementedError
 
@@ -76,6 +81,13 @@ class Latents:
     ) -> np.ndarray:
         """(path, time) draws of the state, or of the largest mode."""
         raise NotImplementedError
+
+    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+        """The states in the form that filters, forecasts and residuals need."""
+        raise InputError(
+            f"{type(model).__name__} has no filter, forecast or residuals: they need each sample to be "
+            "in one state, which is predicted from the samples before it. Use the HMM or DyNeSte."
+        )
 
     def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
         """How `pointwise` works, in a few words."""
@@ -125,6 +137,11 @@ class Discrete(Latents):
 
     def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         return self._states(model, values, batch).decode()
+
+    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+        is_samples = model.layout.unit == "sample" and model.anatomy.observes == "samples"
+        found = self._states(model, values, batch).stepper() if is_samples else None
+        return found or super().stepper(model, values, batch)
 
     def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
         trace = self.trace(model, values, model.layout.collate_segments(batch))

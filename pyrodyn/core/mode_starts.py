@@ -156,7 +156,9 @@ class _Mixture:
             self.assign()
 
 
-def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterator[Tensor]:
+def for_mixtures(
+    batch: Batch, n_modes: int, rng: np.random.Generator, with_means: bool = False
+) -> Iterator[Tensor]:
     """A guess at the purest moments of each mode, which leaves out other samples."""
     segments = spans.from_bounds(batch.bounds)
     length = min(_WINDOW, int(np.median(spans.lengths(segments))))
@@ -172,6 +174,8 @@ def for_mixtures(batch: Batch, n_modes: int, rng: np.random.Generator) -> Iterat
     windows = torch.tensor(
         starts.centred_and_white(batch)[1][rows].clip(-8, 8), dtype=torch.float32
     )
+    if with_means:  # beside a constant channel, the second moments include the first
+        windows = torch.nn.functional.pad(windows, (0, 1), value=1.0)
     count, _, size = windows.shape
 
     scatter = (windows.mT @ windows / length).flatten(1)

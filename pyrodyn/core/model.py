@@ -52,7 +52,6 @@ class Model(Part):
     layout: Layout = Layout()
     latents: Latents = Discrete()
     training: Training = Training()
-    dims: Mapping[str, tuple[str, ...]] = {}
     citation = ""
     networks = nn.ModuleDict()
     anatomy = Anatomy()  # what `fit` finds by tracing the program; not for users to set

@@ -1,16 +1,18 @@
 """What can be learnt about a program without data, by running it on made-up samples."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 
 from pyrodyn._utils.isolation import isolated
-from pyrodyn._utils.parts import Part, changed, is_shipped, settings_of
+from pyrodyn._utils.parts import Part, changed, covariates_of, is_shipped, parts_of, settings_of
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core.anatomy import Anatomy
 from pyrodyn.core.tracing import PartialTrace, Site
 from pyrodyn.data.batch import Summary
+from pyrodyn.data.covariates import Covariate
 
 if TYPE_CHECKING:
     from pyrodyn.core.model import Model
@@ -18,7 +20,12 @@ if TYPE_CHECKING:
 _STOCK = ("pyro.distributions.", "torch.distributions.")
 
 
-def made_up_trace(model: "Model", n_channels: int, n_recordings: int = 2) -> PartialTrace | None:
+def made_up_trace(
+    model: "Model",
+    n_channels: int,
+    n_recordings: int = 2,
+    coding: tuple[Covariate, ...] | None = None,
+) -> PartialTrace | None:
     """A run on made-up data of this size; None if the model cannot even be bound to them."""
     size = n_channels * (1 + model.observation.lags)
     covariance = n_channels * torch.eye(size, dtype=torch.float64) + 0.5
@@ -26,6 +33,8 @@ def made_up_trace(model: "Model", n_channels: int, n_recordings: int = 2) -> Par
     data = Summary(
         100, n_recordings, covariance[0, now], covariance[now, now], covariance[past, past]
     )
+    made_up = tuple(Covariate(name, (0.0, 1.0)) for name in covariates_of(model))
+    data = replace(data, covariates=made_up if coding is None else coding)
     with isolated():
         try:
             bound = model.bind(data)
@@ -64,7 +73,8 @@ def check_prior_names(model: "Model") -> None:
 
 def has_users_code(model: "Model") -> bool:
     """Whether the program runs anything that pyrodyn does not ship, other than stock priors."""
-    parts = [model, *settings_of(model).values(), *model.priors.values()]
+    inner = [value for part in parts_of(model) for value in settings_of(part).values()]
+    parts = [model, *inner, *model.priors.values()]
     code = [part for part in parts if callable(part) or isinstance(part, Part)]
     stock_prior = [part for part in code if type(part).__module__.startswith(_STOCK)]
     shipped = [part for part in code if is_shipped(type(part))]

@@ -21,7 +21,9 @@ _PRIOR_MOVES = 9  # spread evenly over a transition matrix
 _SETTLED = 0.05  # the largest change in a log probability at which EM stops
 
 
-def _lattice(table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray) -> chain.Lattice:
+def free_lattice(
+    table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray
+) -> chain.Lattice:
     """A chain that starts anywhere."""
     n_states = table.shape[1]
     log_initial = np.full((len(bounds) - 1, n_states), -np.log(n_states))
@@ -37,7 +39,7 @@ def fitted_markov(table: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     n_states = table.shape[1]
     log_transition = np.log(0.95 * np.eye(n_states) + 0.05 / n_states)
     for _ in range(_EM_STEPS):
-        lattice = _lattice(table, log_transition, bounds)
+        lattice = free_lattice(table, log_transition, bounds)
         found = chain.forward_backward(lattice, True, torch.get_num_threads())
         counts = found.transitions[0] + _PRIOR_MOVES / n_states**2
         before, log_transition = log_transition, np.log(counts / counts.sum(1, keepdims=True))
@@ -48,14 +50,14 @@ def fitted_markov(table: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def markov_paths(table: np.ndarray, bounds: np.ndarray, n_paths: int) -> np.ndarray:
     """(path, time) draws from the posterior of a fitted Markov chain."""
-    lattice = _lattice(table, fitted_markov(table, bounds), bounds)
+    lattice = free_lattice(table, fitted_markov(table, bounds), bounds)
     uniforms = torch.rand(n_paths, len(table), dtype=torch.float64).numpy()
     return chain.sample_paths(lattice, uniforms, torch.get_num_threads())[0]
 
 
 def _look_ahead(table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """log p(later samples | state) under the chain, up to a constant: it is run backwards."""
-    backwards = _lattice(table[::-1], log_transition.T, bounds[-1] - bounds[::-1])
+    backwards = free_lattice(table[::-1], log_transition.T, bounds[-1] - bounds[::-1])
     ahead = chain.predict(backwards, torch.get_num_threads())[::-1]
     return ahead - ahead.max(axis=1, keepdims=True)
 
@@ -87,10 +89,34 @@ def particle_paths(
     return paths, total / n_paths
 
 
-class _Filters:
-    """Particle filters side by side, and the child that each particle chose at each step."""
+@torch.no_grad()
+def particle_predictions(
+    table: np.ndarray, prior: RecurrentCategorical, n_particles: int
+) -> np.ndarray:
+    """The (time, state) probability of each state given the earlier samples, by a particle filter."""
+    predicted = np.empty_like(table)
+    with progress_bar(None, "Filtering", delay=5, total=len(table)) as bar:
+        for sequences in prior.batch.by_length():
+            for rows in sequences.split(max(1, _ROWS // n_particles)):
+                filters = _Filters(prior, len(rows), n_particles, keeps_history=False)
+                for now in rows.cpu().numpy().T:
+                    filters.step(table[now], np.zeros_like(table[now]))
+                    predicted[now] = filters.predicted
+                    bar.update(len(now))
+    return predicted
 
-    def __init__(self, prior: RecurrentCategorical, count: int, n_particles: int) -> None:
+
+class _Filters:
+    """Particle filters side by side, and the child that each particle chose at each step.
+
+    Without that history, `predicted` has each filter's probabilities of the latest sample's state,
+    from before it was seen.
+    """
+
+    def __init__(
+        self, prior: RecurrentCategorical, count: int, n_particles: int, keeps_history: bool = True
+    ) -> None:
+        self._keeps_history = keeps_history
         self._network = prior.network
         self._n_states = n_states = prior.event_shape[1]
         self._edges = np.array([0, n_particles])
@@ -106,6 +132,8 @@ class _Filters:
         count, n_particles = self._log_weights.shape
         outputs, state = self._network(self._inputs, self._state)
         log_prior = outputs.log_softmax(-1).view(count, n_particles, -1).cpu().numpy()
+        if not self._keeps_history:
+            self.predicted = np.exp(log_prior + self._log_weights[..., None]).sum(axis=1)
         children = log_prior + (log_likelihood + ahead)[:, None] - self._promised
         uniforms = torch.rand(count, 1, dtype=torch.float64).numpy()
         increments, chosen = resample(children, self._log_weights, self._edges, uniforms)
@@ -113,7 +141,8 @@ class _Filters:
         self._promised = ahead[parents // n_particles, states].reshape(count, -1, 1)
         self._inputs = self._one_hot[torch.from_numpy(states)]
         self._state = select(state, torch.from_numpy(parents).to(outputs.device))
-        self._history.append(chosen.astype(np.int32))
+        if self._keeps_history:
+            self._history.append(chosen.astype(np.int32))
         return float(increments.sum())
 
     def traced_back(self) -> np.ndarray:

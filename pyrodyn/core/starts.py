@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from pyrodyn.data import spans
@@ -16,7 +17,7 @@ from pyrodyn.data.moments import Moments, moments
 _MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
 
 
-def _whitening(covariance: np.ndarray) -> np.ndarray:
+def whitening(covariance: np.ndarray) -> np.ndarray:
     """The symmetric choice, which unlike eigenvectors is stable when the data are already white."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
@@ -35,9 +36,10 @@ def _shapes(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.column_stack([scatter[:, rows, columns] / power[:, None], level])
 
 
-def _cluster(
+def cluster(
     features: np.ndarray, n_states: int, rng: np.random.Generator, tries: int
 ) -> np.ndarray:
+    """Labels by k-means, after reducing many features to a few."""
     from sklearn.cluster import KMeans
     from sklearn.utils.extmath import randomized_svd
 
@@ -67,8 +69,8 @@ def at_random(batch: Batch, n_states: int, rng: np.random.Generator) -> Tensor:
 def for_windows(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
     """One guess for a batch of scatter matrices."""
     scatter, counts = batch.observed.cpu().numpy(), batch.extras["dof"].cpu().numpy()
-    whiten = _whitening(scatter.sum(axis=0) / counts.sum())
-    labels = _cluster(_shapes(whiten.T @ scatter @ whiten, counts), n_states, rng, 1)
+    whiten = whitening(scatter.sum(axis=0) / counts.sum())
+    labels = cluster(_shapes(whiten.T @ scatter @ whiten, counts), n_states, rng, 1)
     yield _weights(labels, n_states, batch.observed)
 
 
@@ -78,10 +80,11 @@ def centred_and_white(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     if batch.history.shape[1]:
         x = torch.cat([x, Context(batch, batch.x).lagged[:, :3].flatten(1)], 1)
     samples = (x - x.mean(0)).cpu().numpy()
-    return samples, samples @ _whitening(samples.T @ samples / len(samples))
+    return samples, samples @ whitening(samples.T @ samples / len(samples))
 
 
-def _features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
+def window_features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """The shape, power and mean of whitened samples in each window."""
     white, size = white.clip(-8, 8).astype(np.float32), white.shape[1]
     features = np.empty((len(windows), size * (size + 3) // 2 + 1), np.float32)
     for which, rows in spans.by_length(windows):
@@ -104,11 +107,11 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
     for length in lengths:
         windows = spans.cut(segments, length)
         if length == 1:
-            labels = _cluster(
+            labels = cluster(
                 (samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2
             )
         else:
-            labels = _cluster(_features(white, windows), n_states, rng, 4)
+            labels = cluster(window_features(white, windows), n_states, rng, 4)
         labels = np.repeat(labels, spans.lengths(windows))
         when = np.bincount(labels, position, n_states) / np.maximum(
             np.bincount(labels, minlength=n_states), 1
@@ -148,8 +151,8 @@ def regrouped(
     for k, own in enumerate(states):
         if own.count > 6 * white.shape[1]:
             windows = spans.cut(runs[k], int(np.clip(white.shape[1] // 2, 10, 25)))
-            local = (white - own.mean) @ _whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
-            side = _cluster(_features(local, windows), 2, rng, 4) == 1
+            local = (white - own.mean) @ whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
+            side = cluster(window_features(local, windows), 2, rng, 4) == 1
             splits[k] = (
                 _misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])),
                 windows[side],
@@ -170,3 +173,20 @@ def regrouped(
     labels = np.where(path == freed, kept, path)
     labels[spans.indices(splits[k][1])] = freed
     return _weights(labels, n_states, batch.observed)
+
+
+def agreeing_with(known: np.ndarray, guesses: Iterator[Tensor]) -> Iterator[Tensor]:
+    """The guesses, renumbered and corrected to suit the (time,) known states; -1 is unknown.
+
+    If every state has known samples, those alone make the first guess.
+    """
+    rows = np.flatnonzero(known >= 0)
+    for index, guess in enumerate(guesses):
+        certain = _weights(known[rows], guess.shape[1], guess)
+        if index == 0 and certain.sum(0).all():
+            yield torch.zeros_like(guess).index_copy(
+                0, torch.as_tensor(rows).to(guess.device), certain
+            )
+        guess = guess[:, linear_sum_assignment(-(certain.T @ guess[rows]).cpu().numpy())[1]]
+        guess[rows] = certain
+        yield guess

@@ -1,5 +1,6 @@
 """Sum out, decode and draw the discrete states of a traced program, however it wrote them."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +10,12 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from pyrodyn._utils.errors import InputError, listing
+from pyrodyn.core.stepping import Stepper
 from pyrodyn.core.tracing import ModelTrace, Site
 from pyrodyn.distributions import completion, stock
 from pyrodyn.distributions.base import SequenceDistribution
 from pyrodyn.distributions.chain import HiddenChain
+from pyrodyn.distributions.enumerated import Selected
 from pyrodyn.distributions.varying import VaryingChain
 
 Moments = tuple[Tensor, Tensor]
@@ -57,6 +60,10 @@ class States:
         """(path, unit) draws from the posterior over states."""
         return np.zeros((n_paths, len(self.trace.batch.observed)), int)
 
+    def stepper(self) -> Stepper | None:
+        """See `Latents.stepper`; None if the states cannot be run forwards."""
+        return None
+
     def moments(self) -> Moments | None:
         """Each state's mean and covariance, if one site's distribution gives them."""
         site = self._emitter()
@@ -94,6 +101,11 @@ class _CompiledChain(States):
     def sample_paths(self, n_paths: int) -> np.ndarray:
         return self.chain.sample_paths(self.site.value, n_paths)
 
+    def stepper(self) -> Stepper:
+        chain = self.chain
+        table = chain.emission.log_prob(self.site.value)
+        return Stepper(table, chain.predict, chain.paths_given, chain.emission)
+
 
 class _PlainChain(States):
     """A chain written in stock Pyro."""
@@ -120,6 +132,9 @@ class _PlainChain(States):
 
     def sample_paths(self, n_paths: int) -> np.ndarray:
         return self.chain.sample_paths(n_paths).cpu().numpy()
+
+    def stepper(self) -> Stepper:
+        return _stepper_of(self.chain)
 
 
 class _DiscreteHMMs(_PlainChain):
@@ -210,10 +225,36 @@ class _Mixture(States):
     def sample_paths(self, n_paths: int) -> np.ndarray:
         return torch.multinomial(self._table.softmax(0).T, n_paths, True).T.cpu().numpy()
 
+    def stepper(self) -> Stepper | None:
+        if len(self.trace.of("enumerated")) > 1:
+            return None
+        site, *observed = self.own
+        log_prior = (
+            self._by_unit(site, next(iter(site.plates.values())))[0].expand_as(self._table).T
+        )
+        selected = [s.distribution for s in observed if isinstance(s.distribution, Selected)]
+
+        def paths(table: Tensor, n_paths: int) -> np.ndarray:
+            return torch.multinomial((log_prior + table).softmax(1), n_paths, True).T.cpu().numpy()
+
+        table = self._table.T - log_prior
+        return Stepper(
+            table, lambda _: log_prior, paths, selected[0].emission if selected else None
+        )
+
     def moments(self) -> Moments | None:
         if len(self.trace.of("enumerated")) > 1:
             return None
         return super().moments() or _moments_by_state(self._emitter(), self.trace.n_states)
+
+
+def _stepper_of(chain: VaryingChain) -> Stepper:
+    def paths(table: Tensor, n_paths: int) -> np.ndarray:
+        return replace(chain, log_likelihood=table).sample_paths(n_paths).cpu().numpy()
+
+    return Stepper(
+        chain.log_likelihood, lambda table: replace(chain, log_likelihood=table).predict(), paths
+    )
 
 
 def state_site(trace: ModelTrace) -> Site:

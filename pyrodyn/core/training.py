@@ -75,6 +75,12 @@ class Training:
         """Guesses at the (unit, state) posterior, to start from."""
         return starts.for_samples(batch, model.n_states, rng)
 
+    def first_values(
+        self, model: "Model", batch: Batch, rng: np.random.Generator, at_random: bool
+    ) -> Values | None:
+        """Values for the global sites to start from, in place of a short fit to `guesses`."""
+        return None
+
     def split_merge(
         self, model: "Model", values: Values, batch: Batch, rng: np.random.Generator
     ) -> Tensor | None:
@@ -138,8 +144,10 @@ class AmortisedTraining(Training):
                 network.progress = progress
 
     def guesses(self, model: "Model", batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
-        guess = mode_starts.for_mixtures if self.mixtures else starts.for_samples
-        return guess(batch, model.n_states, rng)
+        if not self.mixtures:
+            return super().guesses(model, batch, rng)
+        with_means = getattr(model.observation, "learn_mean", True)
+        return mode_starts.for_mixtures(batch, model.n_states, rng, with_means)
 
     def warm_start(self, model: "Model") -> "Model":
         return changed(self.simpler(model.n_states, model.observation), priors=model.priors)

@@ -131,6 +131,7 @@ class Windows(Layout):
             opens=batch.opens[sequence],
             history=batch.history[sequence],
             extras={"dof": dof},
+            covariates=batch.covariates.rows(windows.sum(axis=1) // 2),
         )
 
     def values_per_piece(self, n_channels: int) -> int:
@@ -215,6 +216,7 @@ class WindowStates(Discrete):
             bounds=spans.bounds(sizes),
             recording=batch.recording[:1].repeat(len(sizes)),
             extras={"dof": dof},
+            covariates=batch.covariates.rows(np.cumsum(sizes) - (sizes + 1) // 2),
         )
         trace: ModelTrace = PartialTrace(model, windows, values)
         if _likelihood(trace) is None:  # it needs something to observe

@@ -1,6 +1,6 @@
 """What a model function is given: some prepared samples, and facts about the whole data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn.data import spans
+from pyrodyn.data.covariates import Covariate, Covariates, find
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Summary:
     covariance: Tensor
     lag_covariance: Tensor
     from_scatter: bool = False
+    covariates: tuple[Covariate, ...] = ()
 
     @property
     def n_channels(self) -> int:
@@ -45,6 +47,19 @@ class Summary:
     def second_moment(self, centred: bool) -> Tensor:
         """The covariance of one state over all the data: about the mean if `centred`, else zero."""
         return self.covariance if centred else self.covariance + torch.outer(self.mean, self.mean)
+
+    def covariate(self, name: str) -> Covariate:
+        """A covariate's ``levels``, ``mean`` and ``scale`` in the training data."""
+        return self.covariates[find(self.covariates, name)]
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """The names of the columns of ``covariates.design(names)``."""
+        return [column for name in names for column in self.covariate(name).columns]
+
+    def column_scales(self, names: Sequence[str]) -> Tensor:
+        """What each of those columns has been divided by."""
+        own = [self.covariate(name) for name in names]
+        return self.mean.new_tensor([each.scale for each in own for _ in each.columns])
 
     def to(self, device: Any) -> "Summary":
         """The same on another device."""
@@ -70,6 +85,8 @@ class Batch:
         False where a minibatch starts a sequence in the middle of a segment.
     history : (sequence, lag, channel) tensor
         The samples before each sequence, oldest first.
+    covariates : mapping
+        ``covariates[name]`` is a (time,) tensor. See also its ``codes`` and ``design``.
     """
 
     x: Tensor | None
@@ -82,12 +99,15 @@ class Batch:
     extras: dict[str, Any] = field(default_factory=dict)  # whatever `Layout.collate` adds
     part: tuple[int, int] | None = None  # under torchrun: first row, and rows over all ranks
     replayed: Tensor | None = None  # if given, each draw is one step ahead of these samples
+    covariates: Covariates = field(default_factory=Covariates)
 
     @classmethod
     def empty(cls, data: Summary, n_samples: int, lags: int) -> "Batch":
-        """One unobserved sequence, whose past is the data's mean."""
+        """One unobserved sequence, whose past and covariates are the data's means."""
         past = data.mean.expand(1, lags, -1)
-        return cls(None, np.array([0, n_samples]), data, np.array([-1]), np.array([True]), past)
+        typical = Covariates.typical(data.covariates, n_samples, str(data.mean.device))
+        layout = (np.array([0, n_samples]), data, np.array([-1]), np.array([True]))
+        return cls(None, *layout, past, covariates=typical)
 
     def unobserved(self) -> "Batch":
         """The same batch without `x`, for `pyro.infer.Predictive`."""
@@ -119,6 +139,7 @@ class Batch:
             recording=context.recording[rows].cpu().numpy(),
             opens=np.zeros(count, bool),
             history=past,
+            covariates=self.covariates.rows(rows.cpu().numpy()),
         )
 
     def span(self, start: int, stop: int) -> "Batch":
@@ -132,6 +153,7 @@ class Batch:
             recording=self.recording[own],
             opens=self.opens[own],
             history=self.history[own],
+            covariates=self.covariates.rows(slice(start, stop)),
         )
 
     def by_length(self) -> Iterator[Tensor]:
@@ -162,10 +184,14 @@ class Context:
         ``lagged[t, 0]`` is the sample before t, ``lagged[t, 1]`` the one before that, and so on.
     recording : (time,) tensor
         The training recording that each sample comes from, or -1.
+    covariates, data
+        As in the `Batch`.
     """
 
     def __init__(self, batch: Batch, x: Tensor | None) -> None:
         self._batch, self._x = batch, x
+        self.covariates = batch.covariates
+        self.data = batch.data
 
     @cached_property
     def lagged(self) -> Tensor:

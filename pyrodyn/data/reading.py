@@ -16,6 +16,7 @@ from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import known_options, one_of, positive
 from pyrodyn.data import labels as labelling
 from pyrodyn.data import limits, notes, readers
+from pyrodyn.data.coding import with_covariates
 from pyrodyn.data.dataset import Dataset
 from pyrodyn.data.events import with_events
 from pyrodyn.data.readers import paths, skipping, tables
@@ -40,6 +41,7 @@ def read(
     labels: tables.Source | None = None,
     pattern: str | None = None,
     events: tables.Source | list[tables.Source] | None = None,
+    covariates: object = None,
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -74,6 +76,9 @@ def read(
         Subject06_1.edf. ``*`` stands for any text. A regular expression with named groups serves too.
     events
         A table with ``onset`` in seconds, or its path; or a list with one per recording.
+    covariates
+        A table with a row per sample, or its path; a list with one per recording; or the names of
+        channels, labels or events. Such a channel stops being data. An event is one while it lasts.
     header, delimiter, decimal, encoding, blank_rows
         Settle what a text table leaves ambiguous. The error message says which is needed.
     """
@@ -98,7 +103,7 @@ def read(
     )
     expression = None if pattern is None else labelling.compiled(pattern)
     with _merging_notes():
-        found = sources_in(source, labels, events)
+        found = sources_in(source, labels, events, covariates)
         found.tell()
         recordings = list(_load(found.sources, expression, options))
         _require_excluded(recordings, options)
@@ -108,6 +113,8 @@ def read(
             recordings = labelling.with_labels(recordings, labels, options)
         if events is not None:
             recordings = with_events(recordings, events, options)
+        if covariates is not None:
+            recordings = with_covariates(recordings, covariates, options)
     return Dataset(recordings)
 
 
@@ -153,9 +160,13 @@ class Found:
             notes.tell(notes.Note("", "doubtful", text))
 
 
-def sources_in(source: object, labels: object = None, events: object = None) -> Found:
-    """Expand folders, globs and lists. The files of `labels` and `events` are no recordings."""
-    given = [labels, *(events if isinstance(events, list | tuple) else [events])]
+def sources_in(
+    source: object, labels: object = None, events: object = None, covariates: object = None
+) -> Found:
+    """Expand folders, globs and lists. The files of the other arguments are no recordings."""
+    given = [labels]
+    for more in (events, covariates):
+        given += more if isinstance(more, list | tuple) else [more]
     own_tables = [user_path(table) for table in given if isinstance(table, str | Path)]
     own_tables = [table for table in own_tables if table.exists()]
     skipped: dict[Path, str] = {}

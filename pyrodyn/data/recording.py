@@ -5,7 +5,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ from pyrodyn.data.timeline import Timeline
 
 _DRIFT = 1e-3  # relative
 _FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
+
+Column: TypeAlias = (
+    np.ndarray | pd.Categorical | float | str
+)  # a covariate: for each sample, or for all
 
 
 class Recording:
@@ -34,6 +38,8 @@ class Recording:
         Facts about the whole recording, such as ``subject`` or ``group``.
     events : DataFrame
         ``onset`` and ``duration`` on the recording's time axis, and ``label``.
+    covariates : DataFrame
+        A row for each sample.
     """
 
     def __init__(
@@ -74,6 +80,7 @@ class Recording:
         self._left_out: dict[str, str] = {}  # the source's other channels, with the reason
         self._aside: Recording | None = None  # those of them that a saved fit may have used
         self._reference: Recording | None = None  # the training blocks, in a split by blocks
+        self._covariates: dict[str, Column] = {}
         self._is_scatter = False
         self._positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
         with np.errstate(over="ignore"):
@@ -112,6 +119,11 @@ class Recording:
     def events(self) -> pd.DataFrame:
         """The events, with columns ``onset``, ``duration`` and ``label``."""
         return pd.DataFrame(self._events)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """What was read with ``covariates=``, with a row for each sample."""
+        return pd.DataFrame(self._covariates, pd.RangeIndex(self.n_samples))
 
     @property
     def times(self) -> np.ndarray:

@@ -1,25 +1,32 @@
 """The Pyro distributions that the shipped models are written in, for your own models too."""
 
 from pyrodyn.distributions.base import SequenceDistribution
-from pyrodyn.distributions.chain import Chain, HiddenChain
+from pyrodyn.distributions.chain import HiddenChain
+from pyrodyn.distributions.conjugate import Dirichlet, Wishart
 from pyrodyn.distributions.conjugate import Normal as PrecisionNormal
-from pyrodyn.distributions.conjugate import Wishart
+from pyrodyn.distributions.durations import DurationChain
 from pyrodyn.distributions.emission import Emission
 from pyrodyn.distributions.enumerated import Choice, Scatter, Selected
 from pyrodyn.distributions.expected import expect_log, identity_over
 from pyrodyn.distributions.gaussian import StateGaussian
-from pyrodyn.distributions.modes import MixedGaussian, StateWeighted
+from pyrodyn.distributions.logit import logit_transitions
+from pyrodyn.distributions.modes import FactoredGaussian, MixedGaussian, StateWeighted
+from pyrodyn.distributions.moves import Chain
 from pyrodyn.distributions.recurrent import (
     NormalMarginals,
     RecurrentCategorical,
     RecurrentNormal,
     RelaxedMarginals,
 )
+from pyrodyn.distributions.regression import StateRegression
 
 __all__ = [
     "Chain",
     "Choice",
+    "Dirichlet",
+    "DurationChain",
     "Emission",
+    "FactoredGaussian",
     "HiddenChain",
     "MixedGaussian",
     "NormalMarginals",
@@ -31,8 +38,10 @@ __all__ = [
     "Selected",
     "SequenceDistribution",
     "StateGaussian",
+    "StateRegression",
     "StateWeighted",
     "Wishart",
     "expect_log",
     "identity_over",
+    "logit_transitions",
 ]

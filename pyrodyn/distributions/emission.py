@@ -35,6 +35,10 @@ class Emission:
         """States with these (state, channel) means and (state, channel, channel) precisions."""
         return cls(lambda context: StateGaussian(mean, precision), len(mean), batch)
 
+    def on(self, batch: Batch) -> "Emission":
+        """The same states on another batch."""
+        return Emission(self._make, self.n_states, batch)
+
     def _given(self, batch: Batch, x: Tensor | None) -> Distribution:
         distribution = self._make(Context(batch, x))
         states, event = tuple(distribution.batch_shape[-1:]), tuple(distribution.event_shape)
@@ -73,7 +77,7 @@ class Emission:
                 "channels, do so when reading the data."
             )
         distribution = self._given(self.batch, x) if self._has_own_past(x) else self.distribution
-        takes_single_precision = isinstance(distribution, StateGaussian)
+        takes_single_precision = getattr(distribution, "takes_single_precision", False)
         value = x if takes_single_precision else x.double()
         return distribution.log_prob(value[:, None]).double()
 

@@ -18,7 +18,7 @@ from pyrodyn.kernels import gaussian as kernel
 _BLOCK = 4096
 
 
-class _Quadratic(torch.autograd.Function):
+class Quadratic(torch.autograd.Function):
     """Gives x'P x - 2 h'x, already computed, its gradient: weighted moments of the samples."""
 
     @staticmethod
@@ -35,14 +35,15 @@ class _Quadratic(torch.autograd.Function):
         return second, -2 * first, None, None
 
 
-def _plain_distances(x: Tensor, factors: Tensor, targets: Tensor) -> Tensor:
+def plain_distances(x: Tensor, factors: Tensor, targets: Tensor) -> Tensor:
     """|x F_k - target_k|^2 for every state, as one matrix product per block."""
     stacked, shape = factors.movedim(0, 1).flatten(1), targets.shape
     white = (torch.addmm(-targets.flatten(), block.double(), stacked) for block in x.split(_BLOCK))
     return torch.cat([torch.linalg.vector_norm(w.unflatten(1, shape), dim=-1) ** 2 for w in white])
 
 
-def _plain_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def plain_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each state's weighted sums of x and of x x'."""
     size, second = x.shape[1], 0
     for block, w in zip(x.split(_BLOCK), weights.split(_BLOCK)):
         block = block.double()
@@ -92,6 +93,7 @@ class StateGaussian(Unchecked):
     """
 
     support = constraints.real_vector
+    takes_single_precision = True
 
     def __init__(self, mean: Tensor, precision: Tensor, df: Tensor | None = None) -> None:
         self.loc = mean.double()
@@ -119,13 +121,13 @@ class StateGaussian(Unchecked):
         """The vectors in which the log density is quadratic."""
         return x.double()
 
-    def _centres(self) -> Tensor:
+    def centres(self) -> Tensor:
         """The expected value of a sample under each state."""
         return e.expect(self.loc)
 
     def _stock_log_prob(self, value: Tensor) -> Tensor:
         root = torch.linalg.cholesky(e.inverse(e.expect(self.precision)))
-        centres = self._centres()
+        centres = self.centres()
         stock = MultivariateNormal(centres, scale_tril=root, validate_args=False)
         if self.df is None:
             return stock.log_prob(value.double())
@@ -139,7 +141,7 @@ class StateGaussian(Unchecked):
             )
             return torch.from_numpy(values), partial(_kernel_moments, x, means, factors)
         targets = (means[:, None] @ factors)[:, 0]
-        return _plain_distances(x, factors, targets), partial(_plain_moments, x)
+        return plain_distances(x, factors, targets), partial(plain_moments, x)
 
     def mahalanobis(self, x: Tensor) -> Tensor:
         """The squared distance of (time, channel) samples from each state."""
@@ -154,7 +156,7 @@ class StateGaussian(Unchecked):
             factors = torch.linalg.cholesky(e.expect(self.precision)).expand(*means.shape, -1)
             values, moments = self._distances(x.detach(), means, factors)
             values -= (means[:, None] @ factors).square().sum((1, 2))
-        return _Quadratic.apply(p, h, values, moments) + rest
+        return Quadratic.apply(p, h, values, moments) + rest
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.dim() != 3 or value.shape[1] != 1:  # any other shape, by way of that one
@@ -221,13 +223,13 @@ class StateAutoregression(StateGaussian):
     def _variables(self, x: Tensor) -> Tensor:
         return torch.cat([x.double(), self.past], 1)
 
-    def _centres(self) -> Tensor:
+    def centres(self) -> Tensor:
         return self.loc + torch.einsum("kcp,tp->tkc", self.coefficients, self.past)
 
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
         both, targets = self._variables(x), (means[:, None] @ factors)[:, 0]
-        values = _plain_distances(both, self._residual().mT @ factors, targets)
-        return values, partial(_plain_moments, both)
+        values = plain_distances(both, self._residual().mT @ factors, targets)
+        return values, partial(plain_moments, both)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         prediction = torch.einsum("kcp,tp->tkc", self.coefficients.detach(), self.past)
@@ -250,7 +252,7 @@ class GaussianByRecording(StateGaussian):
         self._recording = recording
         self._batch_shape = torch.Size([len(recording), len(mean)])
 
-    def _runs(self) -> list[tuple[StateGaussian, int]]:
+    def runs(self) -> list[tuple[StateGaussian, int]]:
         """For each run of samples from one recording, that recording's states and its length."""
         runs, rows = [], torch.arange(len(self.loc)).reshape(-1, self.batch_shape[1])
         for owner, count in zip(*torch.unique_consecutive(self._recording, return_counts=True)):
@@ -261,10 +263,10 @@ class GaussianByRecording(StateGaussian):
         return runs
 
     def log_prob(self, value: Tensor) -> Tensor:
-        runs = self._runs()
+        runs = self.runs()
         parts = value.split([count for _, count in runs])
         return torch.cat([states.log_prob(part) for (states, _), part in zip(runs, parts)])
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        draws = [states.sample((*sample_shape, count)) for states, count in self._runs()]
+        draws = [states.sample((*sample_shape, count)) for states, count in self.runs()]
         return torch.cat(draws, len(sample_shape))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
+from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import arithmetic
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import SequenceDistribution
@@ -21,7 +22,14 @@ from pyrodyn.distributions.gaussian import (
 from pyrodyn.kernels import mixed as kernel
 
 _BLOCK = 65_536  # samples through the kernel at once
+_LOWEST_LOGIT = -25  # below the largest: smaller coefficients would be slow denormal numbers
 _JITTER = 1e-13  # of the modes' mean, for a mixture that is singular even in float64
+
+
+def shares(logits: Tensor) -> Tensor:
+    """The softmax along the last axis, with no share vanishingly small."""
+    below_largest = logits - logits.detach().amax(-1, keepdim=True)
+    return below_largest.clamp(min=_LOWEST_LOGIT).softmax(-1)
 
 
 def _factors(alpha: Tensor, covariances: Tensor) -> Tensor:
@@ -179,3 +187,74 @@ class StateWeighted(Weighted):
 
     def draw(self) -> Tensor:
         return self.emission.sample(self.weights.argmax(-1))
+
+
+class FactoredGaussian(SequenceDistribution):
+    """x_t ~ Normal(alpha_t @ means, G_t F_t G_t), with power and correlations mixed separately.
+
+    G_t is the diagonal of alpha_t @ scales, and F_t = sum_j beta_jt correlations[j].
+
+    Parameters
+    ----------
+    means, scales : (mode, channel) tensors
+    correlations : (correlation mode, channel, channel) tensor
+    alpha, beta : (time, mode) and (time, correlation mode) tensors
+    batch : Batch
+    """
+
+    def __init__(
+        self,
+        means: Tensor,
+        scales: Tensor,
+        correlations: Tensor,
+        alpha: Tensor,
+        beta: Tensor,
+        batch: Batch,
+    ) -> None:
+        self.means, self.scales, self.correlations = means, scales, correlations
+        self.alpha, self.beta = alpha, beta
+        super().__init__(batch, means.shape[1])
+
+    @cached_property
+    def _unit(self) -> Emission:
+        """The correlation modes, as the states of standardised samples."""
+        zeros = torch.zeros_like(self.correlations[:, 0])
+        return Emission.gaussian(zeros, e.inverse(self.correlations), self.batch)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return Modes(self._unit)
+
+    def log_density(
+        self, x: Tensor, alpha: Tensor, beta: Tensor, gradient: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """As `Modes.log_density`: that of the standardised samples, less the log of the scales."""
+        spread = alpha.double() @ self.scales
+        standardised = (x - alpha.double() @ self.means) / spread
+        each, total = self._modes.log_density(standardised, beta, gradient)
+        volume = spread.log().sum(1)
+        return each - volume.detach(), total - volume.sum()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        blocks = zip(*(tensor.split(_BLOCK) for tensor in (value, self.alpha, self.beta)))
+        totals = [self.log_density(x, a, b, torch.is_grad_enabled())[1] for x, a, b in blocks]
+        inputs = (self.alpha, self.beta, self.means, self.scales, self.correlations)
+        return arithmetic.depending_on(torch.stack(totals).sum(), *inputs)
+
+    def pointwise(self, value: Tensor) -> Tensor:
+        return self.log_density(value, self.alpha, self.beta)[0]
+
+    def draw(self) -> Tensor:
+        standardised, alpha = MixedGaussian(self._unit, self.beta).draw(), self.alpha.double()
+        return alpha @ self.means + standardised * (alpha @ self.scales)
+
+
+def pair_log_densities(x: Tensor, means: Tensor, scales: Tensor, correlations: Tensor) -> Tensor:
+    """(time, mode, correlation mode) log densities, for each pair of modes alone."""
+    states = StateGaussian(torch.zeros_like(correlations[:, 0]), e.inverse(correlations))
+    tables = []
+    for block in x.split(_BLOCK // 8):
+        standardised = (block[:, None] - means.to(x)) / scales.to(x)
+        table = states.log_prob(standardised.flatten(0, 1)[:, None].float())
+        tables.append(table.unflatten(0, standardised.shape[:2]))
+    return torch.cat(tables) - scales.log().sum(1)[:, None]

@@ -57,6 +57,11 @@ class VaryingChain:
         """Each sample's log density given the earlier ones."""
         return self._filter()[1]
 
+    def predict(self) -> Tensor:
+        """The (time, state) log probability of each state, given the earlier samples."""
+        before = self._filter()[0].roll(1, 0)  # the first row's moves do not depend on it
+        return (before[:, :, None] + self.log_moves).logsumexp(1)
+
     def log_prob_given(self, weights: Tensor) -> Tensor:
         """The log density if each sample's state is drawn independently from `weights`."""
         before = weights.roll(1, 0)

@@ -59,8 +59,10 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     powers, names = _powers(study, means, covariances)
     usage, notes = diagnostics.usage(decoded, model.latents.mixes, powers, names, is_aligned)
     if model.latents.mixes:
+        own = {n: v for n, v in centre.items() if n not in averages}
+        count = max(1, diagnostics.parameters_per_state(model, own))
         arrays = (means.cpu().numpy(), covariances.cpu().numpy())
-        usage["weak_modes"], doubts = diagnostics.weak_modes(decoded, *arrays)
+        usage["weak_modes"], doubts = diagnostics.weak_modes(decoded, *arrays, count)
         notes += doubts
     warn(notes)
 
@@ -163,7 +165,12 @@ def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | Non
 
     other_recording = (batch.recording + 1) % batch.data.n_recordings
     found = on(batch)
-    other = on(replace(batch, x=batch.observed.flip(0), recording=other_recording))
+    reversed_rows = batch.covariates.rows(np.arange(batch.n_samples)[::-1])
+    other = on(
+        replace(
+            batch, x=batch.observed.flip(0), recording=other_recording, covariates=reversed_rows
+        )
+    )
     return found if found and other and all(map(torch.allclose, found, other)) else None
 
 

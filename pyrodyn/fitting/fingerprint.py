@@ -32,6 +32,7 @@ def job_name(study: Study, plan: Plan, settings: Settings) -> str:
         _code(chosen_guide(model, settings.guide)),
         study.preparation.steps,
         study.samples.fingerprint,
+        study.preparation.covariates,
         replace(settings, start=None, networks=None),
         {name: float(value.sum()) for name, value in (settings.start or {}).items()},
     )

@@ -55,11 +55,12 @@ def prior_predictive(
     *,
     prepare: Sequence[Step] | None = None,
     seed: int = 0,
+    covariates: object = None,
 ) -> xr.Dataset:
     """Draw parameters from the priors, and then data, to see what a model believes beforehand.
 
     `data` only gives the channels and the default priors' scale. The result has every global
-    site, ``x`` and ``time_course``, along the dimension ``draw``.
+    site, ``x`` and ``time_course``, along the dimension ``draw``. `covariates` are as in `Fit.sample`.
     """
     lead = {"draw": require_int("n_draws", n_draws)}
     with isolated(seed), pyro.validation_enabled(False):
@@ -67,5 +68,5 @@ def prior_predictive(
         plan = study.plan(Request(by_hand=True))
         labeller = study.labeller(plan, study.model)
         draws = [labeller.complete({}) for _ in range(n_draws)]
-        simulated = labeller.simulate(draws, require_int("n_samples", n_samples), lead)
+        simulated = labeller.simulate(draws, require_int("n_samples", n_samples), lead, covariates)
         return simulated.merge(labeller.sites(draws, lead))

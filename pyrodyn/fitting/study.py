@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,9 +10,11 @@ import torch
 from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.isolation import device_for
+from pyrodyn._utils.parts import covariates_of
 from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
 from pyrodyn.data import access, checks, limits, spans
+from pyrodyn.data.coding import learn_coding
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.inference.batches import Batches
 from pyrodyn.inference.plan import Plan, Request, plan
@@ -50,9 +53,15 @@ class Study:
         self._executor = executor_for(client)
         self._show = show
         groups = Groups(self.data, self._executor)
-        if not isinstance(steps, Preparation):
-            steps = Preparation.learn(steps, self.data, groups, observation.continuous, show)
-        self.preparation = steps
+        incomplete = observation.keeps_incomplete
+        if isinstance(steps, Preparation):
+            steps = steps.keeping_incomplete(incomplete, steps.steps)
+        else:
+            steps = Preparation.learn(
+                steps, self.data, groups, observation.continuous, show, incomplete
+            )
+        coding = learn_coding(self.data, covariates_of(model), steps.covariates)
+        self.preparation = replace(steps, covariates=coding)
         self.samples = self._prepared(groups, observation.lags)
         self._check(model)
         self.summary = self.samples.summary(device)

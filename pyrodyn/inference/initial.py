@@ -12,10 +12,10 @@ from torch import Tensor
 from pyrodyn._utils.parts import changed
 from pyrodyn.core import Amortised, Model
 from pyrodyn.core.outline import default_sites, made_up_trace
-from pyrodyn.core.starts import at_random
+from pyrodyn.core.starts import agreeing_with, at_random
 from pyrodyn.core.states import states_of
 from pyrodyn.core.tracing import ModelTrace, Values
-from pyrodyn.data.batch import Batch
+from pyrodyn.data.batch import Batch, Context
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.guides.point import PointFactor
 from pyrodyn.inference.batches import Batches, Local
@@ -131,14 +131,18 @@ def initial_guide(
     left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
     "random" a random one, gets one update and no more.
     """
-    easy, easy_structure = _easier(model, structure, probe)
     subset, is_whole = batches.subset(rng)
+    if (values := model.training.first_values(model, subset, rng, how == "random")) is not None:
+        return structure.guide(True, structure.matching(values)), values, False
+    easy, easy_structure = _easier(model, structure, probe)
     if how != "random" and not (model.training.refine_start and easy_structure.summed):
         how = "rough"
     if how == "random":
         guesses = [at_random(subset, model.n_states, rng)]
     else:
         every = model.training.guesses(model, subset, rng)
+        known = model.observation.known_states(Context(subset, subset.x), model.n_states)
+        every = every if known is None else agreeing_with(known, every)
         guesses = list(itertools.islice(every, 1 if how == "rough" else None))
     if not easy_structure.summed:
         guide = structure.guide(True)

@@ -177,7 +177,10 @@ def _linear_parts(trace: ModelTrace) -> list[Tensor]:
         if (natural := natural_of(distribution)) is not None:
             parts += natural
         elif isinstance(distribution, HiddenChain):
-            parts += [distribution.log_initial, distribution.log_transition]
+            parts += distribution.moves.natural or (
+                distribution.log_initial,
+                *distribution.moves.parts,
+            )
             parts.append(distribution.emission.log_prob(site.value))
         else:
             parts.append(site.log_prob())

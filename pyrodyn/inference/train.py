@@ -13,6 +13,7 @@ from torch import Tensor
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.isolation import isolated, reseed
+from pyrodyn._utils.parts import parts_of
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model, Schedule
@@ -232,7 +233,8 @@ class Job:
         updates |= {name: "fixed" for name in replaced if name not in updates}
         exact = self.natural and len(closed) == len(sites)
         method = "mean-field ELBO, in closed form" if exact else "ELBO, by Monte Carlo"
-        reason = model.anatomy.caveat or model.layout.caveat
+        caveats = [model.anatomy.caveat, model.layout.caveat, *(p.caveat for p in parts_of(model))]
+        reason = next(filter(None, caveats), None)
         if posterior.is_point and sites:
             method = "log likelihood" if self.structure.summed else method
             reason = "the parameters are point estimates"

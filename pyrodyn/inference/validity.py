@@ -16,7 +16,6 @@ from pyrodyn.core.outline import require_sites
 from pyrodyn.core.states import states_of
 from pyrodyn.core.tracing import Site, Values
 from pyrodyn.distributions import Choice, HiddenChain, StateWeighted, stock
-from pyrodyn.distributions.expected import LOG_ZERO
 
 _ROUNDING = 1e-4  # in a sum of probabilities that may have been given in single precision
 
@@ -116,9 +115,7 @@ def _sums(site: Site) -> list[Tensor]:
     """Totals that are one if the site's distribution is normalised."""
     distribution = site.distribution
     if isinstance(distribution, HiddenChain):
-        initial, moves = distribution.log_initial, distribution.log_transition
-        reachable = (initial > LOG_ZERO) | (moves > LOG_ZERO).any(0)
-        return [initial.exp().sum(), moves.exp().sum(1)[reachable]]
+        return distribution.moves.totals()
     if isinstance(distribution, Choice):
         return [distribution.weights.sum()]
     if isinstance(distribution, StateWeighted):  # a geometric mean of densities is none

@@ -309,9 +309,9 @@ def sample_paths(
     return _sample_backwards(lattice, predicted, uniforms), found.pointwise
 
 
-def count_moves(lattice: Lattice, path: np.ndarray) -> np.ndarray:
+def count_moves(lattice: Lattice, path: np.ndarray) -> list[np.ndarray]:
     """How often a path of hidden states takes each transition."""
     shape = lattice.log_transition.shape
     moves = np.ravel_multi_index((lattice.conditions[1:], path[:-1], path[1:]), shape)
     within_segments = np.delete(moves, lattice.bounds[1:-1] - 1)
-    return np.bincount(within_segments, minlength=np.prod(shape)).reshape(shape).astype(float)
+    return [np.bincount(within_segments, minlength=np.prod(shape)).reshape(shape).astype(float)]

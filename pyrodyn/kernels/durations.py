@@ -62,13 +62,13 @@ class _Chain(NamedTuple):
     jump: np.ndarray
 
 
-def is_dense(lattice: Lattice) -> bool:
+def is_dense(
+    log_initial: np.ndarray, log_stay: np.ndarray, log_leave: np.ndarray, log_jump: np.ndarray
+) -> bool:
     """Whether every move is likely enough for scaled arithmetic."""
-    jumps = lattice.log_jump[~np.eye(len(lattice.log_jump), dtype=bool)]
-    parts = (lattice.log_initial, lattice.log_leave, lattice.log_stay, jumps)
-    return all(part.min(initial=0) > _RAREST for part in parts) and (
-        lattice.log_stay.sum(axis=1).min() > 3 * _RAREST
-    )
+    jumps = log_jump[~np.eye(len(log_jump), dtype=bool)]
+    rarest = min(part.min(initial=0) for part in (log_initial, log_stay, log_leave, jumps))
+    return bool(rarest > _RAREST and log_stay.sum(axis=1).min() > 3 * _RAREST)
 
 
 @_inlined

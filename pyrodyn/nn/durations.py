@@ -37,7 +37,7 @@ def _smooth_hazards(stays: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     return expit(log_odds).clip(1e-6, 0.99)
 
 
-class DurationChain(nn.Module):
+class DurationCounts(nn.Module):
     """Running counts of how visits go on or end at each age, and of which state comes next."""
 
     stays: Tensor

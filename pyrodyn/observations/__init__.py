@@ -4,13 +4,18 @@ from pyrodyn.observations.autoregressive import Autoregressive
 from pyrodyn.observations.base import Observation
 from pyrodyn.observations.gaussian import Gaussian, StudentT
 from pyrodyn.observations.hierarchical import HierarchicalGaussian
+from pyrodyn.observations.partial import IncompleteGaussian, PartlyKnown
 from pyrodyn.observations.poisson import Poisson
+from pyrodyn.observations.regression import Regression
 
 __all__ = [
     "Autoregressive",
     "Gaussian",
     "HierarchicalGaussian",
+    "IncompleteGaussian",
     "Observation",
+    "PartlyKnown",
     "Poisson",
+    "Regression",
     "StudentT",
 ]

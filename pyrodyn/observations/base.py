@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -22,10 +23,13 @@ class Observation(Part):
         are conditioned on, and get no answer.
     continuous : bool
         False for counts. A flat stretch is then data rather than a gap.
+    keeps_incomplete : bool
+        Whether samples that lack some channels are kept. ``context.covariates.missing`` marks those.
     """
 
     lags = 0
     continuous = True
+    keeps_incomplete = False
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         """Draw the parameters with ``pyro.sample`` and return them by name.
@@ -40,6 +44,10 @@ class Observation(Part):
         raise NotImplementedError(
             f"{type(self).__name__} must define distribution(parameters, context)."
         )
+
+    def known_states(self, context: Context, n_states: int) -> np.ndarray | None:
+        """Each sample's state, or -1, if some are known. Training then starts from them."""
+        return None
 
     def __call__(self, n_states: int, batch: Batch) -> Emission:
         """Draw the parameters and apply the model to a batch. Model functions call this."""

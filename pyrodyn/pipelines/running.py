@@ -45,7 +45,7 @@ def run(
         raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
     result = fit(model, data, prepare=steps, **options)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
-        found = findings.of_states(result) | analyse(result)
+        found = findings.of_states(result) | analyse(result) | findings.of_residuals(result, data)
         found |= questions.of_summary(found["summary"])
         found |= questions.of_events(data, result.time_courses()) if questions.evoked else {}
         found |= questions.of_model(model, data, steps, options)

@@ -1,6 +1,7 @@
 """Figures in one colour-blind-safe style. Each function returns its matplotlib figure."""
 
 from pyrodyn.plot.brain import brain_maps, connectomes, scalp_maps
+from pyrodyn.plot.checks import residuals
 from pyrodyn.plot.comparisons import by_label, null_test
 from pyrodyn.plot.networks import channel_maps, matrices, spectra
 from pyrodyn.plot.states import activation_mixtures, evoked, summary, time_courses
@@ -16,6 +17,7 @@ __all__ = [
     "connectomes",
     "evoked",
     "matrices",
+    "residuals",
     "scalp_maps",
     "spectra",
     "summary",

@@ -12,9 +12,11 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, access, limits, notes, spans
+from pyrodyn.data.covariates import Covariate
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.prepare.aligning import AlignCovariances
+from pyrodyn.prepare.filling import filled
 from pyrodyn.prepare.filters import AmplitudeEnvelope
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.signal import Signal, Step
@@ -52,10 +54,18 @@ class Preparation:
     channels: list[str]
     sampling_frequency: float | None
     continuous: bool = True  # False for counts, where a flat stretch is data
+    keeps_incomplete: bool = False  # whether a sample that lacks some channels is kept
+    covariates: tuple[Covariate, ...] = ()
 
     @classmethod
     def learn(
-        cls, steps: Any, data: Dataset, groups: Groups, continuous: bool = True, show: bool = False
+        cls,
+        steps: Any,
+        data: Dataset,
+        groups: Groups,
+        continuous: bool = True,
+        show: bool = False,
+        keeps_incomplete: bool = False,
     ) -> "Preparation":
         """Let each step learn in turn, from the output of those before it."""
         steps = [] if steps is None else list(steps) if isinstance(steps, Sequence) else [steps]
@@ -66,10 +76,29 @@ class Preparation:
         if steps and access.is_scatter(data[0]):
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
+        done = done.keeping_incomplete(keeps_incomplete, steps)
         for step in steps:
             survey = partial(done._survey, groups, None, show)
             done = replace(done, steps=(*done.steps, step._learn(survey)))
         return done
+
+    def keeping_incomplete(self, keep: bool, steps: Sequence[Step]) -> "Preparation":
+        """A copy that keeps samples with missing channels or not. Raises if a step would mix them in."""
+        if keep and (mixing := [step for step in steps if not isinstance(step, Standardize)]):
+            raise InputError(
+                f"{mixing[0]!r} needs every channel of every sample. With missing channels, prepare "
+                "with Standardize alone; or use Gaussian(), for which such samples are gaps."
+            )
+        return replace(self, keeps_incomplete=keep)
+
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """A recording's values as the steps see them."""
+        return filled(values) if self.keeps_incomplete else values
+
+    @property
+    def looking_ahead(self) -> list[Step]:
+        """The steps by which a prepared sample depends on later ones."""
+        return [step for step in self.steps if not _is_causal(step)]
 
     def _survey(
         self, groups: Groups, new_to: Step | None, show: bool, task: Callable[[Signal], Any]
@@ -147,9 +176,9 @@ class Preparation:
 
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""
-        signal = reference = Signal.of(recording, values, self.continuous, dtype)
+        signal = reference = Signal.of(recording, self.completed(values), self.continuous, dtype)
         if (blocks := access.training_blocks(recording)) is not None and self.steps:
-            reference = Signal.of(blocks, blocks.values, self.continuous, dtype)
+            reference = Signal.of(blocks, self.completed(blocks.values), self.continuous, dtype)
         for step in self.steps:
             same, signal = reference is signal, step._apply(signal, reference)
             reference = signal if same else step._apply(reference, reference)
@@ -162,6 +191,8 @@ class Preparation:
         for recording in dataset:
             signal = ready.run(recording, recording.values, np.float64).dense()
             array = signal.timeline.label(signal.values, "x").rename(state="channel")
+            if self.keeps_incomplete:
+                array = array.where(~np.isnan(recording.values))
             arrays.append(array.assign_coords(channel=signal.channels))
         return arrays
 
@@ -197,6 +228,12 @@ class Preparation:
         size = len(self.channels)
         blocks = (matrix @ covariances @ matrix.T).reshape(-1, lags, size, lags, size)
         return np.stack([blocks.diagonal(-lag, 1, 3).mean(-1) for lag in range(1 - lags, lags)], 1)
+
+
+def _is_causal(step: Step) -> bool:
+    if isinstance(step, Standardize):
+        return step.pooled
+    return isinstance(step, PCA) or (isinstance(step, TimeDelayEmbed) and step.n_lags == 1)
 
 
 def _survey(

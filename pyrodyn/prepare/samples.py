@@ -13,8 +13,9 @@ import torch
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.spill import Spilled, opened
-from pyrodyn.data import Recording, access, checks, limits, precision, scatter, spans
+from pyrodyn.data import Recording, access, checks, coding, limits, precision, scatter, spans
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.covariates import Covariates
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.notes import Note, pass_on
 from pyrodyn.data.precision import Resolved
@@ -41,8 +42,16 @@ class Contents:
 class Shard:
     """The prepared rows of a few recordings. `segments` index them; `owners` are per segment."""
 
-    def __init__(self, x: np.ndarray, owners: np.ndarray, contents: Contents, number: int) -> None:
+    def __init__(
+        self,
+        x: np.ndarray,
+        owners: np.ndarray,
+        covariates: Covariates,
+        contents: Contents,
+        number: int,
+    ) -> None:
         self.number = number
+        self._covariates = covariates
         self._x: np.ndarray | Spilled = x
         self.nbytes, self.owners, self.contents = x.nbytes, owners, contents
         sizes = np.concatenate([timeline.sizes for timeline in contents.timelines])
@@ -56,14 +65,15 @@ class Shard:
         """Move the rows to disk."""
         self._x = Spilled(opened(self._x))
 
-    def take(self, pieces: np.ndarray, lags: int) -> tuple[np.ndarray, ...]:
-        """Rows, history, owner and whether it opens a segment, for (start, stop) pieces."""
+    def take(self, pieces: np.ndarray, lags: int) -> tuple[Any, ...]:
+        """Rows, history, owner, whether it opens a segment, and covariates, for (start, stop) pieces."""
         x = opened(self._x)
         joined = np.array_equal(pieces[1:, 0], pieces[:-1, 1])
-        rows = x[pieces[0, 0] : pieces[-1, 1]] if joined else x[spans.indices(pieces)]
+        index = slice(pieces[0, 0], pieces[-1, 1]) if joined else spans.indices(pieces)
         segment = np.searchsorted(self.segments[:, 1], pieces[:, 0], side="right")
         opens = pieces[:, 0] == self.segments[segment, 0] + lags
-        return rows, x[pieces[:, :1] + np.arange(-lags, 0)], self.owners[segment], opens
+        history = x[pieces[:, :1] + np.arange(-lags, 0)]
+        return x[index], history, self.owners[segment], opens, self._covariates.rows(index)
 
     def whole(self, skip: int, lags: int, summary: Summary) -> Batch | None:
         """Every segment from row `skip` on, as one batch; None if nothing is left."""
@@ -77,9 +87,11 @@ class Shard:
 
 
 def _batch(parts: Any, pieces: np.ndarray, summary: Summary) -> Batch:
-    rows, history, owners, opens = parts
+    rows, history, owners, opens, covariates = parts
     x, past = (torch.from_numpy(a).to(summary.mean.device) for a in (rows, history))
-    return Batch(x, spans.bounds(spans.lengths(pieces)), summary, owners, opens, past)
+    covariates = replace(covariates, device=str(x.device))
+    bounds = spans.bounds(spans.lengths(pieces))
+    return Batch(x, bounds, summary, owners, opens, past, covariates=covariates)
 
 
 def _prepare(
@@ -92,7 +104,7 @@ def _prepare(
     number: int,
 ) -> Shard:
     arrays, timelines, notes, checksums, amplitudes = [], [], [], [], []
-    ranks, resolved = {}, None
+    ranks, resolved, covariates = {}, None, []
     for recording in recordings:
         values = recording.values
         signal = steps.run(recording, values, dtype)
@@ -100,9 +112,16 @@ def _prepare(
             len(signal.channels), limits.MAX_CHANNELS, "prepared channels", "Add prepare.PCA."
         )
         signal = signal.dense()
+        own_covariates, new_levels = coding.on_rows(recording, signal.timeline, steps.covariates)
+        if steps.keeps_incomplete:
+            missing = np.isnan(values[signal.timeline.origins().astype(int)])
+            own_covariates = replace(own_covariates, missing=missing)
+        covariates.append(own_covariates)
+        notes += new_levels
         if steps.continuous and not access.is_scatter(recording):
-            notes += checks.advice(recording, values)
-            if with_ranks and (own := precision.resolved(values)):
+            complete = steps.completed(values)
+            notes += checks.advice(recording, complete)
+            if with_ranks and (own := precision.resolved(complete)):
                 ranks[recording.name] = own.rank
                 resolved = own + resolved if resolved else own
         if not np.any(signal.timeline.sizes > lags):
@@ -133,6 +152,7 @@ def _prepare(
     return Shard(
         x,
         owners,
+        Covariates.joined(covariates),
         Contents(
             timelines,
             signal.channels,
@@ -162,6 +182,7 @@ class Samples:
         with_ranks: bool = False,
     ) -> None:
         self.executor, self.lags, self.from_scatter = groups.executor, lags, groups.from_scatter
+        self._coding = preparation.covariates
         known = {key: i for i, key in enumerate(training)}
         arguments = (preparation.meeting(groups), groups.dtype, lags, known, with_ranks)
         self.shards: list[Any] = []  # or a cluster's handles for them
@@ -210,7 +231,13 @@ class Samples:
             past[np.ix_(newest_first, newest_first)],
         )
         tensors = (torch.as_tensor(array, device=device) for array in arrays)
-        return Summary(round(self.moments.count), len(self.timelines), *tensors, self.from_scatter)  # type: ignore
+        return Summary(
+            round(self.moments.count),
+            len(self.timelines),
+            *tensors,
+            self.from_scatter,
+            self._coding,
+        )  # type: ignore
 
     def segments(self, skip: int) -> np.ndarray:
         """Every segment as a piece, without its first `skip` rows."""
@@ -226,7 +253,12 @@ class Samples:
         parts: list[Any] = []
         for run in np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0])) + 1):
             parts += self.executor.map(Shard.take, [self.shards[run[0, 0]]], run[:, 1:], self.lags)
-        joined = parts[0] if len(parts) == 1 else [np.concatenate(part) for part in zip(*parts)]
+        *arrays, covariates = zip(*parts)
+        joined = (
+            parts[0]
+            if len(parts) == 1
+            else [*map(np.concatenate, arrays), Covariates.joined(covariates)]
+        )
         return replace(_batch(joined, pieces, summary), scale=scale)
 
 

@@ -74,6 +74,21 @@ def figures(fit: Record | None, found: dict[str, Any], where: Any = None) -> Ite
     if "activations" in found:
         caption = "The two Gaussians that tell when each mode is active, to the right of the line."
         yield "activations", caption, plot.activation_mixtures(found["activations"])
+    if "residuals" in found:
+        caption = (
+            "One-step pseudo-residuals of part of the first recording. If the model holds, they follow "
+            "the diagonal and stay in the band. Filtering and embedding correlate them in any model."
+        )
+        yield "residuals", caption, plot.residuals(found["residuals"])
+    if fit is not None and len(fit.decoded.parts[0]) > 2:
+        caption = "Mixing coefficients of the correlation modes."
+        yield "correlation_time_courses", caption, plot.time_courses(fit.second_courses())
+        correlations = fit.groups["parameters"]["correlation"].rename(correlation_mode="state")
+        yield (
+            "correlation_modes",
+            "The correlation modes.",
+            plot.matrices(fit.named(correlations), False),
+        )
     if fit is not None:
         yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
         yield "training", "Training.", plot.training(fit.history)

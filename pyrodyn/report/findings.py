@@ -1,13 +1,16 @@
 """The standard analyses of a fit."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pyrodyn import analysis
-from pyrodyn.results.fit import Fit
+from pyrodyn._utils.errors import InputError
+from pyrodyn.results.fit import Fit, some_residuals
 from pyrodyn.results.record import Record, record_of
 
 _MOST_FOR_COHERENCE = 200  # channels
@@ -53,6 +56,17 @@ def of_spectra(
         spectra = _standardised(spectra)
     found = {"spectra": spectra, "power": analysis.power_maps(spectra)}
     return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
+
+
+def of_residuals(fit: Fit | Record, data: Any) -> dict[str, Any]:
+    """The checks on pseudo-residuals, if the model has any."""
+    with (
+        suppress(InputError),
+        warnings.catch_warnings(action="ignore"),
+    ):  # the fit gave them already
+        if isinstance(fit, Fit):
+            return {"residuals": analysis.residual_checks(some_residuals(fit, data))}
+    return {}
 
 
 def _is_standardised(fit: Record) -> bool:

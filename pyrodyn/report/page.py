@@ -29,7 +29,7 @@ _NO_STAMPS = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"Creatio
 
 
 def write(path: str | Path, fit: Any, data: Any = None, parcellation: object = None) -> None:
-    """Write a report on a fit. With its training `data`, the report has spectra and networks too.
+    """Write a report on a fit. With its training `data`, the report has spectra, networks and residuals too.
 
     With a `parcellation`, as for `plot.brain_maps`, those are drawn in the brain.
     """
@@ -38,7 +38,10 @@ def write(path: str | Path, fit: Any, data: Any = None, parcellation: object = N
     with recorded_warnings(notes):
         found = findings.of_states(fit)
         if data is not None:
-            found |= findings.of_spectra(fit, as_dataset(data))
+            data = as_dataset(data)
+            found |= findings.of_residuals(fit, data)
+            if data.sampling_frequency or not found.get("residuals"):
+                found |= findings.of_spectra(fit, data)
         elif parcellation is not None:
             found |= findings.of_regions(fit)
     render(user_path(path), fit, found, notes, parcellation=parcellation)

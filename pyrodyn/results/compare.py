@@ -45,6 +45,11 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
             raise InputError(
                 f"{name} and {first} cannot be compared: only one of them models counts."
             )
+        if fit._preparation.keeps_incomplete != one._preparation.keeps_incomplete:
+            raise InputError(
+                f"Only one of {name} and {first} keeps samples with missing channels, so they would "
+                "be scored on different samples. Give both observations.IncompleteGaussian."
+            )
         if fit.model.anatomy.observes != one.model.anatomy.observes:
             raise InputError(
                 f"{name} and {first} do not observe the same values, so their likelihoods are of "
@@ -116,10 +121,14 @@ def ranked(
 ) -> pd.DataFrame:
     """See `pyrodyn.compare`. `baseline` makes a fit's one-state version."""
     skip = max(fit.model.observation.lags for fit in fits.values())
-    prepared: dict[tuple[int, str], Samples] = {}
+    prepared: dict[tuple[object, ...], Samples] = {}
 
     def score(fit: Fit) -> Score:
-        layout = (fit.model.observation.lags, fit.model.anatomy.grouping)
+        layout = (
+            fit.model.observation.lags,
+            fit.model.anatomy.grouping,
+            fit._preparation.covariates,
+        )
         if layout not in prepared:
             prepared[layout] = fit._prepare(test, client)
         if prepared[layout].fingerprint == fit._record.facts["fingerprint"]:

@@ -28,12 +28,13 @@ def decoder(model: Model, posterior: Posterior, guide: str) -> Task:
 
 def _decode(
     model: Model, centre: Values, draws: list[Values], batch: Batch
-) -> tuple[np.ndarray, np.ndarray]:
-    courses, path = model.latents.decode(model, centre, batch)
+) -> tuple[np.ndarray, ...]:
+    courses, path, *second = model.latents.decode(model, centre, batch)
     if draws:
         courses = _mean_courses(model, draws, batch)
     precision = np.float32 if batch.observed.element_size() == 4 else np.float64
-    return np.ascontiguousarray(courses, precision), path.astype(np.int16)
+    courses, *second = (np.ascontiguousarray(array, precision) for array in (courses, *second))
+    return courses, path.astype(np.int16), *second
 
 
 def _mean_courses(model: Model, draws: list[Values], batch: Batch) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.special import entr
 
 from pyrodyn._utils.errors import listing
 from pyrodyn.core import Model
-from pyrodyn.core.tracing import Site
+from pyrodyn.core.tracing import Site, Values
 from pyrodyn.results.decoded import Decoded
 
 _OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one unit's
@@ -18,6 +18,7 @@ _LOUD = 4  # times the other states' power
 _RARE = 0.02
 _DOMINANT = 0.8
 _STAYS = 0.95
+_OF_DYNAMICS = {"state_2", "age", "logit_weight"}  # axes of sites that describe no samples
 _DISTINCT = 3  # times the squared distance between modes that chance would give
 _ALIGN = "Add prepare.AlignCovariances() as the last step."
 _ALIGNED_ALREADY = "Use fewer components (prepare.PCA), or fewer states."
@@ -27,18 +28,24 @@ _REMEDIES = {
 }
 
 
-def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[str]:
-    """A warning if a state has more parameters than it can expect samples."""
-    count, n_states = 0, model.n_states
-    for name, site in sites.items():
-        shape, axes = site.value.shape, model.anatomy.axes[name]
-        if axes[:1] == ("state",) and "state_2" not in axes:
+def parameters_per_state(model: Model, values: Values) -> int:
+    """How many free numbers describe the samples of one state."""
+    count = 0
+    for name, value in values.items():
+        shape, axes = value.shape, model.anatomy.axes[name]
+        if axes[:1] == ("state",) and not _OF_DYNAMICS & set(axes):
             symmetric = axes[1:] == ("channel", "channel_2")
             count += shape[1] * (shape[1] + 1) // 2 if symmetric else shape[1:].numel()
-    if count <= n_samples / n_states:
+    return count
+
+
+def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[str]:
+    """A warning if a state has more parameters than it can expect samples."""
+    count = parameters_per_state(model, {name: site.value for name, site in sites.items()})
+    if count <= n_samples / model.n_states:
         return []
     return [
-        f"Each state has {count} parameters against about {n_samples // n_states} samples, so the "
+        f"Each state has {count} parameters against about {n_samples // model.n_states} samples, so the "
         "states may differ from run to run. Use fewer states, or fewer channels (prepare.PCA)."
     ]
 
@@ -173,14 +180,14 @@ def _verdict_notes(verdicts: list[tuple[str, str]], noun: str, for_people: str) 
 
 
 def weak_modes(
-    decoded: Decoded, means: np.ndarray, covariances: np.ndarray
+    decoded: Decoded, means: np.ndarray, covariances: np.ndarray, n_parameters: int
 ) -> tuple[list[int], list[str]]:
     """The modes that the data cannot tell from another, and a warning about them.
 
     Estimating modes is like regressing the samples' moments on the mixing coefficients. That gives
-    the distance at which two equal modes would be found by chance.
+    the distance at which two equal modes would be found by chance, if each has `n_parameters`.
     """
-    n_modes, size = means.shape
+    n_modes = len(means)
     courses = (decoded.array(i, 0).astype(float) for i in range(len(decoded.timelines)))
     errors = np.linalg.inv(sum((alpha.T @ alpha for alpha in courses), 1e-6 * np.eye(n_modes)))
     ratios = {}
@@ -188,7 +195,7 @@ def weak_modes(
         precision, gap = np.linalg.pinv((covariances[j] + covariances[k]) / 2), means[j] - means[k]
         relative = precision @ (covariances[j] - covariances[k])
         distance = np.sum(relative * relative.T) + 2 * gap @ precision @ gap
-        by_chance = size * (size + 1) * (errors[j, j] + errors[k, k] - 2 * errors[j, k])
+        by_chance = 2 * n_parameters * (errors[j, j] + errors[k, k] - 2 * errors[j, k])
         ratios[j, k] = distance / by_chance
     pairs: list[tuple[int, int]] = []
     for pair in sorted(

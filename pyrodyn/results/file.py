@@ -20,6 +20,8 @@ from pyrodyn.results.decoded import Decoded
 
 FORMAT = 3
 _OWN_GROUPS = ("pyrodyn", "time_courses")
+_DECODED = ("time_course", "path", "second_time_course")
+_COLUMNS = {"time_course": "state", "second_time_course": "second_state"}
 _PART_ROWS = 250_000
 
 
@@ -60,29 +62,24 @@ def write(path: Path, contents: Contents) -> None:
 
 
 def _write_time_courses(group: Any, decoded: Decoded) -> None:
-    first = decoded.array(0, 0)
+    own = {name: i for i, name in enumerate(_DECODED[: len(decoded.parts[0])])}
     group.createDimension("row", decoded.rows[-1])
-    group.createDimension("state", first.shape[1])
-    kinds = {
-        "time_course": first.dtype,
-        "path": np.int16,
-        "recording_index": np.int32,
-        "time": np.float64,
-    }
-    for name, dtype in kinds.items():
-        dims = ("row", "state") if name == "time_course" else ("row",)
-        chunks = (min(decoded.rows[-1], 16_384), first.shape[1])[: len(dims)]
+    examples = {name: decoded.array(0, i) for name, i in own.items()}
+    examples |= {"recording_index": np.zeros(0, np.int32), "time": np.zeros(0)}
+    for name, example in examples.items():
+        dims = ("row", _COLUMNS[name]) if name in _COLUMNS else ("row",)
+        if name in _COLUMNS:
+            group.createDimension(_COLUMNS[name], example.shape[1])
+        chunks = (min(decoded.rows[-1], 16_384), *example.shape[1:])
         variable = group.createVariable(
-            name, dtype, dims, chunksizes=chunks, fletcher32=True, fill_value=False
+            name, example.dtype, dims, chunksizes=chunks, fletcher32=True, fill_value=False
         )
         variable.set_var_chunk_cache(size=2**21)
     for members in spans.grouped(np.diff(decoded.rows), _PART_ROWS):
-        rows, timelines = (
-            slice(*decoded.rows[[members[0], members[-1] + 1]]),
-            [decoded.timelines[i] for i in members],
-        )
-        group["time_course"][rows] = np.concatenate([decoded.array(i, 0) for i in members])
-        group["path"][rows] = np.concatenate([decoded.array(i, 1) for i in members])
+        rows = slice(*decoded.rows[[members[0], members[-1] + 1]])
+        timelines = [decoded.timelines[i] for i in members]
+        for name, which in own.items():
+            group[name][rows] = np.concatenate([decoded.array(i, which) for i in members])
         group["recording_index"][rows] = np.repeat(members, np.diff(decoded.rows)[members])
         group["time"][rows] = np.concatenate(
             [t.origins() / (t.sampling_frequency or 1) for t in timelines]
@@ -132,6 +129,7 @@ def read(path: Path) -> Contents:
 def _migrated(facts: dict[str, Any], version: int) -> dict[str, Any]:
     """The facts of an earlier format, as the present one would have written them."""
     if version < 3:
+        facts |= {"covariates": [], "keeps_incomplete": False}
         diverging = facts.pop("diverging")
         facts["sample_stats"] = None if diverging is None else {"diverging": diverging}
         if "temperatures" in facts["model"].get("settings", ()):  # DyNeSte had no other guide
@@ -139,11 +137,9 @@ def _migrated(facts: dict[str, Any], version: int) -> dict[str, Any]:
     return facts
 
 
-def _read_time_courses(
-    group: Any, timelines: list[Timeline]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _read_time_courses(group: Any, timelines: list[Timeline]) -> Iterator[tuple[np.ndarray, ...]]:
     sizes = np.array([timeline.sizes.sum() for timeline in timelines])
     edges = spans.bounds(sizes)
     for members in spans.grouped(sizes, _PART_ROWS):
         rows = slice(edges[members[0]], edges[members[-1] + 1])
-        yield group["time_course"][rows], group["path"][rows]
+        yield tuple(group[name][rows] for name in _DECODED if name in group.variables)

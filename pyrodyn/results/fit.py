@@ -20,7 +20,7 @@ from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.preparation import Groups
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import decoding, export, saving
+from pyrodyn.results import chains, decoding, export, features, saving, sequential
 from pyrodyn.results import score as scoring
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.labels import Labeller
@@ -118,15 +118,33 @@ class Fit:
             return self._record.decoded
         return self._apply(decoding.decoder(self.model, self._posterior, self._guide), data, client)
 
+    def _is_second(self, kind: str | None) -> bool:
+        """Whether `kind` asks for a model's second set of modes."""
+        if kind is not None and not self.model.latents.kinds:
+            raise InputError(
+                f"{type(self.model).__name__} has one set of time courses. Leave out kind=."
+            )
+        return (
+            kind is not None
+            and one_of("kind", kind, self.model.latents.kinds) != self.model.latents.kinds[0]
+        )
+
     @known_options
     def time_courses(
-        self, data: object = None, weighted: bool = False, client: object = None
+        self,
+        data: object = None,
+        weighted: bool = False,
+        client: object = None,
+        kind: str | None = None,
     ) -> Sequence[xr.DataArray]:
         """Per recording, (time, state) state probabilities or mixing coefficients; NaN in gaps.
 
         With `weighted`, each mode is weighted by the trace of its covariance and the result is
-        renormalised, which gives its share of the variance.
+        renormalised, which gives its share of the variance. For M-DyNeMo, `kind` is ``"power"``,
+        the default, or ``"correlation"``, whose modes all have the same trace.
         """
+        if self._is_second(kind):
+            return self._record.second_courses(self._decode(data, client))
         return self._record.courses(self._decode(data, client), weighted=weighted)
 
     @known_options
@@ -146,9 +164,15 @@ class Fit:
         )
 
     @known_options
-    def state_paths(self, data: object = None, client: object = None) -> Sequence[xr.DataArray]:
-        """Per recording, the (time,) Viterbi path, likeliest state or largest mode; -1 in gaps."""
-        return self._record.paths(self._decode(data, client))
+    def state_paths(
+        self, data: object = None, client: object = None, kind: str | None = None
+    ) -> Sequence[xr.DataArray]:
+        """Per recording, the (time,) Viterbi path, likeliest state or largest mode; -1 in gaps.
+
+        `kind` is as in `time_courses`.
+        """
+        labelled = self._record.second_paths if self._is_second(kind) else self._record.paths
+        return labelled(self._decode(data, client))
 
     @known_options
     def sample_paths(
@@ -220,12 +244,122 @@ class Fit:
         return scoring.score(samples, *found, self._summary, skip, seed, True)
 
     @known_options
-    def sample(self, n_samples: int, seed: int = 0, parameters: str = "point") -> xr.Dataset:
-        """Simulate one segment in prepared units: ``x`` (time, channel), ``time_course`` (time, state)."""
+    def sample(
+        self, n_samples: int, seed: int = 0, parameters: str = "point", covariates: object = None
+    ) -> xr.Dataset:
+        """Simulate one segment in prepared units: ``x`` (time, channel), ``time_course`` (time, state).
+
+        `covariates` is a table with a row for each sample, or a dictionary of columns or single values.
+        """
         drawn = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         with isolated(seed), pyro.validation_enabled(False):
             values = self._posterior.draw() if drawn else self._posterior.centre()
-            return self._labeller.simulate([values], require_int("n_samples", n_samples), {})
+            return self._labeller.simulate(
+                [values], require_int("n_samples", n_samples), {}, covariates
+            )
+
+    @known_options
+    def filter(
+        self, data: object = None, seed: int = 0, client: object = None
+    ) -> Sequence[xr.DataArray]:
+        """Per recording, (time, state) probabilities given the samples up to each time, and no later.
+
+        For the HMM, and by a particle filter for DyNeSte. It warns if the preparation looks ahead.
+        """
+        task = partial(sequential.filtered, self.model, self._posterior.centre())
+        decoded = self._apply(task, data, client, seed)
+        return self._record.courses(
+            decoded, "filtered", False, **sequential.look_ahead_note(self._preparation)
+        )
+
+    @known_options
+    def residuals(
+        self, data: object = None, seed: int = 0, client: object = None
+    ) -> Sequence[xr.DataArray]:
+        """Per recording, (time, channel) pseudo-residuals of the prepared samples; NaN in gaps.
+
+        Each is the normal quantile of a value under its forecast from the earlier samples. If the
+        model holds, a channel's are independent and standard normal: see `plot.residuals`. Filtering
+        and embedding correlate them by construction.
+        """
+        task = partial(sequential.residuals, self.model, self._posterior.centre())
+        decoded = self._apply(task, data, client, seed)
+        notes = sequential.look_ahead_note(self._preparation)
+        return decoded.labelled(
+            partial(sequential.labelled_residuals, self._labeller.channels, notes), 0
+        )
+
+    @known_options
+    def forecast(
+        self,
+        data: object,
+        n_samples: int,
+        covariates: object = None,
+        n_draws: int = 100,
+        seed: int = 0,
+    ) -> list[xr.Dataset]:
+        """Per recording, what follows its last prepared sample, given `parameters`.
+
+        Parameters
+        ----------
+        data
+            None for the training data.
+        n_samples : int
+            How many prepared samples to look ahead.
+        covariates
+            Theirs, as in `sample`. Any that are left out stay at their last values.
+        n_draws, seed : int
+
+        Returns
+        -------
+        list of Dataset
+            ``time_course`` (time, state), the states' probabilities, and ``x`` (draw, time, channel),
+            simulated continuations in prepared units.
+        """
+        sizes = (require_int("n_samples", n_samples), require_int("n_draws", n_draws))
+        samples = self._samples(data)
+        with isolated(seed), pyro.validation_enabled(False):
+            found = sequential.forecasts(
+                self._labeller, self._posterior.centre(), samples, covariates, *sizes
+            )
+        notes = sequential.look_ahead_note(self._preparation)
+        return [dataset.assign_attrs(notes) for dataset in found]
+
+    @known_options
+    def transitions(self, at: object = None, n_draws: int = 200, seed: int = 0) -> xr.Dataset:
+        """Posterior draws of an HMM's transition matrix and stationary distribution, for some cases.
+
+        Parameters
+        ----------
+        at
+            A table or dictionary of covariates, with a row for each case. Those left out are at their
+            means. By default: each level of the dynamics' one covariate, with the population for
+            ``Markov(by=)``; or else the average.
+        n_draws, seed : int
+
+        Returns
+        -------
+        Dataset
+            ``transition`` (draw, case, state, state_2), per prepared sample, and ``stationary``
+            (draw, case, state), for a case that is held for good. See `analysis.contrast`.
+        """
+        with isolated(seed), pyro.validation_enabled(False):
+            draws = [self._posterior.draw() for _ in range(require_int("n_draws", n_draws))]
+            return chains.transitions(self._labeller, draws, at)
+
+    @known_options
+    def fisher_scores(
+        self, data: object = None, normalize: bool = True, client: object = None
+    ) -> xr.Dataset:
+        """The gradient of each recording's log likelihood at `parameters`: features for prediction.
+
+        There is a (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
+        With `normalize`, each recording's have unit length together. Their inner products are the
+        linear Fisher kernel of Ahrends, Woolrich and Vidaurre (2025). The states must sum out.
+        """
+        return features.fisher_scores(
+            self._labeller, self._posterior.centre(), self._samples(data, client), normalize
+        )
 
     def prepared(self, data: object = None) -> list[xr.DataArray]:
         """Per recording, the (time, channel) samples that the model sees."""
@@ -333,3 +467,8 @@ def load(path: str | Path, **parts: object) -> Fit:
 def learnt_of(fit: Fit) -> Learnt:
     """A fit's model, posterior and preparation."""
     return fit._learnt
+
+
+def some_residuals(fit: Fit, data: Dataset) -> xr.DataArray:
+    """Pseudo-residuals of part of the first recording."""
+    return sequential.first_residuals(fit._learnt, fit._samples(data[:1]))

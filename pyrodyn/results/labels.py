@@ -1,19 +1,41 @@
 """Parameters and simulated data as labelled arrays."""
 
-from collections.abc import Hashable, Mapping
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.parts import parts_of
 from pyrodyn.core import Model
 from pyrodyn.core.anatomy import ONE_HOT, UNCONSTRAINED
 from pyrodyn.core.axes import guessed_axes
 from pyrodyn.core.tracing import Values
-from pyrodyn.data.batch import Batch
+from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.coding import from_table
+from pyrodyn.data.covariates import Covariates
 
 _TRIES = 20
+
+
+@contextmanager
+def covariates_for(data: Summary, table: object, n_rows: int) -> Iterator[Covariates]:
+    """The user's covariates for samples to be made; or typical ones, with a warning if they are read."""
+    device = str(data.mean.device)
+    if table is not None:
+        yield replace(from_table(table, data.covariates, n_rows), device=device)
+        return
+    yield (typical := Covariates.typical(data.covariates, n_rows, device))
+    if typical.used:
+        message = (
+            f"No values were given for {listing(sorted(typical.used))}, so numbers were held at "
+            "their means, and categories taken as new. Pass covariates=."
+        )
+        warnings.warn(message, DataWarning, stacklevel=users_level())
 
 
 class Labeller:
@@ -66,12 +88,14 @@ class Labeller:
         """A Dataset with coordinates on every dimension that has names."""
         dataset = xr.Dataset(variables, attrs=attrs)
         lags = range(1, self.model.observation.lags + 1)
-        names: dict[Hashable, list[str]] = {
+        names: dict[Hashable, Sequence[object]] = {
             "channel": self.channels,
             "channel_2": self.channels,
             "recording": self.recordings,
             "lagged_channel": [f"{name}[{-lag}]" for lag in lags for name in self.channels],
         }
+        for part in parts_of(self.model):
+            names.update(part.coords(self.data).items())
         sizes = dataset.sizes.items()
         coords: dict[Hashable, object] = {
             d: names[d] if len(names.get(d, ())) == n else np.arange(n) for d, n in sizes
@@ -95,10 +119,14 @@ class Labeller:
             variables[name] = ((*lead, *dims), stacked.reshape((*lead.values(), *value.shape)))
         return self.dataset(variables, **attrs)
 
-    def simulate(self, draws: list[Values], n_samples: int, lead: dict[str, int]) -> xr.Dataset:
+    def simulate(
+        self, draws: list[Values], n_samples: int, lead: dict[str, int], covariates: object = None
+    ) -> xr.Dataset:
         """One sequence from the model for each set of values."""
         batch = Batch.empty(self.data, n_samples, self.model.observation.lags)
-        pairs = [self.model.latents.simulate(self.model, values, batch) for values in draws]
+        with covariates_for(self.data, covariates, n_samples) as given:
+            batch = replace(batch, covariates=given)
+            pairs = [self.model.latents.simulate(self.model, values, batch) for values in draws]
         variables = {}
         for name, last, tensors in zip(("x", "time_course"), ("channel", "state"), zip(*pairs)):
             array = torch.stack(tensors).double().cpu().numpy()

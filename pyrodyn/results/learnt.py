@@ -9,6 +9,7 @@ from torch import Tensor
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.core import Batch, Model, Summary
 from pyrodyn.data import Dataset
+from pyrodyn.data.covariates import Covariates
 from pyrodyn.inference.draws import Posterior
 from pyrodyn.prepare.preparation import Preparation
 
@@ -35,6 +36,9 @@ def example_arrays(batch: Batch) -> dict[str, Tensor]:
         "x": batch.observed[:_EXAMPLE_ROWS].clone(),
         "n_rows": torch.tensor(len(batch.observed)),
     }
+    covariates = batch.covariates
+    if covariates:
+        rows["covariates"] = torch.tensor(covariates.table)
     return layout | rows | {"history": batch.history} | prefixed("extras/", batch.extras)
 
 
@@ -43,4 +47,7 @@ def example_from(arrays: dict[str, Tensor], data: Summary) -> Batch:
     x = arrays["x"][np.arange(int(arrays["n_rows"])) % len(arrays["x"])]
     bounds, recording, opens = (arrays[n].cpu().numpy() for n in ("bounds", "recording", "opens"))
     batch = Batch(x, bounds, data, recording, opens.astype(bool), arrays["history"])
-    return replace(batch, extras=strip_prefix("extras/", arrays))
+    covariates = Covariates(device=str(x.device))
+    if "covariates" in arrays:
+        covariates = replace(covariates, coding=data.covariates, table=arrays["covariates"].numpy())
+    return replace(batch, extras=strip_prefix("extras/", arrays), covariates=covariates)

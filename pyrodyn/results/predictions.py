@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn.core import Batch, ModelTrace
 from pyrodyn.core.tracing import Values
 from pyrodyn.data import scatter
@@ -66,10 +67,17 @@ class Predictions:
         seen = (
             self.labeller.model.layout.collate_segments(batch) if batch.data.from_scatter else batch
         )
-        return self._dataset([self._described(seen.observed)], {})
+        x = seen.observed
+        if batch.covariates.missing is not None:
+            x = x.masked_fill(torch.as_tensor(batch.covariates.missing, device=x.device), torch.nan)
+        return self._dataset([self._described(x)], {})
 
     def simulated(self, draws: list[Values], lead: dict[str, int]) -> xr.Dataset:
         """A simulation for each set of values. Models with lags predict one step ahead."""
+        if self.batch.covariates.missing is not None and self.batch.covariates.missing.any():
+            raise InputError(
+                "Samples with missing channels cannot be compared with simulated ones."
+            )
         return self._dataset([self._described(self._simulate(values)) for values in draws], lead)
 
     def _simulate(self, values: Values) -> Tensor:

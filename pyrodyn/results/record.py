@@ -87,6 +87,22 @@ class Record:
 
         return decoded.labelled(label, 0)
 
+    def second_courses(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
+        """Likewise for the second set of modes, in a model that has two."""
+
+        def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
+            return self.named(timeline.label(rows, "time_course", n_states=rows.shape[1]))
+
+        return (decoded or self.decoded).labelled(label, 2)
+
+    def second_paths(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
+        """The largest of that second set."""
+
+        def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
+            return timeline.label(rows.argmax(1), "state_path", n_states=rows.shape[1])
+
+        return (decoded or self.decoded).labelled(label, 2)
+
     def named(self, array: xr.DataArray) -> xr.DataArray:
         """The array with a mark on its states, if they are modes, from which figures call them so."""
         if not self.facts["mixes"]:

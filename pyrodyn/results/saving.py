@@ -18,6 +18,7 @@ from pyrodyn.core.anatomy import Anatomy
 from pyrodyn.core.states import states_of
 from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.data.batch import Summary
+from pyrodyn.data.covariates import Covariate
 from pyrodyn.distributions.conjugate import FAMILIES
 from pyrodyn.guides.conjugate import ConjugateFactor
 from pyrodyn.guides.mean_field import Factor, MeanField
@@ -58,6 +59,8 @@ def save(path: Path, record: Record, learnt: Learnt, exported: dict[str, xr.Data
         "families": posterior.families() if isinstance(posterior, MeanField) else None,
         "steps": [config.encode(step) for step in preparation.steps],
         "continuous": preparation.continuous,
+        "keeps_incomplete": preparation.keeps_incomplete,
+        "covariates": [asdict(covariate) for covariate in data.covariates],
         "data": [data.n_samples, data.n_recordings, data.from_scatter],
     }
     file.write(path, file.Contents(facts, arrays, exported | record.groups, record.decoded))
@@ -80,14 +83,22 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> Learnt:
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     n_samples, n_recordings, from_scatter = facts["data"]
     mean, covariance, past = (tensors[f"data/{name}"] for name in _MOMENTS)
-    data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter)
+    coding = tuple(
+        Covariate(**own | {"levels": tuple(own["levels"])}) for own in facts["covariates"]
+    )
+    data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter, coding)
     try:
         steps = tuple(
             having_learnt(config.decode(step), strip_prefix(f"steps/{i}/", arrays))
             for i, step in enumerate(facts["steps"])
         )
         preparation = Preparation(
-            steps, facts["channels"], facts["sampling_frequency"], facts["continuous"]
+            steps,
+            facts["channels"],
+            facts["sampling_frequency"],
+            facts["continuous"],
+            facts["keeps_incomplete"],
+            coding,
         )
         with isolated(), pyro.validation_enabled(False):
             model: Model = parts.get("model") or config.decode(facts["model"], parts)  # type: ignore[assignment]

@@ -194,3 +194,43 @@ def windowed(
         ]
 
     return _mixed(courses, covariances, None, n_recordings, None, rng)
+
+
+@known_options
+def two_chains(
+    n_samples: int = 25_600,
+    n_modes: int = 5,
+    n_channels: int = 20,
+    *,
+    stay: float = 0.9,
+    n_recordings: int = 1,
+    seed: int = 0,
+) -> tuple[Simulation, Simulation]:
+    """M-DyNeMo's simulation: one ring of states sets the power, and an independent one the correlations.
+
+    Both come from `random_covariances`, and the means are zero. The result is the same data twice:
+    with the truth of the power, and with that of the correlations.
+    """
+    require_sizes(
+        n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings
+    )
+    rng, eye = np.random.default_rng(seed), np.eye(n_modes)
+    covariances = random_covariances(n_modes, n_channels, rng)
+    scales = np.sqrt(np.einsum("kcc->kc", covariances))
+    correlations = covariances / scales[:, None] / scales[:, :, None]
+    roots, recordings = np.linalg.cholesky(correlations), []
+    for _ in range(n_recordings):
+        ring = np.roll(eye, 1, axis=1)
+        power, shape = (
+            visits(n_samples, ring, lambda _: rng.geometric(1 - stay), rng) for _ in range(2)
+        )
+        x = rng.normal(size=(n_samples, n_channels))
+        for mode, root in enumerate(roots):
+            x[shape == mode] = x[shape == mode] @ root.T
+        recordings.append((x * scales[power], eye[power], eye[shape]))
+
+    def told_by(chain: int, **truth: Any) -> Simulation:
+        pairs = ((own[0], own[chain]) for own in recordings)
+        return assemble(lambda: next(pairs), n_recordings, None, **truth)
+
+    return told_by(1, scale=(_MATRIX[:2], scales)), told_by(2, correlation=(_MATRIX, correlations))

@@ -4,6 +4,6 @@ Copy a file, edit it, and train it with ``pyro.infer.SVI``. None imports anythin
 has the log joint of its fast namesake, takes one (time, channel) tensor, and suits small data.
 """
 
-from pyrodyn.textbook import dynemo, dyneste, hmm, wishart_mixture
+from pyrodyn.textbook import dynemo, dyneste, hmm, mdynemo, wishart_mixture
 
-__all__ = ["dynemo", "dyneste", "hmm", "wishart_mixture"]
+__all__ = ["dynemo", "dyneste", "hmm", "mdynemo", "wishart_mixture"]

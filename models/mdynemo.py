@@ -1,0 +1,118 @@
+"""M-DyNeMo (Huang, Gohil and Woolrich 2025, Human Brain Mapping 46:e70179)."""
+
+from collections.abc import Mapping
+
+import pyro
+import pyro.distributions as dist
+from torch import nn
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.validation import require_int
+from pyrodyn.core import Batch, Model, Summary
+from pyrodyn.core.outline import check_prior_names
+from pyrodyn.core.two_courses import PowerAndCorrelation, TwoCourseTraining
+from pyrodyn.distributions import FactoredGaussian, PrecisionNormal, RecurrentNormal, Wishart
+from pyrodyn.distributions.expected import inverse
+from pyrodyn.distributions.modes import shares
+from pyrodyn.guides.mdynemo import MDyNeMoGuide
+from pyrodyn.nn.encoder import Encoder, require_encoder
+from pyrodyn.nn.prior import PriorNetwork, require_prior_network
+from pyrodyn.observations import Observation
+from pyrodyn.observations.gaussian import is_plain_gaussian
+
+
+class MDyNeMo(Model):
+    """Like DyNeMo, but the channels' power and their correlations each have modes of their own.
+
+        (theta_t, eta_t) ~ Normal, as one LSTM predicts from the past of both       (1)
+        alpha_t = softmax(theta_t),  beta_t = softmax(eta_t)                        (2)
+        G_t = diag(sum_j alpha_jt scale[j]),  F_t = sum_j beta_jt correlation[j]    (3)
+        x_t ~ Normal(sum_j alpha_jt mean[j], G_t F_t G_t)                           (4)
+
+    ``fit.time_courses(kind="power")`` is alpha, and ``kind="correlation"`` is beta. Everything else
+    that speaks of modes is about the power modes, and their ``fit.covariances`` have the average
+    of the correlation modes.
+
+    Parameters
+    ----------
+    n_modes : int
+        For the power and the means.
+    n_correlation_modes : int, optional
+        By default as many.
+    observation : observations.Gaussian, optional
+        It says whether there are means.
+    priors, hidden_size, prior_network, encoder
+        As for `DyNeMo`.
+    """
+
+    guide = MDyNeMoGuide
+    training = TwoCourseTraining(n_steps=600, learning_rate=0.01)
+    citation = "Huang, Gohil and Woolrich (2025), Human Brain Mapping 46:e70179"
+    dims = dict.fromkeys(["correlation", "shape"], ("correlation_mode", "channel", "channel_2"))
+
+    def __init__(
+        self,
+        n_modes: int,
+        n_correlation_modes: int | None = None,
+        observation: Observation | None = None,
+        priors: Mapping[str, object] | None = None,
+        hidden_size: int = 64,
+        prior_network: str | nn.Module = "lstm",
+        encoder: nn.Module | None = None,
+    ) -> None:
+        self.n_modes = require_int("n_modes", n_modes)
+        super().__init__(n_modes, observation, priors)
+        if not is_plain_gaussian(self.observation):
+            raise InputError(
+                "MDyNeMo splits a full Gaussian covariance into power and correlation, so it cannot "
+                f"take {self.observation!r}. Use the HMM or DyNeSte with this one."
+            )
+        self.n_correlation_modes = n_correlation_modes
+        self.latents = PowerAndCorrelation(
+            require_int("n_correlation_modes", n_correlation_modes or n_modes)
+        )
+        self.hidden_size = require_int("hidden_size", hidden_size)
+        self.prior_network = require_prior_network(prior_network)
+        self.encoder = require_encoder(encoder)
+        check_prior_names(self)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers of power modes and of correlation modes."""
+        return [self.n_states, self.n_correlation_modes or self.n_states]
+
+    def model(self, batch: Batch) -> None:
+        (n_power, n_correlation), data = self.sizes, batch.data
+        network = pyro.module("prior", self.networks["prior"])
+        learn_mean = getattr(self.observation, "learn_mean", True)
+        pooled = data.second_moment(centred=learn_mean)
+        spread = pooled.diagonal().sqrt()
+
+        # The modes, under weak priors. The paper has none.
+        scale = pyro.sample("scale", dist.LogNormal(spread.log().expand(n_power, -1), 1.0))
+        mean = data.mean.new_zeros(n_power, data.n_channels)
+        if learn_mean:
+            mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
+            mean = pyro.sample("mean", mean_prior.expand([n_power]))
+        # A correlation matrix is a Wishart one, scaled to a unit diagonal.
+        df = data.n_channels + 2
+        shape_prior = Wishart(df, rate=df * inverse(pooled / spread / spread[:, None]))
+        shape = pyro.sample("shape", shape_prior.expand([n_correlation]))
+        root = shape.diagonal(dim1=1, dim2=2).sqrt()
+        correlation = pyro.deterministic("correlation", shape / root[:, None] / root[..., None])
+
+        # (1), for all the time points at once.
+        logits = pyro.sample("logits", RecurrentNormal(network, n_power + n_correlation, batch))
+        # (2)
+        alpha, beta = (shares(part) for part in logits.split(self.sizes, -1))
+        # (3) and (4)
+        pyro.sample(
+            "x", FactoredGaussian(mean, scale, correlation, alpha, beta, batch), obs=batch.x
+        )
+
+    def build_networks(self, data: Summary) -> dict[str, nn.Module]:
+        width = sum(self.sizes)
+        return {
+            "prior": PriorNetwork(width, 2 * width, self.hidden_size, self.prior_network),
+            "encoder": Encoder(data, width, 2 * width, self.hidden_size, self.encoder),
+        }

@@ -1,0 +1,161 @@
+"""Covariates as a model sees them: a value for each row of a batch, and how they are coded."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyrodyn._utils.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+UNSEEN = -1  # the code of a level that the training data did not have
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """What the training data showed of one covariate.
+
+    Attributes
+    ----------
+    name : str
+    levels : tuple
+        Its distinct values, sorted: all of them for text, and none if there are very many numbers.
+    mean, scale : float
+        For numbers: their mean and standard deviation.
+    is_event : bool
+        Whether it marks an event, so that a recording with other events only has zeros.
+    """
+
+    name: str
+    levels: tuple[str, ...] | tuple[float, ...] = ()
+    mean: float = 0.0
+    scale: float = 1.0
+    is_event: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        """Whether its values are categories."""
+        return bool(self.levels) and isinstance(self.levels[0], str)
+
+    @property
+    def labels(self) -> list[str]:
+        """The levels as text."""
+        return [level if isinstance(level, str) else f"{level:.15g}" for level in self.levels]
+
+    @property
+    def columns(self) -> list[str]:
+        """Its columns in a design matrix. Text has one for each level but the first."""
+        return (
+            [f"{self.name}[{level}]" for level in self.levels[1:]] if self.is_text else [self.name]
+        )
+
+
+def find(coding: Sequence[Covariate], name: str) -> int:
+    """The position of a covariate in a coding."""
+    names = [covariate.name for covariate in coding]
+    if name not in names:
+        has = f"only {listing(names)}" if names else "none"
+        raise InputError(
+            f"The model asks for the covariate {name!r}, and the training data have {has}. "
+            "Give it with read(covariates=...)."
+        )
+    return names.index(name)
+
+
+@dataclass(frozen=True)
+class Covariates(Mapping[str, "Tensor"]):
+    """The covariates of some rows, by name: (time,) numbers in their own units, or codes for text.
+
+    Attributes
+    ----------
+    missing : (time, channel) Boolean array, or None
+        The entries of the samples that were filled in, for an observation model that asks for that.
+    """
+
+    coding: tuple[Covariate, ...] = ()
+    table: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2)))  # value and code
+    faults: Mapping[str, str] = field(default_factory=dict)  # why some cannot be read
+    missing: np.ndarray | None = None
+    device: str = "cpu"
+    offers_optional: bool = True
+    used: set[str] = field(default_factory=set)  # shared with the copies, which add to it
+
+    @classmethod
+    def typical(
+        cls, coding: tuple[Covariate, ...], n_rows: int, device: str = "cpu"
+    ) -> "Covariates":
+        """Numbers at their means, and categories at no level in particular."""
+        row = [(UNSEEN if own.is_text else own.mean, UNSEEN) for own in coding]
+        return cls(
+            coding, np.tile(np.reshape(row, (-1, 2)), (n_rows, 1, 1)).astype(float), device=device
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Covariates"]) -> "Covariates":
+        """The rows of several, one after another."""
+        missing = None
+        if masks := [part.missing for part in parts if part.missing is not None]:
+            none = [np.zeros((len(part.table), masks[0].shape[1]), bool) for part in parts]
+            missing = np.vstack(
+                [n if p.missing is None else p.missing for p, n in zip(parts, none)]
+            )
+        faults = {name: why for part in reversed(parts) for name, why in part.faults.items()}
+        table = np.concatenate([part.table for part in parts])
+        return replace(parts[0], table=table, faults=faults, missing=missing)
+
+    def rows(self, index: slice | np.ndarray) -> "Covariates":
+        """Some of the rows."""
+        if not len(self.table):
+            return self
+        missing = None if self.missing is None else self.missing[index]
+        return replace(self, table=self.table[index], missing=missing)
+
+    def __iter__(self) -> Iterator[str]:
+        return (covariate.name for covariate in self.coding)
+
+    def __len__(self) -> int:
+        return len(self.coding)
+
+    def __contains__(self, name: object) -> bool:
+        return name in list(self)
+
+    def _column(self, name: str, part: int) -> "Tensor":
+        import torch  # reading and analysis do without it
+
+        index = find(self.coding, name)
+        if name in self.faults:
+            raise InputError(self.faults[name])
+        self.used.add(name)
+        return torch.tensor(self.table[:, index, part], device=self.device)
+
+    def __getitem__(self, name: str) -> "Tensor":
+        return (
+            self.codes(name)
+            if self.coding[find(self.coding, name)].is_text
+            else self._column(name, 0)
+        )
+
+    def codes(self, name: str) -> "Tensor":
+        """(time,) positions among the covariate's levels; -1 for one that was not trained on."""
+        return self._column(name, 1).long()
+
+    def optional_codes(self, name: str) -> np.ndarray | None:
+        """The same, with -1 for missing values too; None while data are scored."""
+        index = find(self.coding, name)
+        return self.table[:, index, 1].astype(int) if self.offers_optional else None
+
+    def design(self, names: Sequence[str], centred: bool = True) -> "Tensor":
+        """A (time, column) matrix: standardised numbers, and indicators of all levels but the first."""
+        import torch
+
+        columns = []
+        for name in names:
+            own, values = self.coding[find(self.coding, name)], self[name]
+            if own.is_text:
+                columns += [(values == code).double() for code in range(1, len(own.levels))]
+            else:
+                columns.append((values - own.mean * centred) / own.scale)
+        return torch.stack(columns, 1)

@@ -28,6 +28,6 @@ nav:
       - tutorials/08_your_own_model.md
       - tutorials/09_comparing_models.md
       - tutorials/10_eeg_study.md
-  - Models: [hmm.md, dynemo.md, dyneste.md, wishart-mixture.md, comparing.md, findings.md, extending.md, new-models.md]
+  - Models: [hmm.md, covariates.md, dynemo.md, mdynemo.md, dyneste.md, wishart-mixture.md, comparing.md, uncertainty.md, findings.md, extending.md, new-models.md]
   - Workflow: [data.md, fitting.md, analysis.md, cli.md, scaling.md, from-osl-dynamics.md]
   - Reference: [api.md, saved-format.md, benchmarks.md, architecture.md]

@@ -73,9 +73,7 @@ def find_axes(model: "Model", trace: ModelTrace) -> dict[str, Names]:
     for name in model.dims:
         one_of(f"site in {type(model).__name__}.dims:", name, sites)
     growth = _growth(model, sites, data) if has_users_code(model) else {}
-    stated = {
-        n: dims for part in parts_of(model)[::-1] for n, dims in getattr(part, "dims", {}).items()
-    }
+    stated = {n: dims for part in parts_of(model)[::-1] for n, dims in _stated(part).items()}
     axes = {}
     for name, site in sites.items():
         given = stated.get(name, site.infer.get("dims"))

@@ -252,9 +252,10 @@ def from_table(source: object, coding: tuple[Covariate, ...], n_rows: int | None
         raise InputError(
             f"The covariates have {length} rows. Give {n_rows or 'some'}, or one value each."
         )
-    if unknown := [name for name in columns if name not in [own.name for own in coding]]:
+    known = [own.name for own in coding]
+    if unknown := [name for name in columns if name not in known]:
         raise InputError(
-            f"The fit has no covariate {listing(unknown)}. It has {listing(own.name for own in coding) or 'none'}."
+            f"The fit has no covariate {listing(unknown)}. It has {listing(known) or 'none'}."
         )
     table, faults = np.full((length, len(coding), 2), [np.nan, UNSEEN]), {}
     for index, own in enumerate(coding):

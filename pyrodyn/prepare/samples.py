@@ -230,14 +230,9 @@ class Samples:
             self.moments.covariance,
             past[np.ix_(newest_first, newest_first)],
         )
-        tensors = (torch.as_tensor(array, device=device) for array in arrays)
-        return Summary(
-            round(self.moments.count),
-            len(self.timelines),
-            *tensors,
-            self.from_scatter,
-            self._coding,
-        )  # type: ignore
+        mean, covariance, lagged = (torch.as_tensor(array, device=device) for array in arrays)
+        sizes = (round(self.moments.count), len(self.timelines))
+        return Summary(*sizes, mean, covariance, lagged, self.from_scatter, self._coding)
 
     def segments(self, skip: int) -> np.ndarray:
         """Every segment as a piece, without its first `skip` rows."""

@@ -21,4 +21,7 @@ def quiet_fit(model: Model, data: Dataset, options: dict[str, Any]) -> Fit:
 
 def learn_preparation(steps: object, data: Dataset, model: Model) -> Preparation:
     """The steps, learnt once for all the fits to these data."""
-    return Preparation.learn(steps, data, Groups(data, Executor()), model.observation.continuous)
+    observation, groups = model.observation, Groups(data, Executor())
+    return Preparation.learn(
+        steps, data, groups, observation.continuous, False, observation.keeps_incomplete
+    )

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from helpers import KINDS, quick, small
 
 import pyrodyn
 from pyrodyn import analysis, prepare, simulate
+from pyrodyn._utils.executor import executor_for
 from pyrodyn.data import limits
 from pyrodyn.inference import natural
 
@@ -67,6 +69,16 @@ class TestCluster:
         xr.testing.assert_allclose(
             *(quick(model, DATA, guide=guide, client=c).parameters for c in (None, client))
         )
+
+    def test_a_workers_warning_reaches_the_caller(self, client):
+        def task(item, *_):
+            warnings.warn(f"about {item}", pyrodyn.DataWarning, stacklevel=1)
+
+        executor = executor_for(client)
+        with pytest.warns(pyrodyn.DataWarning, match="about 7"):
+            list(executor.map(task, executor.put([7])))
+        with pytest.warns(pyrodyn.DataWarning, match="about 8"):
+            list(executor.spread(task, [8], executor.put([0])))
 
     def test_sweeps_and_analyses_equal_local_ones(self, client):
         sweeps = [

@@ -4,9 +4,9 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import DataWarning, FitWarning, InputError, users_level
 from pyrodyn._utils.extras import optional
 
 _ONE_AT_A_TIME = threading.RLock()  # Pyro's handler stack is global to a process
@@ -51,13 +51,14 @@ class _Cluster(Executor):
         return self.client.submit(partial(_alone, task, args), handle, pure=False)
 
     def map(self, task: Callable[..., Any], handles: Sequence[Any], *args: Any) -> Iterator[Any]:
-        futures = self.client.map(partial(_alone, task, args), handles, pure=False)[::-1]
+        futures = self.client.map(partial(_with_warnings, task, args), handles, pure=False)[::-1]
         while futures:
-            yield futures.pop().result()
+            yield _received(futures.pop())
 
     def spread(self, task: Callable[..., Any], items: Sequence[Any], shared: Any) -> Iterator[Any]:
-        futures = [self.submit(partial(task, item), shared) for item in items]
-        return (future.result() for future in futures)
+        tasks = (partial(_with_warnings, partial(task, item), ()) for item in items)
+        futures = [self.client.submit(each, shared, pure=False) for each in tasks]
+        return map(_received, futures)
 
 
 def _same(item: Any) -> Any:
@@ -67,6 +68,25 @@ def _same(item: Any) -> Any:
 def _alone(task: Callable[..., Any], args: tuple[Any, ...], item: Any) -> Any:
     with _ONE_AT_A_TIME:
         return task(item, *args)
+
+
+def _with_warnings(
+    task: Callable[..., Any], args: tuple[Any, ...], item: Any
+) -> tuple[Any, list[Warning]]:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always", FitWarning)
+        result = task(item, *args)
+    distinct = {(each.category, str(each.message)): each.message for each in given}
+    return result, cast(list[Warning], list(distinct.values()))
+
+
+def _received(future: Any) -> Any:
+    """A task's result, with the warnings that it gave on its worker given again here."""
+    result, given = future.result()
+    for warning in given:
+        warnings.warn(warning, stacklevel=users_level())
+    return result
 
 
 def executor_for(client: Any) -> Executor:

@@ -1,5 +1,6 @@
 """Keep a fit's random numbers and parameter store apart from the user's."""
 
+import os
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,10 +25,12 @@ def reseed(*key: int) -> np.random.Generator:
 
 @contextmanager
 def isolated(seed: int = 0, gradients: bool = False) -> Iterator[np.random.Generator]:
-    """Seeded random numbers and an empty parameter store; the user's come back afterwards."""
+    """Seeded random numbers, an empty parameter store and torch's usual dtype, for a while."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     numpy_state, python_state = np.random.get_state(), random.getstate()
+    dtype = torch.get_default_dtype()
     try:
+        torch.set_default_dtype(torch.float32)  # the networks' precision; the rest is explicit
         with (
             torch.random.fork_rng(devices),
             pyro.get_param_store().scope(),
@@ -35,14 +38,17 @@ def isolated(seed: int = 0, gradients: bool = False) -> Iterator[np.random.Gener
         ):
             yield reseed(require_int("seed", seed, 0))
     finally:
+        torch.set_default_dtype(dtype)
         np.random.set_state(numpy_state)
         random.setstate(python_state)
 
 
 def device_for(device: Any) -> torch.device:
-    """The device, if it exists and can hold double precision."""
+    """The device, if it exists and can hold double precision. Under torchrun, "cuda" is the rank's own."""
     try:
+        if torch.device(device) == torch.device("cuda") and "LOCAL_RANK" in os.environ:
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % max(1, torch.cuda.device_count()))
         return torch.zeros(1, dtype=torch.float64, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+    except (RuntimeError, AssertionError, TypeError, ImportError, AttributeError) as error:
         cause = str(error).splitlines()[0][:120]
         raise InputError(f"Cannot use device {device!r} ({cause}). Use device='cpu'.") from error

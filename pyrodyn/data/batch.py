@@ -172,7 +172,9 @@ class Batch:
     def noise(self, draw: Callable[..., Tensor], width: int) -> Tensor:
         """(time, width) noise. The ranks of a parallel fit each take their rows of one draw."""
         start, total = self.part or (0, self.n_samples)
-        return draw(total, width, device=self.data.mean.device)[start : start + self.n_samples]
+        return draw(total, width, dtype=torch.float32, device=self.data.mean.device)[
+            start : start + self.n_samples
+        ]
 
 
 class Context:

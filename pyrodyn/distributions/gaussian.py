@@ -1,7 +1,7 @@
 """Gaussian and Student-t densities of every sample under every state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.distributions import Gamma, MultivariateNormal, constraints
 from pyrodyn.distributions import arithmetic, completion
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Natural, Shape, Unchecked
+from pyrodyn.distributions.trust import is_trusted
 from pyrodyn.kernels import gaussian as kernel
 
 _BLOCK = 4096
@@ -59,6 +60,15 @@ def _kernel_moments(x: Tensor, means: Tensor, factors: Tensor, weights: Tensor) 
     first, second = unwhiten(first[..., None])[..., 0], unwhiten(unwhiten(second).mT)
     cross = (first + count[:, None] * means / 2)[:, :, None] * means[:, None, :]
     return first + count[:, None] * means, second + cross + cross.mT
+
+
+def _trial() -> Iterator[tuple[Tensor, Tensor]]:
+    """At sizes that fill some vectors and leave others part empty."""
+    x, means, weights = torch.randn(75, 21), torch.randn(2, 21).double(), torch.rand(75, 2).double()
+    factors = (torch.eye(21) + torch.randn(2, 21, 21).tril() / 10).double()
+    found = kernel.distances(x.numpy(), means.numpy(), factors.numpy(), 1)
+    yield torch.from_numpy(found), plain_distances(x, factors, (means[:, None] @ factors)[:, 0])
+    yield from zip(_kernel_moments(x, means, factors, weights), plain_moments(x, weights))
 
 
 def student_log_kernel(distance: Tensor, df: Tensor, size: int) -> Tensor:
@@ -134,7 +144,10 @@ class StateGaussian(Unchecked):
         return MultivariateStudentT(self.df, centres, root, False).log_prob(value.double())
 
     def _distances(self, x: Tensor, means: Tensor, factors: Tensor) -> tuple[Tensor, Any]:
-        if x.dtype == torch.float32 and arithmetic.has_kernel(x) and arithmetic.current() == "fast":
+        suits = (
+            x.dtype == torch.float32 and arithmetic.has_kernel(x) and arithmetic.current() == "fast"
+        )
+        if suits and is_trusted("Gaussian", _trial):
             x = x.contiguous()
             values = kernel.distances(
                 x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads()

@@ -19,6 +19,7 @@ from pyrodyn.distributions.gaussian import (
     student_log_constant,
     student_log_kernel,
 )
+from pyrodyn.distributions.trust import is_trusted
 from pyrodyn.kernels import mixed as kernel
 
 _BLOCK = 65_536  # samples through the kernel at once
@@ -85,6 +86,17 @@ def kernel_log_density(
     return each.detach(), total
 
 
+def _trial() -> Iterator[tuple[Tensor, Tensor]]:
+    """At sizes that fill some vectors and leave others part empty."""
+    roots = torch.eye(21) + torch.randn(3, 21, 21) / 10
+    tensors = (torch.randn(37, 21), torch.rand(37, 3), roots @ roots.mT)
+    residual, alpha, covariances = inputs = [tensor.double().requires_grad_() for tensor in tensors]
+    each, total = kernel_log_density(residual, alpha, covariances, None, True)
+    wanted = plain_log_density(residual, alpha, covariances, None)
+    yield each, wanted
+    yield from zip(torch.autograd.grad(total, inputs), torch.autograd.grad(wanted.sum(), inputs))
+
+
 class Modes:
     """The modes' means and covariances, whitened by their average so that float32 suffices."""
 
@@ -110,7 +122,7 @@ class Modes:
         alpha = alpha.double()
         white = x.double() @ self._whiten.T
         residual = white.repeat_interleave(len(alpha) // len(x), 0) - alpha @ self._white_means
-        if arithmetic.has_kernel(x):
+        if arithmetic.has_kernel(x) and is_trusted("DyNeMo", _trial):
             each, total = kernel_log_density(residual, alpha, self.covariances, self.df, gradient)
         else:
             each = plain_log_density(residual, alpha, self.covariances, self.df)

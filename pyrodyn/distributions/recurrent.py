@@ -65,7 +65,9 @@ class Recurrent(SequenceDistribution):
                 sequences[:, t : t + 1] = value = self._next(output)
             return sequences
 
-        blank = torch.zeros(self.event_shape, device=self.batch.data.mean.device)
+        blank = torch.zeros(
+            self.event_shape, dtype=torch.float32, device=self.batch.data.mean.device
+        )
         return self.batch.map_sequences(run, blank)
 
 

@@ -14,7 +14,8 @@ from pyrodyn.core.states import states_of
 from pyrodyn.core.tracing import Values
 from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.train import Job
-from pyrodyn.kernels import sweeps, threads
+from pyrodyn.kernels import sweeps
+from pyrodyn.kernels.compiling import announce
 
 _WORK_PER_DRAW = 1_000_000  # multiplications, which take about a millisecond
 _WORK_PER_DENSITY = 20  # beside the channels squared
@@ -61,7 +62,7 @@ class CompiledChain:
         ]
         self._priors = sweeps.Priors(*(tensor.contiguous().numpy() for tensor in tensors))
         self.values = dict(start)
-        threads.announce(sweeps.run, "Gibbs")
+        announce(sweeps.run, "Gibbs")
 
     def _run(self, n_sweeps: int, rng: np.random.Generator) -> tuple[Values, float]:
         values = {"mean": torch.zeros_like(self.values["precision"][:, 0])} | self.values

@@ -6,8 +6,9 @@ import numpy as np
 from numba import njit
 
 from pyrodyn.kernels import threads
+from pyrodyn.kernels.compiling import announce, cached
 
-_kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel = cached(fastmath={"reassoc", "contract"})
 _inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 _SMALLEST = np.log(1e-30)  # with rarer transitions than this, scaling could drop a live path
@@ -199,7 +200,7 @@ def _run(
             moves = np.pad(moves, [(0, 0), (0, spare), (0, spare)])
     else:
         recursion, moves = _logarithmic, np.ascontiguousarray(log_transition.transpose(0, 2, 1))
-    threads.announce(recursion, "hidden chain")
+    announce(recursion, "hidden chain")
 
     pointwise, first = np.empty(len(log_likelihood)), np.zeros_like(log_initial)
     marginals = np.zeros(log_likelihood.shape if smooth else (0, 0))

@@ -15,8 +15,9 @@ from numba import njit
 
 from pyrodyn.kernels import threads
 from pyrodyn.kernels.chain import choose, relative_density, segment_blocks
+from pyrodyn.kernels.compiling import announce, cached
 
-_kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel = cached(fastmath={"reassoc", "contract"})
 _inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 _STRETCH = 32  # samples between kept forward probabilities
@@ -200,7 +201,7 @@ def _smooth(lattice: Lattice, chain: _Chain, predicted: np.ndarray, out: Smoothe
 
 
 def _chain(lattice: Lattice) -> _Chain:
-    threads.announce(_forward, "semi-Markov")
+    announce(_forward, "semi-Markov")
     return _Chain(np.exp(lattice.log_stay), np.exp(lattice.log_leave), np.exp(lattice.log_jump))
 
 

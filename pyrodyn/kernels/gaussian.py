@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from pyrodyn.kernels import threads
+from pyrodyn.kernels.compiling import announce
 from pyrodyn.kernels.simd import (
     LANES,
     STEP,
@@ -176,7 +177,7 @@ def _block(length: int, factors: np.ndarray) -> int:
 
 def distances(x: np.ndarray, means: np.ndarray, factors: np.ndarray, n_threads: int) -> np.ndarray:
     """|L_k'(x_t - mean_k)|^2 as (time, state) float64, for float32 `x` and lower factors L."""
-    threads.announce(_distances, "Gaussian")
+    announce(_distances, "Gaussian")
     means, factors = _packed(means, factors)
     out = np.empty((len(x), len(means)))
 

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from pyrodyn.kernels import threads
+from pyrodyn.kernels.compiling import announce
 from pyrodyn.kernels.simd import (
     LANES,
     STEP,
@@ -126,7 +127,7 @@ def forward(x: np.ndarray, weight: np.ndarray, n_threads: int) -> tuple[np.ndarr
 
     A step's inputs are x and then the previous hidden state, so they have one more step than x.
     """
-    threads.announce(_recur, "LSTM")
+    announce(_recur, "LSTM")
     (count, length, width), panels = x.shape, _panels(weight.T)
     inputs = np.empty((count, length + 1, weight.shape[1]), np.float32)
     gates, cells = (np.empty((count, length, len(weight) // n), np.float32) for n in (1, 4))

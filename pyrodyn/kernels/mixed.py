@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit
 
 from pyrodyn.kernels import threads
+from pyrodyn.kernels.compiling import announce
 from pyrodyn.kernels.simd import (
     LANES,
     STEP,
@@ -237,7 +238,7 @@ def evaluate(
 
     `residual` is x - m. The covariances should be of order one: whiten by their mean first.
     """
-    threads.announce(_evaluate, "DyNeMo")
+    announce(_evaluate, "DyNeMo")
     residual, alpha = (np.ascontiguousarray(a, np.float32) for a in (residual, alpha))
     (n, n_channels), n_modes = residual.shape, len(covariances)
     size, groups = padded(n_channels), padded(n_modes, LANES) // LANES

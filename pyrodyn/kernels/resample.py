@@ -1,10 +1,11 @@
 """The weighting and resampling step of a particle filter."""
 
 import numpy as np
-from numba import njit
+
+from pyrodyn.kernels.compiling import cached
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@cached()
 def resample(
     log_children: np.ndarray, log_weights: np.ndarray, edges: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

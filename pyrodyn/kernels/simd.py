@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
-_FEATURES = getattr(config, "CPU_FEATURES", None) or get_host_cpu_features()
-LANES = 16 if "+avx512f" in _FEATURES else 8
+from pyrodyn.kernels.compiling import FEATURES, cached
+
+LANES = 16 if "+avx512f" in FEATURES else 8
 STEP = 4 * LANES  # bytes in a vector
 TILE = 4  # matrices are padded to a multiple of this
 
 intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
-kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
+kernel = cached()
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 
 from pyrodyn.kernels.chain import choose, relative_density
+from pyrodyn.kernels.compiling import cached
 
 
 class Priors(NamedTuple):
@@ -157,7 +158,7 @@ def _draw_precision(
                 draw.precision[k, a, b] += column[a] * column[b]
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@cached()
 def run(
     x: np.ndarray,
     opens: np.ndarray,

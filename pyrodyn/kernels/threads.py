@@ -19,9 +19,10 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pyrodyn._utils.processes import has_inherited_torch
+
 T = TypeVar("T")
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PROCESS = os.getpid()
 _LENDING = threading.Lock()  # BLAS has one setting for the whole process
 
 
@@ -46,8 +47,7 @@ def run(task: Callable[..., T], blocks: Sequence[tuple[Any, ...]], n_threads: in
     """Call `task(*block)` for every block and return the results in order."""
     if n_threads == 1 or len(blocks) <= 1:
         return [task(*block) for block in blocks]
-    forked = os.getpid() != _PROCESS  # OpenMP's threads do not survive a fork
-    if forked or "torch" not in sys.modules or _team() is None:
+    if has_inherited_torch() or "torch" not in sys.modules or _team() is None:
         return list(_pool(n_threads, os.getpid()).map(lambda block: task(*block), blocks))
     waiting, done, errors = iter(range(len(blocks))), {}, []
 
@@ -94,11 +94,3 @@ def ranges(length: int, size: int) -> list[tuple[int, int]]:
         pairs = -(-length // (2 * size))
         size = min(size, 32 * -(-length // (64 * pairs)))  # in whole vectors
     return [(start, min(start + size, length)) for start in range(0, length, size)]
-
-
-@functools.cache
-def announce(kernel: Any, what: str) -> None:
-    """Say, once, that a kernel is about to be compiled rather than loaded from numba's cache."""
-    cache = Path(kernel.stats.cache_path)
-    if not kernel.signatures and not any(cache.glob(f"*.{kernel.__name__}-*.nbi")):
-        print(f"Compiling the {what} kernel (once; later runs reuse it)...", file=sys.stderr)

@@ -1,11 +1,13 @@
 """torch's LSTM, with a faster path for whole sequences on the CPU."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pyrodyn.distributions import arithmetic
+from pyrodyn.distributions.trust import is_trusted
 from pyrodyn.kernels import lstm as kernel
 
 
@@ -49,8 +51,12 @@ class LSTM(nn.LSTM):
         if x.shape[1] == 1 and not self.bidirectional:
             return self._step(x[:, 0], state)
         suits = x.dtype == torch.float32 and x.shape[1] > 3 and not self.hidden_size % kernel.WIDTH
-        if state is not None or not suits or not arithmetic.has_kernel(x):
-            return super().forward(x, state)
+        if state is None and suits and arithmetic.has_kernel(x) and is_trusted("LSTM", _trial):
+            return self.compiled(x)
+        return super().forward(x, state)
+
+    def compiled(self, x: Tensor) -> Any:
+        """The layer by the kernel, from a zero state."""
         count, outputs, ends = len(x), [], []
         x = nn.functional.pad(x, (0, 1, 0, 0, 0, -count % kernel.TILE), value=1.0)
         weights: Any = self.all_weights
@@ -61,3 +67,12 @@ class LSTM(nn.LSTM):
             ends.append((hidden[:count, -1], cells[:count, -1]))
         output = torch.cat(outputs, -1) if self.bidirectional else outputs[0]
         return output[:count], tuple(torch.stack(part) for part in zip(*ends))
+
+
+def _trial() -> Iterator[tuple[Tensor, Tensor]]:
+    layer, x = LSTM(5, kernel.WIDTH), torch.randn(6, 7, 5, requires_grad=True)
+    outputs = (layer.compiled(x)[0], nn.LSTM.forward(layer, x)[0])
+    yield outputs
+    yield from zip(
+        *(torch.autograd.grad(y.square().sum(), [x, *layer.parameters()]) for y in outputs)
+    )

@@ -1,6 +1,5 @@
 """Maps on the scalp, through MNE, and in the brain, through nilearn."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +44,10 @@ def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) ->
     names = [str(name) for name in maps["channel"].values]
     if info is None:
         names = [name.strip(". ").removeprefix("EEG ").lower() for name in names]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # newer MNE has another name for it
-            montage = mne.channels.make_standard_montage("standard_1005")
+        is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # from MNE 1.13
+        montage = mne.channels.make_standard_montage(
+            "colin27_1005" if is_renamed else "standard_1005"
+        )
     known = [name.lower() for name in montage.ch_names] if info is None else info["ch_names"]
     if (missing := [name for name in names if name not in known]) or len(names) < 4:
         raise InputError(

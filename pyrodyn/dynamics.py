@@ -133,8 +133,8 @@ class Driven(Dynamics):
 
     Staying is the reference: a[j, j] and effect[j, j] are zero. ``fit.parameters["effect"]`` is
     (state, state_2, covariate): the change in a move's log odds per unit of the covariate.
-    ``transition`` is the matrix at the covariates' mean. The site ``logit_weights`` holds the
-    weights for standardised covariates, with a ~ Normal(-2, 3^2).
+    ``transition`` is the matrix with numbers at their mean, and text at its first level.
+    The site ``logit_weights`` holds the weights for standardised covariates, with a ~ Normal(-2, 3^2).
 
     Parameters
     ----------
@@ -181,9 +181,10 @@ class SemiMarkov(Dynamics):
 
         hazard[k, b] ~ Beta(0.3, 3)     a visit to k ends at an age in bin b with this probability
         jump[k] ~ Dirichlet(1)          over the other states
-        initial ~ Dirichlet(1/2)        over the state and the age bin at a segment's start
+        initial ~ Dirichlet(1)          the state at a segment's start
+        initial_age[k] ~ Dirichlet(1/2) and the bin of its age there
 
-    The bins widen with age, and all three sites are conjugate. ``fit.parameters["duration"]`` is
+    The bins widen with age, and all the sites are conjugate. ``fit.parameters["duration"]`` is
     (state, length): the probability of each length in samples, the last taking all longer ones.
     ``mean_duration`` is in samples too.
 
@@ -195,7 +196,7 @@ class SemiMarkov(Dynamics):
     """
 
     dims = {
-        "initial": ("state_and_age",),
+        "initial_age": ("state", "age"),
         "hazard": ("state", "age", "outcome"),
         "jump": ("state", "state_2"),
         "duration": ("state", "length"),
@@ -217,8 +218,10 @@ class SemiMarkov(Dynamics):
         bins = torch.as_tensor(age_bins(self.max_duration))
         n_bins, widths = int(bins[-1]) + 1, bins.bincount()
 
-        anywhere = dist.Dirichlet(torch.full((n_states * n_bins,), 0.5))
-        initial = pyro.sample("initial", anywhere)
+        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+        initial_age = pyro.sample(
+            "initial_age", dist.Dirichlet(torch.full((n_states, n_bins), 0.5))
+        )
         beta = dist.Dirichlet(torch.tensor([0.3, 3.0]).expand(n_states, n_bins, 2))
         hazard = pyro.sample("hazard", beta)
         jump = (1 - torch.eye(n_states)).to(hazard)
@@ -230,6 +233,6 @@ class SemiMarkov(Dynamics):
         pyro.deterministic("duration", torch.cat([(reaches * ends)[:, :-1], reaches[:, -1:]], 1))
         pyro.deterministic("mean_duration", reaches[:, :-1].sum(1) + reaches[:, -1] / ends[:, -1])
 
-        by_bin = expect_log(initial).view(n_states, n_bins) - widths.to(hazard).log()
+        by_bin = expect_log(initial)[:, None] + expect_log(initial_age) - widths.to(hazard).log()
         log_leave, log_stay = expect_log(hazard)[:, bins].unbind(2)
         return DurationChain(by_bin[:, bins], log_stay, log_leave, expect_log(jump))

@@ -6,8 +6,18 @@ import numpy as np
 from helpers import KINDS, RECURRENT, quick, small, two_states
 
 import pyrodyn
-from pyrodyn import prepare, priors
+from pyrodyn import HMM, dynamics, observations, prepare, priors
 from pyrodyn.results.file import FORMAT
+
+OTHERS = {
+    "MDyNeMo": (pyrodyn.MDyNeMo(2, 3, hidden_size=8), None),
+    "Driven": (HMM(2, observations.Regression("u"), dynamics=dynamics.Driven("u")), None),
+    "SemiMarkov": (
+        HMM(2, observations.IncompleteGaussian(), dynamics=dynamics.SemiMarkov(4)),
+        None,
+    ),
+    "Gibbs": (HMM(2, dynamics=dynamics.Markov(by="group")), pyrodyn.Gibbs(4, 0, 2)),
+}
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / "fixtures" / f"format-{FORMAT}"
@@ -28,4 +38,15 @@ if __name__ == "__main__":
         fit._exported = fit._export(n_draws=2)
         fit.save(folder / f"{kind}.nc")
         expected |= {kind: fit.time_courses()[0].values, f"{kind} score": fit.score(data).total}
+    with_covariates = pyrodyn.read(
+        x, 100, labels={"group": ["a"]}, covariates={"u": np.cos(np.arange(160))}
+    )
+    for name, (model, guide) in OTHERS.items():
+        fit = quick(model, with_covariates, guide=guide, n_epochs=3)
+        fit._exported = fit._export(n_draws=2)
+        fit.save(folder / f"{name}.nc")
+        expected |= {
+            name: fit.time_courses()[0].values,
+            f"{name} score": fit.score(with_covariates).total,
+        }
     np.savez(folder / "expected.npz", **expected)

@@ -199,7 +199,37 @@ class TestMissingChannels:
         data, model = [X, X * [1, np.nan, 1]], HMM(2, observations.IncompleteGaussian())
         fit = quick(model, data, prepare=[prepare.Standardize()])
         assert analysis.dice(PATH, fit.state_paths()[1]) > 0.97
+        loud = [x * [1000, 1, 1000] for x in data]
+        assert quick(model, loud).covariances[:, 1, 1].max() < 1.5
+        assert pyrodyn.read(data[1]).split()[1].n_samples == 600
+        with pytest.raises(InputError, match="Surrogates need complete samples"):
+            pyrodyn.null_test(model, data)
         with pytest.raises(InputError, match="PCA.* needs every channel"):
             quick(model, data, prepare=[prepare.PCA(2)])
         with pytest.raises(InputError, match="keeps samples with missing channels"):
             pyrodyn.compare({"a": quick(model, X), "b": quick(HMM(2), X)}, X[:99])
+
+
+class TestLevels:
+    model = HMM(2, dynamics=dynamics.Markov(by="group"))
+
+    def read(self, groups):
+        return pyrodyn.read([X[:200], X[200:400]], labels={"group": list(groups)})
+
+    def test_a_start_from_another_study_learns_this_ones(self):
+        again = quick(self.model, self.read("cd"), init=quick(self.model, self.read("ab")))
+        assert list(again.parameters["group"]) == ["c", "d"]
+
+    def test_a_checkpoint_knows_them(self, tmp_path):
+        quick(self.model, self.read("ab"), checkpoint=tmp_path / "c.npz")
+        with pytest.raises(InputError, match="other data or settings"):
+            quick(self.model, self.read("ba"), checkpoint=tmp_path / "c.npz")
+
+    def test_what_would_mislead_is_said(self):
+        fit = quick(self.model, self.read("ab"))
+        with pytest.warns(DataWarning, match="level of 'group' other than a, b"):
+            fit.transitions({"group": "typo"}, n_draws=1)
+        with pytest.raises(InputError, match="parameters that everyone shares"):
+            fit.fisher_scores()
+        with pytest.raises(InputError, match="'group' is 'a' throughout"):
+            quick(HMM(2, dynamics=dynamics.Driven("group")), self.read("aa"))

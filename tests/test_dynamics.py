@@ -187,7 +187,10 @@ class TestSemiMarkov:
         assert list(p["age"]) == [1, 2, 3, 4]
         hazard, table, total = p["hazard"].values[..., 0], log_densities(fit, x), 0.0
         for first_age, path in itertools.product(range(4), itertools.product(range(3), repeat=6)):
-            age, probability = first_age, p["initial"].values[4 * path[0] + first_age]
+            age, probability = (
+                first_age,
+                (p["initial"] * p["initial_age"]).values[path[0], first_age],
+            )
             for before, now in itertools.pairwise(path):
                 ends = hazard[before, min(age, 3)]
                 probability *= 1 - ends if now == before else ends * p["jump"].values[before, now]

@@ -38,6 +38,20 @@ def test_a_fit_saved_in_each_format_loads_whole(kind, version):
     assert fit.sample(5)["x"].shape == (5, 2) and "x" in fit.to_inference_data().log_likelihood
 
 
+@pytest.mark.parametrize("name", ["MDyNeMo", "Driven", "SemiMarkov", "Gibbs"])
+@pytest.mark.parametrize("version", range(3, file.FORMAT + 1))
+def test_so_does_a_fit_with_covariates_chains_or_two_time_courses(name, version):
+    fit = pyrodyn.load(FIXTURES / f"format-{version}" / f"{name}.nc")
+    with np.load(FIXTURES / f"format-{version}" / "expected.npz") as expected:
+        given = {"labels": {"group": ["a"]}, "covariates": {"u": np.cos(np.arange(160))}}
+        data = pyrodyn.read(expected["x"], 100, **given)
+        np.testing.assert_allclose(fit.time_courses(data)[0], expected[name], atol=1e-4)
+        score = fit.score(data)
+        assert score.total == pytest.approx(
+            expected[f"{name} score"], abs=1e-6 + 6 * score.monte_carlo_error
+        )
+
+
 def test_a_loaded_fit_saves_again(hmm, truth, tmp_path):
     hmm.save(tmp_path / "a.nc")
     pyrodyn.load(tmp_path / "a.nc").save(tmp_path / "a.nc")

@@ -82,6 +82,10 @@ def relabel(results: Any, order: Any) -> Any:
         return [relabel(item, order) for item in results]
     if len(set(np.asarray(order).tolist())) < len(order):
         raise InputError(f"order must name each state once; got {order}.")
+    if "logit_weight" in results.dims and isinstance(results, xr.Dataset):
+        results = results.drop_dims(
+            "logit_weight"
+        )  # laid out by the old order; `effect` has them too
     dims = [d for d in ("state", "state_2") if d in results.dims]
     if not dims:
         return results.copy(data=np.append(np.argsort(order), -1)[results.values])

@@ -161,7 +161,8 @@ def for_mixtures(
 ) -> Iterator[Tensor]:
     """A guess at the purest moments of each mode, which leaves out other samples."""
     segments = spans.from_bounds(batch.bounds)
-    length = min(_WINDOW, int(np.median(spans.lengths(segments))))
+    affordable = batch.n_samples // (2 * _LEAST_WINDOWS * n_modes)
+    length = max(1, min(_WINDOW, affordable, int(np.median(spans.lengths(segments)))))
     whole = spans.cut(segments, length)
     whole = whole[spans.lengths(whole) == length]
     if n_modes == 1 or len(whole) < _LEAST_WINDOWS * n_modes:

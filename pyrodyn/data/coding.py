@@ -9,7 +9,7 @@ import pandas as pd
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.files import user_path
 from pyrodyn.data.covariates import UNSEEN, Covariate, Covariates
-from pyrodyn.data.notes import Note
+from pyrodyn.data.notes import Note, pass_on
 from pyrodyn.data.readers import tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Column, Recording
@@ -117,14 +117,10 @@ def _absent(recording: Recording, name: str) -> str:
     return f"{recording.name} has no value for the covariate {name!r}. {has}Read it with {hint}."
 
 
-def learn_coding(
-    recordings: Sequence[Recording], wanted: Iterable[str], known: tuple[Covariate, ...] = ()
-) -> tuple[Covariate, ...]:
-    """The `known` coding, extended to what was read as covariates and to the `wanted` names."""
+def learn_coding(recordings: Sequence[Recording], wanted: Iterable[str]) -> tuple[Covariate, ...]:
+    """The coding of what was read as covariates, and of the `wanted` labels and events."""
     declared = [name for recording in recordings for name in recording._covariates]
-    names = dict.fromkeys([*declared, *wanted])
-    new = [name for name in names if name not in [covariate.name for covariate in known]]
-    return (*known, *(_learnt(recordings, name) for name in new))
+    return tuple(_learnt(recordings, name) for name in dict.fromkeys([*declared, *wanted]))
 
 
 def _learnt(recordings: Sequence[Recording], name: str) -> Covariate:
@@ -217,13 +213,20 @@ def on_rows(
                 f"{recording._when(timeline.origins()[empty[0]])} and {len(empty) - 1} other samples. "
                 "Fill them in, or make those samples a gap with NaN in the data."
             )
-        elif covariate.is_text and name != "subject" and (table[:, index, 1] == UNSEEN).any():
-            text = (
-                f"{recording.name} has a level of {name!r} other than {listing(covariate.levels)}. It "
-                "gets the population's transitions, and the first level's effects."
-            )
-            notes.append(Note(recording.name, "new level", text, name))
+        else:
+            notes += _new_levels(covariate, table[:, index, 1], recording.name)
     return Covariates(coding, table, faults), notes
+
+
+def _new_levels(covariate: Covariate, codes: np.ndarray, who: str) -> list[Note]:
+    """A note if a category was not trained on. New subjects are expected."""
+    if not covariate.is_text or covariate.name == "subject" or UNSEEN not in codes:
+        return []
+    text = (
+        f"{who} has a level of {covariate.name!r} other than {listing(covariate.levels)}. It gets "
+        "the population's transitions, and the first level's effects."
+    )
+    return [Note(who, "new level", text, covariate.name)]
 
 
 def _averaged(values: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -261,6 +264,7 @@ def from_table(source: object, coding: tuple[Covariate, ...], n_rows: int | None
     for index, own in enumerate(coding):
         if own.name in columns:
             table[:, index] = _coded(columns[own.name], own, length, "The table")
+            pass_on(_new_levels(own, table[:, index, 1], "The table"))
         if np.isnan(table[:, index, 0]).any():
             faults[own.name] = (
                 f"The model needs the covariate {own.name!r}. Give a value in every row."

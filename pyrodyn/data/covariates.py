@@ -87,11 +87,10 @@ class Covariates(Mapping[str, "Tensor"]):
     def typical(
         cls, coding: tuple[Covariate, ...], n_rows: int, device: str = "cpu"
     ) -> "Covariates":
-        """Numbers at their means, and categories at no level in particular."""
+        """Numbers at their means, and categories at a level that was not trained on."""
         row = [(UNSEEN if own.is_text else own.mean, UNSEEN) for own in coding]
-        return cls(
-            coding, np.tile(np.reshape(row, (-1, 2)), (n_rows, 1, 1)).astype(float), device=device
-        )
+        table = np.tile(np.reshape(row, (-1, 2)), (n_rows, 1, 1)).astype(float)
+        return cls(coding, table, device=device, offers_optional=False)
 
     @classmethod
     def joined(cls, parts: Sequence["Covariates"]) -> "Covariates":
@@ -112,6 +111,10 @@ class Covariates(Mapping[str, "Tensor"]):
             return self
         missing = None if self.missing is None else self.missing[index]
         return replace(self, table=self.table[index], missing=missing)
+
+    def without_optional(self) -> "Covariates":
+        """For scores, which must be of the samples alone."""
+        return replace(self, offers_optional=False)
 
     def __iter__(self) -> Iterator[str]:
         return (covariate.name for covariate in self.coding)
@@ -142,10 +145,17 @@ class Covariates(Mapping[str, "Tensor"]):
         """(time,) positions among the covariate's levels; -1 for one that was not trained on."""
         return self._column(name, 1).long()
 
-    def optional_codes(self, name: str) -> np.ndarray | None:
-        """The same, with -1 for missing values too; None while data are scored."""
+    def optional(self, name: str) -> np.ndarray | None:
+        """(time,) whole numbers or codes, with -1 for missing values; None while data are scored."""
         index = find(self.coding, name)
-        return self.table[:, index, 1].astype(int) if self.offers_optional else None
+        own, (values, codes) = self.coding[index], self.table[:, index].T
+        if (
+            not own.is_text
+        ):  # the level at a row's centre, rather than an average after downsampling
+            values = np.where(
+                codes == UNSEEN, values, np.append(own.levels, np.nan)[codes.astype(int)]
+            )
+        return np.nan_to_num(values, nan=-1) if self.offers_optional else None
 
     def design(self, names: Sequence[str], centred: bool = True) -> "Tensor":
         """A (time, column) matrix: standardised numbers, and indicators of all levels but the first."""
@@ -154,6 +164,11 @@ class Covariates(Mapping[str, "Tensor"]):
         columns = []
         for name in names:
             own, values = self.coding[find(self.coding, name)], self[name]
+            if own.is_text and len(own.levels) < 2:
+                raise InputError(
+                    f"The covariate {name!r} is {own.levels[0]!r} throughout the training data, so it "
+                    "can have no effect. Leave it out, or train on more of its levels."
+                )
             if own.is_text:
                 columns += [(values == code).double() for code in range(1, len(own.levels))]
             else:

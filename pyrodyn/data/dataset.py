@@ -160,6 +160,8 @@ def _blocks(recording: Recording, least: int) -> np.ndarray:
     if recording._epochs is not None and len(recording._epochs) > least:
         return spans.from_bounds(recording._epochs)
     usable = spans.indices(recording.segments)
+    if not len(usable):  # a channel is missing throughout, which some models allow
+        usable = np.flatnonzero(~np.isnan(recording.values).all(axis=1))
     count = min(len(usable), max(least, 5, min(_BLOCKS, len(usable) // 100)))
     starts = usable[np.linspace(0, len(usable), count, endpoint=False).astype(int)]
     return spans.from_bounds(np.append(starts, recording.n_samples))

@@ -13,6 +13,7 @@ from pyrodyn.core.tracing import Values
 from pyrodyn.fitting.study import Study
 from pyrodyn.inference.plan import Plan
 from pyrodyn.inference.train import Settings, chosen_guide
+from pyrodyn.prepare.samples import Shard
 from pyrodyn.results import config
 
 _DIGITS = 7  # of a log density; the rest may change with the number of threads
@@ -33,6 +34,7 @@ def job_name(study: Study, plan: Plan, settings: Settings) -> str:
         study.preparation.steps,
         study.samples.fingerprint,
         study.preparation.covariates,
+        list(study.samples.map(Shard.covariate_checksum)),
         replace(settings, start=None, networks=None),
         {name: float(value.sum()) for name, value in (settings.start or {}).items()},
     )

@@ -55,12 +55,12 @@ class Study:
         groups = Groups(self.data, self._executor)
         incomplete = observation.keeps_incomplete
         if isinstance(steps, Preparation):
-            steps = steps.keeping_incomplete(incomplete, steps.steps)
+            steps = steps.keeping_incomplete(incomplete, steps.steps, self.data)
         else:
             steps = Preparation.learn(
                 steps, self.data, groups, observation.continuous, show, incomplete
             )
-        coding = learn_coding(self.data, covariates_of(model), steps.covariates)
+        coding = learn_coding(self.data, covariates_of(model))
         self.preparation = replace(steps, covariates=coding)
         self.samples = self._prepared(groups, observation.lags)
         self._check(model)

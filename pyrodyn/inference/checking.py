@@ -65,7 +65,12 @@ def plain_log_joint(model: Model, batch: Batch, values: Values, enumerated: bool
     conditioned = poutine.condition(model, values)  # type: ignore[arg-type]
     with poutine.block(), pyro.validation_enabled(False):
         if not enumerated:
-            return torch.as_tensor(poutine.trace(conditioned).get_trace(batch).log_prob_sum())
+            try:
+                return torch.as_tensor(poutine.trace(conditioned).get_trace(batch).log_prob_sum())
+            except ValueError as error:  # Pyro wraps these in a table of shapes
+                if isinstance(error.__cause__, InputError):
+                    raise error.__cause__ from None
+                raise
         trace = ModelTrace(model, batch, values)
         if any(site.log_prob().min() < _IMPOSSIBLE for site in trace.of("enumerated")):
             # Pyro's sums underflow where the state that fits best has probability zero.

@@ -56,19 +56,15 @@ class PartlyKnown(Observation):
         return self.observation.parameters(n_states, data)
 
     def known_states(self, context: Context, n_states: int) -> np.ndarray | None:
-        codes = context.covariates.optional_codes(self.column)
-        if codes is None or n_states == 1:
+        states = context.covariates.optional(self.column)
+        if states is None or n_states == 1:
             return None
-        covariate = context.data.covariate(self.column)
-        states = (
-            np.arange(len(covariate.levels)) if covariate.is_text else np.array(covariate.levels)
-        )
-        if not len(states) or np.any(states % 1) or states.min() < -1 or states.max() >= n_states:
+        if len(wrong := np.setdiff1d(states, np.arange(-1, n_states))):
             raise InputError(
                 f"{self.column!r} must hold at most {n_states} states, as text or numbered from 0, "
-                f"with NaN or -1 where unknown. It has {listing(covariate.labels) or 'other values'}."
+                f"with NaN or -1 where unknown. It has {listing(f'{value:g}' for value in wrong)}."
             )
-        return np.append(states.astype(int), -1)[codes]
+        return states.astype(int)
 
     def distribution(self, parameters: Parameters, context: Context) -> Distribution:
         states = self.observation.distribution(parameters, context)

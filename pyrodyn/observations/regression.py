@@ -28,7 +28,8 @@ class Regression(Observation):
     covariates : list of str
         Covariates, labels or events. Text gets an indicator for each level but the first.
     learn_mean : bool
-        With True, ``mean`` is at the covariates' average. False makes it zero where they are zero.
+        With True, ``mean`` is for numbers at their average and text at its first level. False makes
+        it zero where they are zero.
     """
 
     dims = {

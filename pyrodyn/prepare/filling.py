@@ -1,13 +1,26 @@
 """Stand-ins for the missing entries of samples that an observation model keeps."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 
-def filled(values: np.ndarray) -> np.ndarray:
+def channel_moments(recordings: Iterable[np.ndarray]) -> np.ndarray:
+    """The (2, channel) mean and standard deviation of the values that are there."""
+    arrays = (np.ma.masked_invalid(values.astype(float)) for values in recordings)
+    each = np.ma.stack([np.ma.stack([own.count(0), own.mean(0), own.var(0)]) for own in arrays], 1)
+    counts, means, variances = each.filled(0)
+    weights = counts / np.maximum(counts.sum(axis=0), 1)
+    mean = np.sum(weights * means, axis=0)
+    return np.stack([mean, np.sqrt(np.sum(weights * (variances + (means - mean) ** 2), axis=0))])
+
+
+def filled(values: np.ndarray, elsewhere: np.ndarray | None) -> np.ndarray:
     """A copy in which only whole rows are NaN.
 
     A channel's own values stand in for its missing ones, so that its mean and variance stay as
-    they are for standardising and for the priors' scale. The likelihood never sees them.
+    they are for standardising and for the priors' scale. The likelihood never sees them. For a
+    channel that has none, they follow its `channel_moments` in the other recordings.
     """
     is_missing = np.isnan(values)
     if not (is_partial := is_missing.any(axis=1) & ~is_missing.all(axis=1)).any():
@@ -15,7 +28,9 @@ def filled(values: np.ndarray) -> np.ndarray:
     out, rng = values.copy(), np.random.default_rng(0)
     for channel, lacks in enumerate(is_missing.T):
         present = values[~lacks, channel]
-        if not len(present):  # missing throughout: the other channels' values are all there is
+        if not len(present) and elsewhere is not None:
+            present = rng.normal(*elsewhere[:, channel], len(values))
+        elif not len(present):  # in new data, where nothing is learnt from them
             present = values[~is_missing]
         rows = lacks & is_partial
         out[rows, channel] = rng.choice(present, rows.sum())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, access, limits, notes, spans
@@ -16,7 +16,7 @@ from pyrodyn.data.covariates import Covariate
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.prepare.aligning import AlignCovariances
-from pyrodyn.prepare.filling import filled
+from pyrodyn.prepare.filling import channel_moments, filled
 from pyrodyn.prepare.filters import AmplitudeEnvelope
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.signal import Signal, Step
@@ -56,6 +56,7 @@ class Preparation:
     continuous: bool = True  # False for counts, where a flat stretch is data
     keeps_incomplete: bool = False  # whether a sample that lacks some channels is kept
     covariates: tuple[Covariate, ...] = ()
+    stand_ins: np.ndarray | None = None  # the moments of those for a channel that a recording lacks
 
     @classmethod
     def learn(
@@ -76,24 +77,30 @@ class Preparation:
         if steps and access.is_scatter(data[0]):
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
-        done = done.keeping_incomplete(keeps_incomplete, steps)
+        done = done.keeping_incomplete(keeps_incomplete, steps, data)
         for step in steps:
             survey = partial(done._survey, groups, None, show)
             done = replace(done, steps=(*done.steps, step._learn(survey)))
         return done
 
-    def keeping_incomplete(self, keep: bool, steps: Sequence[Step]) -> "Preparation":
+    def keeping_incomplete(self, keep: bool, steps: Sequence[Step], data: Dataset) -> "Preparation":
         """A copy that keeps samples with missing channels or not. Raises if a step would mix them in."""
         if keep and (mixing := [step for step in steps if not isinstance(step, Standardize)]):
             raise InputError(
                 f"{mixing[0]!r} needs every channel of every sample. With missing channels, prepare "
                 "with Standardize alone; or use Gaussian(), for which such samples are gaps."
             )
-        return replace(self, keeps_incomplete=keep)
+        moments = channel_moments(recording.values for recording in data) if keep else None
+        if moments is not None and not moments[1].all():
+            empty = [name for name, spread in zip(data.channels, moments[1]) if not spread]
+            raise InputError(
+                f"Channel {listing(empty)} is flat or missing in every recording. Read with exclude={empty}."
+            )
+        return replace(self, keeps_incomplete=keep, stand_ins=moments)
 
     def completed(self, values: np.ndarray) -> np.ndarray:
         """A recording's values as the steps see them."""
-        return filled(values) if self.keeps_incomplete else values
+        return filled(values, self.stand_ins) if self.keeps_incomplete else values
 
     @property
     def looking_ahead(self) -> list[Step]:

@@ -61,6 +61,10 @@ class Shard:
     def __sizeof__(self) -> int:
         return self.nbytes
 
+    def covariate_checksum(self) -> int:
+        """A digest of the covariates' values."""
+        return zlib.crc32(self._covariates.table.tobytes())
+
     def spill(self) -> None:
         """Move the rows to disk."""
         self._x = Spilled(opened(self._x))

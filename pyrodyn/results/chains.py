@@ -71,7 +71,7 @@ def transitions(labeller: Labeller, draws: list[Values], at: object) -> xr.Datas
     covariates, recordings, names = _cases(labeller, at)
     example = labeller.example
     batch = example.rows_alone(example.observed.new_zeros(len(names)).long())
-    covariates = replace(covariates, device=example.covariates.device)
+    covariates = replace(covariates, device=example.covariates.device).without_optional()
     batch = replace(batch, recording=recordings, covariates=covariates)
     found = [_chain(labeller.model, values, batch).moves.long_run() for values in draws]
     matrices, shares = (np.stack(part) for part in zip(*found))

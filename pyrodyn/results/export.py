@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,7 @@ def groups(
     if model.anatomy.grouping != "any":  # the program takes a shard whole, or not at all
         limit = int(spans.lengths(pieces[pieces[:, 0] == pieces[0, 0]]).sum())
     batch = _first(samples, labeller, limit)
+    batch = replace(batch, covariates=batch.covariates.without_optional())
     training = batch if is_training and batch.n_samples == spans.lengths(pieces).sum() else None
     unit, edges, owners = _units(samples, labeller, batch)
     n_rows = excerpt_length(batch, len(draws), _EXCERPT)

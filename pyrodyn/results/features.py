@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.analysis.inputs import by_recording
 from pyrodyn.core import Model, Summary
@@ -24,7 +24,7 @@ def _of_shard(shard: Shard, model: Model, values: Values, data: Summary) -> list
         own = {name: 0 * value for name, value in values.items()}
         if len(pieces := after(shard.segments[first:last], lags)):
             batch = shard.batch(pieces, lags, data)
-            batch = replace(batch, covariates=replace(batch.covariates, offers_optional=False))
+            batch = replace(batch, covariates=batch.covariates.without_optional())
             found = tangent(
                 model.layout.collate_segments(batch), model, portable(values), False, None
             )
@@ -43,16 +43,16 @@ def fisher_scores(
             f"Fisher scores need an exact likelihood, which {type(model).__name__} lacks. Use the HMM "
             "or the Wishart mixture, or predict from analysis.summarize."
         )
-    sites = model.latents.trace(model, centre, labeller.example).values("global")
-    values = {
-        name: value.detach()
-        for name, value in sites.items()
-        if "recording" not in model.anatomy.axes.get(name, ())
-    }
-    fixed = {name: value for name, value in centre.items() if name in sites and name not in values}
-    parts = samples.map(_of_shard, model, values | fixed, labeller.data)
+    values = model.latents.trace(model, centre, labeller.example).values("global")
+    by_level = {"recording", *(covariate.name for covariate in labeller.data.covariates)}
+    if own := [name for name in values if by_level & set(model.anatomy.axes.get(name, ()))]:
+        raise InputError(
+            f"Fisher scores need parameters that everyone shares, and {listing(own)} differs between "
+            "groups or recordings, which they would give away. Fit a model without that."
+        )
+    parts = samples.map(_of_shard, model, values, labeller.data)
     bar = progress_bar(parts, "Differentiating", delay=3, total=len(samples.shards))
-    scores = [{name: own[name] for name in values} for part in bar for own in part]
+    scores = [own for part in bar for own in part]
     found = labeller.sites(scores, {"row": len(scores)})
     found = found[[name for name, slopes in found.items() if slopes.any()]]
     if normalize:

@@ -332,8 +332,8 @@ class Fit:
         Parameters
         ----------
         at
-            A table or dictionary of covariates, with a row for each case. Those left out are at their
-            means. By default: each level of the dynamics' one covariate, with the population for
+            A table or dictionary of covariates, with a row for each case. Numbers that are left out are
+            at their means. By default: each level of the dynamics' one covariate, with the population for
             ``Markov(by=)``; or else the average.
         n_draws, seed : int
 

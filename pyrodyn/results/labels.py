@@ -95,7 +95,8 @@ class Labeller:
             "lagged_channel": [f"{name}[{-lag}]" for lag in lags for name in self.channels],
         }
         for part in parts_of(self.model):
-            names.update(part.coords(self.data).items())
+            if callable(part.coords):  # a user's part may have an attribute of this name
+                names.update(part.coords(self.data).items())
         sizes = dataset.sizes.items()
         coords: dict[Hashable, object] = {
             d: names[d] if len(names.get(d, ())) == n else np.arange(n) for d, n in sizes

@@ -44,7 +44,7 @@ def filtered(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray]:
 
 def residuals(model: Model, values: Values, batch: Batch) -> tuple[np.ndarray]:
     """(time, channel) pseudo-residuals. Known states are not used."""
-    batch = replace(batch, covariates=replace(batch.covariates, offers_optional=False))
+    batch = replace(batch, covariates=batch.covariates.without_optional())
     stepper = model.latents.stepper(model, values, batch)
     if stepper.distribution is None:
         raise _needs_emission(model)

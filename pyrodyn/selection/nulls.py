@@ -127,6 +127,8 @@ def null_test(
         raise InputError("null_test compares the model with one state. Give it two or more.")
     if access.is_scatter(dataset[0]) or not model.observation.continuous:
         raise InputError("Surrogates need continuous samples, not counts or scatter matrices.")
+    if model.observation.keeps_incomplete:
+        raise InputError("Surrogates need complete samples. Test with observations.Gaussian().")
     if "checkpoint" in options or not isinstance(options.get("init", ""), str):
         raise InputError("Every surrogate must be fitted afresh. Leave out checkpoint= and init=.")
     options = {"tolerance": _TOLERANCE, **options, "prepare": prepare}

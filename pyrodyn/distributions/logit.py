@@ -14,7 +14,7 @@ from pyrodyn.distributions import arithmetic, completion
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Natural
 
-_BLOCK = 2048  # samples, so that the work stays in the cache
+_BLOCK = 4096  # samples, so that the work stays in the cache
 _LONGEST_STEP = 2.0  # in any one weight
 _DAMPING = 0.1
 
@@ -44,15 +44,14 @@ class _Leaving:
     def __init__(self, log_probabilities: Tensor, design: Tensor) -> None:
         n_states = len(log_probabilities)
         origins = torch.arange(n_states, device=design.device)[:, None]
-        self.index = (origins, _moves(n_states, design.device))
-        self.p = log_probabilities[self.index].float().exp()
+        self.p = log_probabilities.float()[origins, _moves(n_states, design.device)].exp_()
         z = design.T.float().contiguous()
         self.squares = (z[:, None] * z).flatten(0, 1)
         self.weighted = (self.p[:, :, None] * z).flatten(1, 2)
 
     def curvature(self, presence: Tensor) -> Tensor:
         """The sum over time of presence[state] (diag p - p p') kron z z'."""
-        presence, n_moves = presence.float()[:, None], self.p.shape[1]
+        presence, n_moves = presence[:, None], self.p.shape[1]
         n_columns = self.weighted.shape[1] // n_moves
         own = ((self.p * presence) @ self.squares.T).unflatten(2, (n_columns, n_columns))
         diagonal = own.permute(0, 2, 3, 1).diag_embed().permute(0, 3, 1, 4, 2)
@@ -78,9 +77,10 @@ class _Expanded(torch.autograd.Function):
         ctx.blocks, is_uncertain = [], bool(covariance.any())
         for z, rows in zip(design.split(_BLOCK), out.split(_BLOCK)):
             logs = _log_probabilities(mean, z)
-            ctx.blocks.append(logs)
-            if is_uncertain:
-                logs = logs - _Leaving(logs, z).penalty(covariance)[:, None]
+            leaving = _Leaving(logs, z) if is_uncertain or any(ctx.needs_input_grad) else None
+            ctx.blocks.append(leaving)
+            if leaving and is_uncertain:
+                logs -= leaving.penalty(covariance)[:, None].double()
             rows.copy_(logs.permute(2, 0, 1))
         ctx.save_for_backward(mean, design)
         return out
@@ -89,11 +89,16 @@ class _Expanded(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, counts: Tensor) -> Any:
         mean, design = ctx.saved_tensors
-        slope, curvature = torch.zeros_like(mean), mean.new_zeros(*mean.shape, mean.shape[1])
-        for z, own, logs in zip(design.split(_BLOCK), counts.split(_BLOCK), ctx.blocks):
-            own = own.permute(1, 2, 0).contiguous()
-            presence, leaving = own.sum(1), _Leaving(logs, z)
-            slope += ((own - presence[:, None] * logs.exp()) @ z)[leaving.index].flatten(1)
+        n_states, origins = len(mean), torch.arange(len(mean), device=mean.device)[:, None]
+        observed = (counts.flatten(1).T @ design).unflatten(0, (n_states, n_states))
+        slope = observed[origins, _moves(n_states, mean.device)].flatten(1)
+        curvature = mean.new_zeros(*mean.shape, mean.shape[1])
+        by_origin = torch.eye(n_states).to(counts).repeat_interleave(n_states, 1)
+        for own, leaving in zip(counts.split(_BLOCK), ctx.blocks):
+            presence = (by_origin @ own.flatten(1).T).float()
+            slope -= (leaving.weighted @ presence[..., None])[
+                ..., 0
+            ]  # the moves that were expected
             curvature += leaving.curvature(presence)
 
         # Far from the optimum, Newton's step overshoots. More curvature shortens it.

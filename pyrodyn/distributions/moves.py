@@ -84,8 +84,10 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def floored(*logs: Tensor) -> tuple[Tensor, ...]:
-    """Finite double-precision copies of log probabilities, each its own node for autograd."""
-    return tuple(tensor.double().clamp(min=e.LOG_ZERO) for tensor in logs)
+    """Log probabilities made finite and double, each its own node for autograd."""
+    doubles = (tensor.double() for tensor in logs)
+    # A matrix for each sample is large, and seldom has zeros, so it is not copied without need.
+    return tuple(t.clamp(min=e.LOG_ZERO) if t.min() < e.LOG_ZERO else t.view_as(t) for t in doubles)
 
 
 @dataclass

@@ -5,10 +5,13 @@ are blended with a falling step size, which is the same as blending natural para
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.core import Batch, Model, ModelTrace
 from pyrodyn.core.guide import guide_class
@@ -19,6 +22,7 @@ from pyrodyn.guides.conjugate import ConjugateFactor
 from pyrodyn.guides.mean_field import MeanField
 from pyrodyn.inference.batches import Batches, Local, Source
 from pyrodyn.inference.free import FreeSites
+from pyrodyn.inference.momentum import Momentum, is_proper
 from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
 from pyrodyn.inference.structure import Structure
 
@@ -122,6 +126,7 @@ class NaturalTrainer:
         self.monotone = minibatch is None and not ascent.free.factors
         self._likelihood: Likelihood | None = None
         self._average: Tangent | None = None
+        self._momentum = Momentum()
 
     def _current(self) -> Likelihood:
         self._likelihood = self._likelihood or self.ascent.likelihood(self.batches)
@@ -131,6 +136,8 @@ class NaturalTrainer:
         """Update, and then measure the ELBO on all the data."""
         rate = 1.0
         if self.minibatch is None:
+            if self.monotone and (elbo := self._try_momentum()) is not None:
+                return {"elbo": elbo, "step_size": rate}
             self.ascent.update(self._current(), measure_curvature=epoch == 0)
         else:
             groups = self.batches.epoch(*self.minibatch, rng)
@@ -143,7 +150,31 @@ class NaturalTrainer:
                 self._average = new
                 self.ascent.update(new, measure_curvature=epoch + i == 0)
         self._likelihood = None
-        return {"elbo": self.ascent.elbo(self._current()), "step_size": rate}
+        self._momentum.elbo = self.ascent.elbo(self._current())
+        return {"elbo": self._momentum.elbo, "step_size": rate}
+
+    def _try_momentum(self) -> float | None:
+        """The ELBO after a longer step; or None, with everything as it was, if that does not pay."""
+        statistics, momentum = self._current(), self._momentum
+        further = momentum.carried_on(statistics) if isinstance(statistics, Tangent) else None
+        if further is None:
+            return None
+        earlier = {name: factor.q for name, factor in self.ascent.closed.items()}
+        with suppress(torch.linalg.LinAlgError, InputError):  # a matrix or its df out of bounds
+            self.ascent.update(further)
+            if all(is_proper(f.q, earlier[name]) for name, f in self.ascent.closed.items()):
+                self._likelihood = None
+                elbo = self.ascent.elbo(self._current())
+                if (
+                    elbo > momentum.elbo + self.tolerance
+                ):  # convergence is for a plain step to judge
+                    momentum.elbo = elbo
+                    return elbo
+        for name, q in earlier.items():
+            self.ascent.closed[name].q = q
+        self._likelihood = statistics
+        momentum.restart()
+        return None
 
     def converged(self, elbos: list[float], finished: bool) -> bool:
         """Whether the last pass, or with minibatches the last ten, gained next to nothing."""
@@ -167,15 +198,15 @@ class NaturalTrainer:
         """Everything needed to go on from here."""
         state = prefixed("guide/", self.posterior.state())
         state |= prefixed("free/", self.ascent.free.state())
+        state |= prefixed("momentum/", self._momentum.state())
         if self._average is not None:
-            tensors = [self._average.constant, *self._average.slopes]
-            state |= {f"average/{i}": tensor for i, tensor in enumerate(tensors)}
+            state |= prefixed("average/", self._average.state())
         return state
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `state`."""
         self.posterior.restore(strip_prefix("guide/", state))
         self.ascent.free.restore(strip_prefix("free/", state))
-        average = [state[f"average/{i}"] for i in range(len(strip_prefix("average/", state)))]
-        self._average = Tangent(average[0], average[1:]) if average else None
+        self._momentum.restore(strip_prefix("momentum/", state))
+        self._average = Tangent.from_state(strip_prefix("average/", state))
         self._likelihood = None

@@ -70,6 +70,16 @@ class Tangent:
         slopes = [a + b for a, b in zip(self.slopes, other.slopes, strict=True)]
         return Tangent(self.constant + other.constant, slopes)
 
+    def state(self) -> dict[str, Tensor]:
+        """Its tensors, by their position."""
+        return {str(i): tensor for i, tensor in enumerate([self.constant, *self.slopes])}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor]) -> "Tangent | None":
+        """The inverse of `state`; None if that holds none."""
+        tensors = [state[str(i)] for i in range(sum(key.isdecimal() for key in state))]
+        return cls(tensors[0], tensors[1:]) if tensors else None
+
     def __mul__(self, factor: float) -> "Tangent":
         return Tangent(factor * self.constant, [factor * slope for slope in self.slopes])
 

@@ -22,6 +22,7 @@ _inlined: Any = njit(forceinline=True, error_model="numpy", fastmath={"reassoc",
 
 _STRETCH = 32  # samples between kept forward probabilities
 _NEGLIGIBLE = 1e-150  # smaller probabilities become zero, since denormal numbers are slow
+_ONE = np.uint64(1)  # unsigned indices need no check for wrapping round, and so vectorise
 _RAREST = np.log(1e-30)
 
 
@@ -86,19 +87,27 @@ def _advance(
 ) -> None:
     """Fill prior[row + 1] from prior[row], whose states' evidence is `weights`.
 
-    The last column of `prior` is spare. With it the loop has a length that vectors divide.
+    After the ages comes a spare column, with which the loop has a length that vectors divide. The
+    last column counts the *live* ages: all beyond are zero, as in a state that the data rule out.
     """
     stay, leave, jump = chain
     n_states, n_ages = stay.shape
     for k in range(n_states):
-        now, older, stays, leaves = prior[row, k], prior[row + 1, k, 1:], stay[k], leave[k]
+        live, stale = int(prior[row, k, -1]), int(prior[row + 1, k, -1])
         weight, total = weights[k], 0.0
-        for age in range(n_ages):
-            total += now[age] * leaves[age]
-            moved = now[age] * stays[age] * weight
-            older[age] = moved if moved > _NEGLIGIBLE else 0.0
+        for age in range(np.uint64(live)):
+            total += prior[row, k, age] * leave[k, age]
+            moved = prior[row, k, age] * stay[k, age] * weight
+            prior[row + 1, k, age + _ONE] = moved if moved > _NEGLIGIBLE else 0.0
         ends[k] = total * weight
-        prior[row + 1, k, n_ages - 1] += prior[row + 1, k, n_ages]  # the last age follows itself
+        for age in range(live + 1, stale):
+            prior[row + 1, k, age] = 0.0
+        if live == n_ages:  # the last age follows itself
+            prior[row + 1, k, n_ages - 1] += prior[row + 1, k, n_ages]
+        live = min(live + 1, n_ages)
+        while live > 1 and prior[row + 1, k, live - 1] == 0:
+            live -= 1
+        prior[row + 1, k, -1] = live
     for j in range(n_states):
         total = 0.0
         for k in range(n_states):
@@ -115,11 +124,12 @@ def _forward(
     length = lattice.bounds[s + 1] - start
     weights, kept = (
         np.empty((length, n_states)),
-        np.empty((-(-length // _STRETCH), n_states, n_ages + 1)),
+        np.empty((-(-length // _STRETCH), n_states, n_ages + 2)),
     )
-    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 1)), np.empty(n_states)
+    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 2)), np.empty(n_states)
     density = np.empty(n_states)
     prior[_STRETCH, :, :n_ages] = np.exp(lattice.log_initial[s]).reshape(n_states, n_ages)
+    prior[_STRETCH, :, -1] = n_ages
     for t in range(length):
         row = t % _STRETCH
         if row == 0:
@@ -127,9 +137,9 @@ def _forward(
             _copy(prior[0], kept[t // _STRETCH])
         top, total = relative_density(lattice.log_likelihood, start + t, density), 0.0
         for k in range(n_states):
-            mass, own = 0.0, prior[row, k]
-            for age in range(n_ages):
-                mass += own[age]
+            mass = 0.0
+            for age in range(np.uint64(prior[row, k, -1])):
+                mass += prior[row, k, age]
             predicted[start + t, k] = mass
             total += mass * density[k]
         for k in range(n_states):
@@ -157,12 +167,13 @@ def _redo(
 
 @_kernel
 def _smooth(lattice: Lattice, chain: _Chain, predicted: np.ndarray, out: Smoothed) -> None:
+    """The counts of moves are left without their own probabilities, which the caller puts in."""
     stay, leave, jump = chain
     pointwise, marginals, first, stays, leaves, jumps = out
     n_states, n_ages = stay.shape
-    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 1)), np.empty((_STRETCH, n_states))
+    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 2)), np.empty((_STRETCH, n_states))
     # later[t % 2] is the scaled probability of the samples from t on, given the hidden state at t.
-    later, after_leaving = np.empty((2, n_states, n_ages + 1)), np.empty(n_states)
+    later, after_leaving = np.zeros((2, n_states, n_ages + 1)), np.empty(n_states)
     for s in range(len(lattice.bounds) - 1):
         weights, kept = _forward(lattice, chain, s, pointwise, predicted)
         start, last = lattice.bounds[s], len(weights) - 1
@@ -179,21 +190,27 @@ def _smooth(lattice: Lattice, chain: _Chain, predicted: np.ndarray, out: Smoothe
                 after_leaving[k] = 0.0
                 for j in range(n_states):
                     after_leaving[k] += jump[k, j] * later[then, j, 0]
-                    jumps[k, j] += ends[row, k] * jump[k, j] * later[then, j, 0]
+                    jumps[k, j] += ends[row, k] * later[then, j, 0]
             for k in range(n_states):
                 weight, total = weights[t, k], 0.0
                 leaving = weight * after_leaving[k]
-                before, here, older = prior[row, k], later[now, k], later[then, k, 1:]
-                p_stay, p_leave, n_stays, n_leaves = stay[k], leave[k], stays[k], leaves[k]
-                for age in range(n_ages):
-                    both = weight * p_stay[age] * older[age] + leaving * p_leave[age]
-                    here[age] = both if both > _NEGLIGIBLE else 0.0
-                    total += before[age] * both
-                for age in range(n_ages):
-                    n_stays[age] += before[age] * weight * p_stay[age] * older[age]
-                for age in range(n_ages):
-                    n_leaves[age] += before[age] * leaving * p_leave[age]
-                later[now, k, n_ages] = later[now, k, n_ages - 1]  # the last age follows itself
+                live = int(prior[row, k, -1])
+                for age in range(int(prior[row + 1, k, -1]), min(live + 1, n_ages)):
+                    later[then, k, age] = 0.0  # not live at t + 1, and so not computed
+                later[then, k, n_ages] = later[then, k, n_ages - 1]  # the last age follows itself
+                ages = np.uint64(live)
+                for age in range(
+                    ages
+                ):  # three loops, since one with three outputs is not vectorised
+                    stays[k, age] += prior[row, k, age] * weight * later[then, k, age + _ONE]
+                for age in range(ages):
+                    leaves[k, age] += prior[row, k, age] * leaving
+                for age in range(ages):
+                    both = (
+                        weight * stay[k, age] * later[then, k, age + _ONE] + leaving * leave[k, age]
+                    )
+                    later[now, k, age] = both if both > _NEGLIGIBLE else 0.0
+                    total += prior[row, k, age] * both
                 marginals[start + t, k] = total
         for k in range(n_states):
             for age in range(n_ages):
@@ -235,7 +252,7 @@ def forward_backward(lattice: Lattice, smooth: bool, n_threads: int) -> Smoothed
             log_initial=lattice.log_initial[a:b], bounds=lattice.bounds[a : b + 1]
         )
         _smooth(own, chain, predicted, Smoothed(pointwise, marginals, first[a:b], *counts))
-        return counts
+        return [count * probability for count, probability in zip(counts, chain)]
 
     parts = threads.run(task, segment_blocks(lattice.bounds), n_threads)
     return Smoothed(pointwise, marginals, first, *(np.sum(part, axis=0) for part in zip(*parts)))
@@ -251,7 +268,7 @@ def _sample(lattice: Lattice, chain: _Chain, uniforms: np.ndarray) -> tuple[np.n
     stay, leave, jump = chain
     (n_states, n_ages), table = stay.shape, lattice.log_likelihood
     paths, pointwise = np.empty(uniforms.shape, np.int64), np.empty(len(table))
-    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 1)), np.empty((_STRETCH, n_states))
+    prior, ends = np.zeros((_STRETCH + 1, n_states, n_ages + 2)), np.empty((_STRETCH, n_states))
     options, predicted = np.empty(n_states * n_ages), np.empty_like(table)
     for s in range(len(lattice.bounds) - 1):
         weights, kept = _forward(lattice, chain, s, pointwise, predicted)

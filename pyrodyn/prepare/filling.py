@@ -29,7 +29,7 @@ def filled(values: np.ndarray, elsewhere: np.ndarray | None) -> np.ndarray:
     for channel, lacks in enumerate(is_missing.T):
         present = values[~lacks, channel]
         if not len(present) and elsewhere is not None:
-            present = rng.normal(*elsewhere[:, channel], len(values))
+            present = rng.normal(elsewhere[0, channel], elsewhere[1, channel], len(values))
         elif not len(present):  # in new data, where nothing is learnt from them
             present = values[~is_missing]
         rows = lacks & is_partial

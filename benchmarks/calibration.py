@@ -1,5 +1,6 @@
 """Posteriors of a small HMM: their intervals against the truth, and each against NUTS."""
 
+import sys
 from contextlib import nullcontext
 from unittest import mock
 
@@ -122,6 +123,8 @@ def sweep_cost(seed):
 
 if __name__ == "__main__":
     show("A sweep, in passes", ratio=np.array([sweep_cost(seed) for seed in range(5)]))
+    if sys.argv[1:] == ["sweep"]:
+        sys.exit()
     for way in ("variational", "Gibbs"):
         for gap in (8.0, 1.2):
             calibration(gap, way, 200)

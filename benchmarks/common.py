@@ -9,7 +9,9 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -95,16 +97,22 @@ def peer(name, task, **arrays):
 
 
 def pass_times(model, data, **options):
-    """A fit, and the clock at the start of the call and at the end of each of its passes."""
+    """A fit, and the clock at the start of the call and at the end of each of its passes.
+
+    Momentum is off, since a step of it that fails takes a second pass.
+    """
     import pyrodyn
     from pyrodyn.inference import gradient, natural
 
-    clock, originals = [time.perf_counter()], {}
-    for cls in (natural.NaturalTrainer, gradient.GradientTrainer):
-        originals[cls] = cls.step
-        cls.step = lambda *a, real=cls.step: (real(*a), clock.append(time.perf_counter()))[0]
-    try:
+    clock = [time.perf_counter()]
+    with ExitStack() as patches:
+        patches.enter_context(mock.patch.object(natural, "_MANY_SAMPLES", np.inf))
+        for cls in (natural.NaturalTrainer, gradient.GradientTrainer):
+
+            def step(*arguments, real=cls.step):
+                row = real(*arguments)
+                clock.append(time.perf_counter())
+                return row
+
+            patches.enter_context(mock.patch.object(cls, "step", step))
         return pyrodyn.fit(model, data, progress=False, **options), np.array(clock)
-    finally:
-        for cls, step in originals.items():
-            cls.step = step

@@ -1,6 +1,6 @@
 """Lifetimes where states overlap: the long-range simulation, blended halfway to the mean covariance.
 
-Arguments name the models to run; by default all of them.
+Arguments name the models to run; by default all of them. "times" compares DyNeSte's training times.
 """
 
 import sys
@@ -58,7 +58,20 @@ def run(name, seed):
     return found
 
 
-if __name__ == "__main__":
+def training_times():
+    """DyNeSte's two ways of training, one after the other, with nothing beside them."""
+    train = half_overlap(10).data[list(range(8))]
+    pyrodyn.fit(MODELS["DyNeSte"](), train, n_epochs=1, progress=False)  # loads the kernels
+    seconds = [
+        timed(pyrodyn.fit, MODELS[name](), train, progress=False)[1]
+        for name in ("DyNeSte", "relaxed")
+    ]
+    show("Training alone", seconds=np.array(seconds), ratio=seconds[0] / seconds[1])
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["times"]:
+    training_times()
+elif __name__ == "__main__":
     names = sys.argv[1:] or list(MODELS)
     results = in_parallel(run, [(name, seed) for name in names for seed in range(10, 15)])
     for name in names:

@@ -1,5 +1,9 @@
-"""Whole fits to real EEG over five seeds, with and without momentum: eight people, six states."""
+"""Whole fits to real EEG with and without momentum: eight people, six states.
 
+The argument is the number of seeds; by default five.
+"""
+
+import sys
 from unittest import mock
 
 import numpy as np
@@ -7,7 +11,7 @@ from common import DATA, show, timed
 
 import pyrodyn
 from pyrodyn import analysis, prepare
-from pyrodyn.inference import momentum
+from pyrodyn.inference import natural
 
 STEPS = [
     prepare.Bandpass(1, 45),
@@ -49,7 +53,7 @@ def fits(label, data, seeds):
 
 
 if __name__ == "__main__":
-    samples = prepared()
-    fits("With momentum", samples, range(5))
-    with mock.patch.object(momentum, "_PLAIN_PASSES", 10**6):
-        fits("Without", samples, range(5))
+    samples, seeds = prepared(), range(int(sys.argv[1]) if sys.argv[1:] else 5)
+    fits("With momentum", samples, seeds)
+    with mock.patch.object(natural, "_MANY_SAMPLES", np.inf):
+        fits("Without", samples, seeds)

@@ -37,7 +37,8 @@ def by_enumeration(table, initial, matrices):
 
 class TestByLevel:
     @pytest.fixture(scope="class")
-    def people(self):
+    @classmethod
+    def people(cls):
         rng, stays = np.random.default_rng(0), [0.8, 0.85, 0.9, 0.95, 0.97, 0.9]
         lengths = [800] * 5 + [12]
         matrices = [np.array([[s, 1 - s], [0.1, 0.9]]) for s in stays]
@@ -90,10 +91,11 @@ class TestDriven:
     effect = np.array([[0, 1.0], [-0.5, 0]])
 
     @pytest.fixture(scope="class")
-    def study(self):
+    @classmethod
+    def study(cls):
         rng = np.random.default_rng(0)
         u = 3 + 2 * rng.normal(size=3000)
-        path = walk(special.softmax(3 * np.eye(2) + (u - 3)[:, None, None] * self.effect, 2), rng)
+        path = walk(special.softmax(3 * np.eye(2) + (u - 3)[:, None, None] * cls.effect, 2), rng)
         data = pyrodyn.read(samples_for(path, rng, 12.0), covariates={"u": u})
         return path, u, data, quick(HMM(2, dynamics=dynamics.Driven("u")), data)
 

@@ -306,8 +306,8 @@ class TestPlantedFaults:
         assert fit.parameters["shift"] == pytest.approx(-10, abs=0.2)
 
     def test_a_wrong_gradient_under_every_path(self, monkeypatch):
-        real = gaussian._plain_moments
-        monkeypatch.setattr(gaussian, "_plain_moments", lambda x, w: real(x, w * 1.01))
+        real = gaussian.plain_moments
+        monkeypatch.setattr(gaussian, "plain_moments", lambda x, w: real(x, w * 1.01))
         with pytest.raises(InputError, match="site 'precision' no way of training agrees"):
             quick("HMM", DATA)
 

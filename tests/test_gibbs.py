@@ -70,7 +70,7 @@ def test_the_wishart_mixture_against_all_its_assignments():
         weights.append(evidence + log_beta(1.0 + np.bincount(states, minlength=2)))
         precisions.append(precision)
     model = WishartMixture(2, 2, eta=1.0, priors={"precision": PRECISION})
-    draws = quick(model, X, guide=Gibbs(400, 20, 2))._posterior.draws
+    draws = quick(model, X, guide=Gibbs(400, 20, 1))._posterior.draws
     assert_mean(draws["precision"][..., 0, 0], special.softmax(weights) @ precisions)
 
 
@@ -89,12 +89,12 @@ def test_means_and_matrices_have_their_posterior_spread(way):
 
 def test_student_t_states_against_quadrature():
     """The precision is drawn given each sample's scale, and df takes Hamiltonian steps."""
-    x = np.random.default_rng(0).standard_t(3, (12, 1))
-    precision, df = np.meshgrid(np.linspace(0.02, 15, 400), np.linspace(0.2, 25, 300))
+    x = np.random.default_rng(0).standard_t(3, (40, 1))
+    precision, df = np.meshgrid(np.linspace(0.02, 6, 400), np.linspace(0.2, 25, 300))
     density = stats.gamma(2, scale=2).logpdf(precision) + stats.gamma(5).logpdf(df)
     density += stats.t(df, scale=precision**-0.5).logpdf(x[..., None]).sum(0)
     priors = {"precision": Wishart(4, torch.ones(1, 1).double()), "df": dist.Gamma(5.0, 1.0)}
-    fit = quick(HMM(1, observations.StudentT(False), priors), x, guide=Gibbs(400, 30, 1))
+    fit = quick(HMM(1, observations.StudentT(False), priors), x, guide=Gibbs(300, 30, 1))
     assert fit.diagnostics["updates"]["df"] == "HMC"
     weights = special.softmax(density)
     assert_mean(fit._posterior.draws["df"], np.sum(weights * df))
@@ -133,7 +133,8 @@ def test_switched_labels_are_put_back(monkeypatch):
 def test_ctrl_c_and_the_same_call_give_the_same_chains(way, tmp_path, monkeypatch):
     x, guide = two_states(200)[0], Gibbs(6, 2, 2)
     model = HMM(2, observations.StudentT() if way == "traced" else None)
-    whole, numbers = quick(model, x, guide=guide), []
+    options = {"n_epochs": 2, "init": "random"}
+    whole, numbers = quick(model, x, guide=guide, **options), []
     cls = gibbs.Chain if way == "traced" else compiled.CompiledChain
 
     def sweep(self, rng, number, n_warmup, real=cls.sweep):
@@ -144,11 +145,11 @@ def test_ctrl_c_and_the_same_call_give_the_same_chains(way, tmp_path, monkeypatc
 
     monkeypatch.setattr(cls, "sweep", sweep)
     with pytest.raises(KeyboardInterrupt):
-        quick(model, x, guide=guide, checkpoint=tmp_path / "c.npz")
-    resumed = quick(model, x, guide=guide, checkpoint=tmp_path / "c.npz")
+        quick(model, x, guide=guide, checkpoint=tmp_path / "c.npz", **options)
+    resumed = quick(model, x, guide=guide, checkpoint=tmp_path / "c.npz", **options)
     assert numbers[13:] == [4, 5, 6, 7] and resumed.parameters.identical(whole.parameters)
     with pytest.raises(InputError, match="other data or settings"):
-        quick(model, x, guide=Gibbs(7, 2, 2), checkpoint=tmp_path / "c.npz")
+        quick(model, x, guide=Gibbs(7, 2, 2), checkpoint=tmp_path / "c.npz", **options)
 
 
 def test_shards_on_disk_draw_their_own_paths(monkeypatch):

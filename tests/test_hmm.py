@@ -11,6 +11,7 @@ from scipy.special import multigammaln
 import pyrodyn
 from pyrodyn import analysis, observations, prepare, simulate
 from pyrodyn.distributions import Chain, HiddenChain
+from pyrodyn.inference import natural
 from pyrodyn.prepare import preparation
 
 
@@ -236,3 +237,14 @@ def test_eyes_open_and_closed_are_different_states(real_data):
 def test_mistakes_are_named(call, message):
     with pytest.raises(pyrodyn.InputError, match=message):
         call()
+
+
+def test_momentum_reaches_the_same_optimum_in_fewer_passes(monkeypatch):
+    x = pyrodyn.simulate.markov(3000, 2, 1, means=[[0], [1]], covariances=np.ones((2, 1, 1))).data
+    options = {"init": {"mean": [[-1.0], [3.0]]}, "tolerance": 1e-8}
+    plain = quick(pyrodyn.HMM(2), x, **options)
+    monkeypatch.setattr(natural, "_MANY_SAMPLES", 0)
+    hurried = quick(pyrodyn.HMM(2), x, **options)
+    assert len(hurried.history) < 0.6 * len(plain.history)
+    assert hurried.elbo == pytest.approx(plain.elbo, abs=0.01)
+    assert (np.diff(hurried.history["elbo"]) > 0).all()

@@ -164,7 +164,8 @@ def test_sliding_windows_find_slow_states_and_keep_out_of_gaps():
 
 class TestMDyNeMo:
     @pytest.fixture(scope="class")
-    def study(self):
+    @classmethod
+    def study(cls):
         power, correlation = simulate.two_chains(3000, 2, 8, stay=0.97)
         model = pyrodyn.MDyNeMo(2, observation=observations.Gaussian(False), hidden_size=32)
         return power, correlation, quick(model, power.data, n_epochs=6)

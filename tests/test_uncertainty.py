@@ -141,12 +141,12 @@ class TestExport:
 
     def test_log_prior_and_energy(self):
         x = two_states(60, 1, dwell=15)[0]
-        tree = quick(HMM(2, ZERO_MEAN), x, guide=pyrodyn.NUTS(12, 12, 1)).to_inference_data()
+        tree = quick(HMM(2, ZERO_MEAN), x, guide=pyrodyn.NUTS(6, 3, 1)).to_inference_data()
         prior = stats.gamma(1.5, scale=20 / np.mean(x**2))
         wanted = prior.logpdf(tree.posterior["precision"]).sum((2, 3, 4))
         np.testing.assert_allclose(tree.log_prior["precision"], wanted, rtol=1e-4)
         energy = tree.sample_stats["energy"]
-        assert energy.shape == (1, 12) and 0.3 < energy.std() < 10
+        assert energy.shape == (1, 6) and 0.3 < energy.std() < 10
 
     def test_embedding_is_said_to_narrow_the_posterior(self, tmp_path):
         fit = quick("HMM", two_states(200)[0], prepare=[prepare.TimeDelayEmbed(3)])

@@ -58,7 +58,7 @@ print(az.summary(tree, var_names=["transition"], kind="stats"))
 
 # %%
 check = az.plot_ppc if az.__version__ < "1" else az.plot_ppc_dist
-check(tree)
+check(fit.to_inference_data(n_draws=10), var_names=["samples"])
 
 # %% [markdown]
 # **Exercise.** Use 30,000 samples. By the formula above, how far can the sticky prior move the

@@ -26,6 +26,7 @@ from pyrodyn.inference.momentum import Momentum, is_proper
 from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
 from pyrodyn.inference.structure import Structure
 
+_MANY_SAMPLES = 20_000  # with fewer, passes are cheap, and stay the plain coordinate ascent
 _FORGETTING = 0.6  # minibatch step t has size t ** -_FORGETTING
 
 
@@ -127,6 +128,7 @@ class NaturalTrainer:
         self._likelihood: Likelihood | None = None
         self._average: Tangent | None = None
         self._momentum = Momentum()
+        self._is_worth_hurrying = self.monotone and batches.n_rows >= _MANY_SAMPLES
 
     def _current(self) -> Likelihood:
         self._likelihood = self._likelihood or self.ascent.likelihood(self.batches)
@@ -136,7 +138,7 @@ class NaturalTrainer:
         """Update, and then measure the ELBO on all the data."""
         rate = 1.0
         if self.minibatch is None:
-            if self.monotone and (elbo := self._try_momentum()) is not None:
+            if self._is_worth_hurrying and (elbo := self._try_momentum()) is not None:
                 return {"elbo": elbo, "step_size": rate}
             self.ascent.update(self._current(), measure_curvature=epoch == 0)
         else:

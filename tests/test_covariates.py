@@ -62,6 +62,13 @@ def test_tables_channels_labels_and_events(tmp_path):
         pyrodyn.read(X, covariates={"u": np.zeros(599)})
 
 
+def test_a_stray_cell_does_not_turn_numbers_into_categories(tmp_path):
+    (tmp_path / "u.csv").write_text("dose\n#DIV/0!\n1.5\n2\n0\n1\n3.25\n")
+    with pytest.warns(DataWarning, match="DIV/0"):
+        dose = pyrodyn.read(X[:6], covariates=tmp_path / "u.csv")[0].covariates["dose"]
+    np.testing.assert_array_equal(dose, [np.nan, 1.5, 2, 0, 1, 3.25])
+
+
 def test_downsampling_keeps_a_brief_event():
     pulse = (np.arange(600) % 50 == 26).astype(float)
     data = pyrodyn.read(X, 100, covariates={"pulse": pulse})

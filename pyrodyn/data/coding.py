@@ -45,6 +45,10 @@ def columns_of(source: object, options: Options | None = None) -> dict[str, Colu
     if isinstance(source, np.ndarray):
         raise InputError("Covariates need names. Give a DataFrame, or a dictionary of columns.")
     table = tables.table_of(source, options or Options())  # type: ignore[arg-type]
+    if isinstance(
+        source, str | Path
+    ):  # one stray cell must not make categories of a column of numbers
+        table = tables.with_numbers(table, str(source), None)
     columns: dict[str, Column] = {}
     for name, column in table.items():
         if pd.api.types.is_numeric_dtype(column):

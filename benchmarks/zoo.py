@@ -144,7 +144,7 @@ def motor():
                 f"Task {name}",
                 gain=table["log_likelihood"]["driven"] - table["log_likelihood"]["plain"],
                 error=table["difference_se"].max(),
-                largest_change_in_occupancy=shares[:, abs(shares[0]).argmax()].values[:3],
+                largest_change_in_occupancy=shares.values[:3, np.abs(shares.values[0]).argmax()],
             )
 
 

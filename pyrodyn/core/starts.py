@@ -14,7 +14,7 @@ from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Context
 from pyrodyn.data.moments import Moments, moments
 
-_MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
+MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
 
 
 def whitening(covariance: np.ndarray) -> np.ndarray:
@@ -23,7 +23,7 @@ def whitening(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     keep = values > 1e-10 * values[-1]
     return (vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T / scale[:, None])[
-        :, :_MOST_FEATURES
+        :, :MOST_FEATURES
     ]
 
 
@@ -56,6 +56,14 @@ def cluster(
 
 def _weights(labels: np.ndarray, n_states: int, like: Tensor) -> Tensor:
     return torch.as_tensor(np.eye(n_states)[labels], device=like.device)
+
+
+def in_order_of_time(labels: np.ndarray, n_states: int, batch: Batch) -> Tensor:
+    """One-hot states, numbered in the order in which they tend to come, for left-to-right priors."""
+    position = spans.offsets(np.diff(batch.bounds))
+    sizes = np.maximum(np.bincount(labels, minlength=n_states), 1)
+    when = np.bincount(labels, position, n_states) / sizes
+    return _weights(when.argsort().argsort()[labels], n_states, batch.observed)
 
 
 def at_random(batch: Batch, n_states: int, rng: np.random.Generator) -> Tensor:
@@ -96,12 +104,9 @@ def window_features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
 
 
 def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Guesses from windows of three lengths, from single samples, and from random windows.
-
-    States are numbered in the order in which they tend to come, which suits left-to-right priors.
-    """
+    """Guesses from windows of three lengths, from single samples, and from random windows."""
     (samples, white), segments = centred_and_white(batch), spans.from_bounds(batch.bounds)
-    position, most = spans.offsets(spans.lengths(segments)), max(1, len(white) // (4 * n_states))
+    most = max(1, len(white) // (4 * n_states))
     usual = min(int(np.clip(white.shape[1], 20, 50)), most)
     lengths = dict.fromkeys((usual, max(1, usual // 3), min(20 * usual, most), 1))
     for length in lengths:
@@ -112,11 +117,7 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
             )
         else:
             labels = cluster(window_features(white, windows), n_states, rng, 4)
-        labels = np.repeat(labels, spans.lengths(windows))
-        when = np.bincount(labels, position, n_states) / np.maximum(
-            np.bincount(labels, minlength=n_states), 1
-        )
-        yield _weights(when.argsort().argsort()[labels], n_states, batch.observed)
+        yield in_order_of_time(np.repeat(labels, spans.lengths(windows)), n_states, batch)
         if n_states == 1:
             return
     yield at_random(batch, n_states, rng)

@@ -110,21 +110,22 @@ class Batches:
         first, second, both = (self.take(np.array(group)) for group in groups)
         return _opened(first), _opened(second), _opened(both)
 
-    def subset(self, rng: np.random.Generator) -> tuple[Batch, bool]:
-        """Enough data to initialise from, and whether that is all of it."""
+    def subset(self, rng: np.random.Generator, wanted: int | None = None) -> tuple[Batch, bool]:
+        """Enough data to initialise from, or `wanted` samples, and whether that is all of it."""
         size, grouping = self.summary.n_channels, self.model.anatomy.grouping
         if grouping != "any":
             pieces = self.pieces(None)
             return self.take(pieces if grouping == "all" else pieces[:1]), grouping == "all"
-        wanted = min(max(20_000, 50 * self.model.n_states * size), _SUBSET_VALUES // size)
+        wanted = wanted or min(max(20_000, 50 * self.model.n_states * size), _SUBSET_VALUES // size)
         most = _SUBSET_VALUES // max(1, self.model.layout.values_per_piece(size))
         if self.n_rows <= wanted and len(pieces := self.pieces(None)) <= most:
             return self.take(pieces), True
         pieces = self.pieces(None if self.model.anatomy.per_sequence else 500)
-        order = rng.permutation(len(pieces))[:most]
-        so_far = np.cumsum(spans.lengths(pieces[order]))
-        order = order[so_far <= max(wanted, spans.lengths(pieces).max())]
-        return self.take(pieces[np.sort(order)]), False
+        sizes = spans.lengths(pieces)
+        count = int(np.clip(wanted / sizes.mean(), 1, min(most, len(pieces))))
+        # One piece from each stretch of the study, so that no recording is passed over by chance.
+        edges = np.arange(count + 1) * len(pieces) // count
+        return self.take(pieces[rng.integers(edges[:-1], edges[1:])]), False
 
     def one_recording(self, rng: np.random.Generator) -> "Batches":
         """Minibatches of a random recording, or of the first quarter of the only one."""

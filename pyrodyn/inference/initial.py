@@ -1,5 +1,6 @@
-"""Where training starts: the best of a few short runs on a subset of the data."""
+"""Where training starts: the best of a few short runs, and of a search over a large study."""
 
+import copy
 import itertools
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn._utils.parts import changed
-from pyrodyn.core import Amortised, Model
+from pyrodyn.core import Amortised, Model, window_search
 from pyrodyn.core.outline import default_sites, made_up_trace
 from pyrodyn.core.starts import agreeing_with, at_random
 from pyrodyn.core.states import states_of
@@ -25,6 +26,8 @@ from pyrodyn.inference.structure import Structure
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
+_WIDE_PASSES = 3
+_MOST_STATES_TO_SEARCH = 32
 _STEPS_GIVEN_STATES = 30
 _LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO is none
 _FAR = 0.2  # nats a sample: a trial this far behind will not catch up
@@ -107,6 +110,17 @@ class _Trial:
             self.elbo, self.failed = -np.inf, True
         return self
 
+    def on(self, batch: Batch) -> "_Trial":
+        """A copy that goes on from here with other data."""
+        other, ascent = copy.copy(self), self.ascent
+        other.guide = ascent.structure.guide()
+        other.guide.restore(self.guide.state())
+        probe = ascent.objective.probe
+        other.ascent = CoordinateAscent(ascent.model, ascent.structure, other.guide, probe)
+        other.source, other.level = Local([batch]), _LEVEL * batch.n_samples
+        other.elbo, other.settled = -np.inf, False
+        return other
+
     def is_far_below(self, other: "_Trial") -> bool:
         """Whether it is too far behind to catch up."""
         return self.elbo < other.elbo - _FAR / _LEVEL * self.level
@@ -126,8 +140,8 @@ def initial_guide(
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
-    Each of the model's guesses at the states gets a few passes on a subset. The best three go on
-    to converge, and the best of those is improved by splitting and merging states. A lone guess is
+    Each of the model's guesses at the states gets a few passes on a subset, and the best are
+    refined. Where there is more to the data than the subset, a search competes. A lone guess is
     left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
     "random" a random one, gets one update and no more.
     """
@@ -137,11 +151,11 @@ def initial_guide(
     easy, easy_structure = _easier(model, structure, probe)
     if how != "random" and not (model.training.refine_start and easy_structure.summed):
         how = "rough"
+    known = model.observation.known_states(Context(subset, subset.x), model.n_states)
     if how == "random":
         guesses = [at_random(subset, model.n_states, rng)]
     else:
         every = model.training.guesses(model, subset, rng)
-        known = model.observation.known_states(Context(subset, subset.x), model.n_states)
         every = every if known is None else agreeing_with(known, every)
         guesses = list(itertools.islice(every, 1 if how == "rough" else None))
     if not easy_structure.summed:
@@ -155,16 +169,11 @@ def initial_guide(
     if is_lone or how in ("rough", "random"):
         best = trial_from(guesses[0])
     else:
-        best = _best_of([trial_from(weights).run(_TRIAL_PASSES) for weights in guesses])
-        for _ in range(0 if best.failed else model.n_states):
-            with torch.no_grad():
-                weights = easy.training.split_merge(easy, best.guide.centre(), subset, rng)
-            if weights is None:
-                break
-            trial = trial_from(weights).run(_TRIAL_PASSES)
-            if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).elbo < best.elbo + best.level:
-                break
-            best = trial
+        trials = [trial_from(weights).run(_TRIAL_PASSES) for weights in guesses]
+        if not is_whole and known is None and _suits_search(easy, easy_structure):
+            best = _with_search(trials, subset, batches, rng)
+        else:
+            best = _refined(trials, subset, rng)
     if best.failed:
         raise FloatingPointError("no initial guess gave positive-definite covariances")
 
@@ -184,6 +193,51 @@ def initial_guide(
         if not structure.summed:
             values = _given_states(model, structure, subset, weights, structure.matching(values))
     return best.guide, values, easy is model
+
+
+def _suits_search(model: Model, structure: Structure) -> bool:
+    """Whether the states' means and covariances are a guide to this model, and its passes cheap."""
+    observation, anatomy = model.observation, model.anatomy
+    is_gaussian_enough = observation.continuous and not observation.lags
+    takes_any_samples = model.layout.unit == "sample" and anatomy.grouping == "any"
+    is_closed_form = structure.linear and structure.sites.keys() <= set(structure.conjugate)
+    has_few_states = 1 < model.n_states <= _MOST_STATES_TO_SEARCH
+    return is_gaussian_enough and takes_any_samples and is_closed_form and has_few_states
+
+
+def _with_search(
+    trials: list[_Trial], subset: Batch, batches: Batches, rng: np.random.Generator
+) -> _Trial:
+    """The outcome of a search on as much data as it can take, unless the trials lead further."""
+    ascent = trials[0].ascent
+    model = ascent.model
+    wide, _ = batches.subset(rng, window_search.capacity(batches.summary.n_channels))
+    with_means = getattr(model.observation, "learn_mean", True)
+    weights = window_search.search(wide, model.n_states, rng, with_means)
+    searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
+    # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
+    chance = model.n_states * batches.summary.n_channels**2 / 4
+    if searched.on(subset).run(_TRIAL_PASSES).elbo > max(trials).elbo - chance:
+        return searched
+    # States that are briefer than a window, for one, are better found from single samples.
+    finalists = (searched, _refined(trials, subset, rng))
+    return max(trial.on(wide).run(_WIDE_PASSES) for trial in finalists)
+
+
+def _refined(trials: list[_Trial], subset: Batch, rng: np.random.Generator) -> _Trial:
+    """The best of the trials, improved by splitting and merging states for as long as that pays."""
+    best = _best_of(trials)
+    model, structure, probe = best.ascent.model, best.ascent.structure, best.ascent.objective.probe
+    for _ in range(0 if best.failed else model.n_states):
+        with torch.no_grad():
+            weights = model.training.split_merge(model, best.guide.centre(), subset, rng)
+        if weights is None:
+            break
+        trial = _Trial(model, structure, subset, probe, weights).run(_TRIAL_PASSES)
+        if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).elbo < best.elbo + best.level:
+            break
+        best = trial
+    return best
 
 
 def _best_of(trials: list[_Trial]) -> _Trial:

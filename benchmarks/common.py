@@ -20,6 +20,8 @@ DATA = Path(os.environ.get("PYRODYN_DATA", HERE.parents[1] / "shared" / "data"))
 _PEERS = {
     "osl": ["osl-dynamics==3.7.2", "tensorflow-cpu", "tensorflow-probability", "tf-keras"],
     "dynamax": ["dynamax"],
+    "glhmm": ["glhmm==1.1.2"],
+    "hmmlearn": ["hmmlearn==0.3.3"],
 }
 warnings.simplefilter("ignore")
 
@@ -94,6 +96,22 @@ def peer(name, task, **arrays):
             sys.exit(f"{name} failed:\n{done.stderr[-2000:]}")
         with np.load(f"{folder}/out.npz") as results:
             return dict(results)
+
+
+def held_out(found, test):
+    """Nats a sample for a peer's means, covariances and transitions, by the forward algorithm."""
+    import pyrodyn
+
+    rows = found["transition"].astype(float) + 1e-12
+    covariances = found["covariance"].astype(float)
+    fixed = {
+        "mean": found["mean"].astype(float),
+        "covariance": (covariances + covariances.swapaxes(1, 2)) / 2,
+        "transition": rows / rows.sum(1, keepdims=True),
+        "initial": np.full(len(rows), 1 / len(rows)),
+    }
+    model = pyrodyn.HMM(len(rows), priors=fixed)
+    return pyrodyn.fit(model, test, init="random", n_epochs=1, progress=False).score().per_sample
 
 
 def pass_times(model, data, **options):

@@ -56,7 +56,7 @@ def main():
     train, test, covariances = simulated()
     square = np.ones((3000, 3000), np.float32)
     peak = 2 * 3000**3 / best_time(lambda: square @ square) / 1e9
-    osl = peer("osl", "hmm", x=train, n_epochs=4)
+    osl = peer("osl", "hmm", x=train)
     dynamax = peer("dynamax", "step", x=train, covariances=covariances)["seconds"]
     theirs = np.median(osl["seconds"][1:])
     show(
@@ -83,18 +83,6 @@ def main():
 
     fit, seconds = timed(pyrodyn.fit, model(), list(train), progress=False)
     show("Whole fit", seconds=seconds, held_out=f"{fit.score(test).per_sample:.3f}")
-    for elapsed, covariance, transition in zip(
-        np.cumsum(osl["seconds"]), osl["covariances"], osl["transitions"]
-    ):
-        rows = transition.astype(float)
-        fixed = {
-            "covariance": covariance.astype(float),
-            "transition": rows / rows.sum(1, keepdims=True),
-        }
-        score = pyrodyn.fit(
-            model(priors=fixed), test, init="random", n_epochs=1, progress=False
-        ).score()
-        show("  osl-dynamics", seconds=elapsed, held_out=f"{score.per_sample:.3f}")
 
     with tempfile.TemporaryDirectory() as folder:
         for i, x in enumerate(train):

@@ -1,59 +1,76 @@
-"""Whole fits to real EEG with and without momentum: eight people, six states.
+"""Whole fits of six states to raw studies, against each peer run as its documentation advises.
 
-The argument is the number of seeds; by default five.
+Arguments choose among the studies ("eeg", "fmri") and the peers; by default all are run.
 """
 
 import sys
-from unittest import mock
 
 import numpy as np
-from common import DATA, show, timed
+from common import DATA, held_out, peer, show, timed
 
 import pyrodyn
-from pyrodyn import analysis, prepare
-from pyrodyn.inference import natural
+from pyrodyn import analysis, observations, prepare
 
-STEPS = [
-    prepare.Bandpass(1, 45),
-    prepare.Resample(200),
-    prepare.Standardize(),
-    prepare.TimeDelayEmbed(15),
-    prepare.PCA(40),
-    prepare.Standardize(),
-]
+N_STATES, N_SEEDS, N_RESTARTS = 6, 5, 20
+PEERS = ["osl", "glhmm", "hmmlearn"]
 
 
-def prepared():
-    """Each recording's prepared samples, so that only the fit is timed."""
+def eeg():
+    """Sixteen recordings at 200 Hz. The last tenth of each is held out."""
     data = pyrodyn.read(DATA / "eegmat" / "*.edf")
-    rate = data.sampling_frequency
-    arrays = (array.dropna("time").values for array in prepare.apply(STEPS, data))
-    return [
-        x[np.round(np.arange(0, len(x) - 1, rate / 200)).astype(int)].astype(np.float32)
-        for x in arrays
+    steps = [prepare.Bandpass(1, 45), prepare.Resample(200), prepare.Standardize()]
+    steps += [prepare.TimeDelayEmbed(15), prepare.PCA(40), prepare.Standardize()]
+    train, test = [], []
+    for array in prepare.apply(steps, data):
+        x = array.dropna("time").values  # on the files' own time axis, with repeats
+        rows = np.arange(0, len(x) - 1, data.sampling_frequency / 200).round().astype(int)
+        first, last = np.split(x[rows].astype(np.float32), [int(0.9 * len(rows))])
+        train.append(first)
+        test.append(last)
+    return train, test, False
+
+
+def fmri():
+    """Sixty-six children, of whom every sixth is held out."""
+    data = pyrodyn.read(DATA / "cni_adhd", 0.4, transpose=True)
+    steps = [prepare.Standardize(), prepare.PCA(13), prepare.Standardize()]
+    arrays = [array.values.astype(np.float32) for array in prepare.apply(steps, data)]
+    return [x for i, x in enumerate(arrays) if i % 6], arrays[::6], True
+
+
+def compare(study, peers):
+    train, test, learn_mean = study()
+    model = pyrodyn.HMM(N_STATES, observations.Gaussian(learn_mean))
+    pyrodyn.fit(model, train[:3], n_epochs=2, progress=False)  # loads the compiled kernels
+    runs = [timed(pyrodyn.fit, model, train, seed=i, progress=False) for i in range(N_RESTARTS)]
+    n_samples = runs[0][0].diagnostics["n_samples"]
+    best = max((fit for fit, _ in runs), key=lambda fit: fit.elbo)
+    fits, seconds = zip(*runs[:N_SEEDS])
+    ours = [
+        {"mean": f.means, "covariance": f.covariances, "transition": f.parameters["transition"]}
+        for f in fits
     ]
-
-
-def fits(label, data, seeds):
-    model = pyrodyn.HMM(6, pyrodyn.observations.Gaussian(learn_mean=False))
-    found, seconds = zip(
-        *(timed(pyrodyn.fit, model, data, seed=seed, progress=False) for seed in seeds)
-    )
-    elbos = np.array([fit.elbo / fit.diagnostics["n_samples"] for fit in found])
-    best = found[elbos.argmax()].state_paths()
     show(
-        label,
-        n_samples=found[0].diagnostics["n_samples"],
+        f"{study.__name__}, {n_samples} samples",
         seconds=np.array(seconds),
-        passes=[len(fit.history) for fit in found],
-        best=f"{elbos.max():.4f}",
-        behind=elbos.max() - elbos,
-        dice_with_best=np.array([analysis.dice(best, fit.state_paths()) for fit in found]),
+        passes=[len(fit.history) for fit in fits],
+        held_out=[f"{held_out({k: v.values for k, v in own.items()}, test):.3f}" for own in ours],
+        behind_best=np.array([(best.elbo - fit.elbo) / n_samples for fit in fits]),
+        dice_with_best=np.array([analysis.dice(best.state_paths(), f.state_paths()) for f in fits]),
+        worst_restart=max(best.elbo - fit.elbo for fit, _ in runs) / n_samples,
     )
+    arrays = {"x": np.concatenate(train), "lengths": [len(x) for x in train]}
+    for name in peers:
+        found = peer(name, "whole_fit", n_states=N_STATES, learn_mean=learn_mean, **arrays)
+        show(
+            f"  {name}",
+            seconds=found["seconds"],
+            held_out=f"{held_out(found, test):.3f}",
+            ratios=found["seconds"] / np.array(seconds),
+        )
 
 
 if __name__ == "__main__":
-    samples, seeds = prepared(), range(int(sys.argv[1]) if sys.argv[1:] else 5)
-    fits("With momentum", samples, seeds)
-    with mock.patch.object(natural, "_MANY_SAMPLES", np.inf):
-        fits("Without", samples, seeds)
+    chosen = [study for study in (fmri, eeg) if study.__name__ in sys.argv] or (fmri, eeg)
+    for study in chosen:
+        compare(study, [name for name in PEERS if name in sys.argv] or PEERS)

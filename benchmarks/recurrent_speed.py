@@ -13,8 +13,10 @@ import pyrodyn
 # The model, channels, states, units and sequences in a batch.
 CASES = [
     ("DyNeMo", 80, 6, 64, 16),
+    ("DyNeMo", 80, 6, 64, 128),
     ("DyNeMo", 11, 3, 64, 16),
     ("DyNeSte", 80, 8, 128, 16),
+    ("DyNeSte", 80, 8, 128, 128),
     ("DyNeSte", 11, 3, 128, 16),
     ("MDyNeMo", 80, 5, 64, 16),
     ("MDyNeMo", 40, 5, 64, 16),

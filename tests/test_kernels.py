@@ -195,3 +195,12 @@ def test_tasks_run_at_once_in_order_and_their_errors_arrive(on_torchs_threads, m
     assert threads.run(lambda i: (both.wait(), i * i)[1], blocks, 2) == [0, 1, 4, 9, 16, 25]
     with pytest.raises(ZeroDivisionError):
         threads.run(lambda i: 1 / (i - 3), blocks, 2)
+
+
+@settings(max_examples=10)
+@given(seeds, st.integers(1, 700))
+def test_the_lstms_single_step_equals_torchs(seed, count):
+    torch.manual_seed(seed)
+    layer, x, (hidden, cell) = LSTM(5, 32), torch.randn(count, 5), torch.randn(2, count, 32)
+    wanted = torch.lstm_cell(x, (hidden, cell), *layer.all_weights[0])
+    assert_close(layer.compiled_step(x, hidden, cell), torch.stack(wanted), 1e-4)

@@ -29,7 +29,7 @@ def train(model, n_epochs, after_epoch=None):
         def on_epoch_end(self, *_):
             seconds.append(time.perf_counter() - self.start)
             if after_epoch:
-                after_epoch()
+                after_epoch(len(seconds))
 
     seconds = []
     model.fit(Data(list(given["x"])), epochs=n_epochs, callbacks=[Clock()], verbose=0)
@@ -44,13 +44,101 @@ def shared(**more):
 def hmm():
     from osl_dynamics.models.hmm import Config, Model
 
-    count, fitted = int(given["n_epochs"]), []
-    model = Model(Config(**shared(n_states=8, n_epochs=20)))
-    seconds = train(
-        model, count, lambda: fitted.append((model.get_covariances(), model.get_trans_prob()))
+    return {"seconds": train(Model(Config(**shared(n_states=8, n_epochs=20))), 3)}
+
+
+def whole_fit():
+    """As in its tutorial on training an HMM: three one-epoch starts, and then 20 epochs."""
+    from osl_dynamics.data import Data
+    from osl_dynamics.models.hmm import Config, Model
+
+    data = Data(np.split(given["x"], np.cumsum(given["lengths"])[:-1]))
+    settings = shared(
+        n_states=int(given["n_states"]),
+        n_epochs=20,
+        learn_means=bool(given["learn_mean"]),
+        sequence_length=min(200, int(given["lengths"].min())),
     )
-    covariances, transitions = zip(*fitted)
-    return {"seconds": seconds, "covariances": covariances, "transitions": transitions}
+    start = time.perf_counter()
+    model = Model(Config(**settings))
+    model.random_state_time_course_initialization(data, n_epochs=1, n_init=3, verbose=0)
+    model.fit(data, verbose=0)
+    return {
+        "seconds": time.perf_counter() - start,
+        "mean": model.get_means(),
+        "covariance": model.get_covariances(),
+        "transition": model.get_trans_prob(),
+    }
+
+
+def generated_paths(model, is_dynemo, n_states):
+    """(sequence, time) states from the prior: the method of `sample_alpha`, for 16 at once."""
+    import tensorflow as tf
+
+    layer = model.model.get_layer
+
+    @tf.function
+    def advance(window):
+        hidden = layer("mod_rnn")(window)[:, -1:]
+        if is_dynemo:
+            shown = layer("mod_mu")(hidden)
+            drawn = shown + layer("mod_sigma")(hidden) * tf.random.normal(tf.shape(shown))
+        else:
+            gumbel = -tf.math.log(-tf.math.log(tf.random.uniform((16, 1, n_states), 1e-9)))
+            shown = layer("mod_theta")(hidden) + gumbel
+            drawn = tf.nn.softmax(shown / tf.cast(layer("states").temperature, tf.float32))
+        return tf.concat([window[:, 1:], drawn], 1), tf.argmax(shown[:, 0], 1)
+
+    window, states = tf.zeros((16, 200, n_states)), []
+    for _ in range(1000):
+        window, now = advance(window)
+        states.append(now.numpy())
+    return np.array(states[200:]).T
+
+
+def recovery():
+    """The settings of its long-range examples, until the figures are met. Checks are not timed."""
+    from osl_dynamics.data import Data
+    from osl_dynamics.inference import metrics, modes
+    from osl_dynamics.models import dynemo, dyneste
+    from scipy import stats
+
+    is_dynemo, truth = given["kind"] == "DyNeMo", np.eye(3)[given["path"]]
+    settings = shared(
+        inference_normalization="layer",
+        model_normalization="layer",
+        do_kl_annealing=True,
+        kl_annealing_curve="tanh",
+        kl_annealing_sharpness=10,
+    )
+    if is_dynemo:
+        settings |= {"n_modes": 3, "inference_n_units": 64, "model_n_units": 64, "n_epochs": 200}
+        settings |= {"learn_alpha_temperature": True, "initial_alpha_temperature": 1.0}
+        settings |= {"n_kl_annealing_epochs": 100}
+    else:
+        settings |= {"n_states": 3, "inference_n_units": 128, "model_n_units": 128, "n_epochs": 120}
+        settings |= {"learning_rate": 5e-3, "lr_decay": 0.01, "n_kl_annealing_epochs": 50}
+        settings |= {"do_gs_annealing": True, "gs_annealing_curve": "exp"}
+        settings |= {"initial_gs_temperature": 1.0, "final_gs_temperature": 0.06}
+        settings |= {"gs_annealing_slope": 0.04, "n_gs_annealing_epochs": 120}
+    module = dynemo if is_dynemo else dyneste
+    model, data, checks = module.Model(module.Config(**settings)), Data(list(given["x"])), []
+
+    def check(epoch):
+        if epoch % 20:
+            return
+        found = modes.argmax_time_courses(model.get_alpha(data))
+        dice = metrics.dice_coefficient(*modes.match_modes(truth, found))
+        paths = generated_paths(model, is_dynemo, 3)
+        lifetimes = np.concatenate([np.diff(np.flatnonzero(np.diff(path))) for path in paths])
+        ks = (
+            stats.kstest(lifetimes, stats.gamma(5, scale=10).cdf).statistic if lifetimes.size else 1
+        )
+        checks.append((dice, ks))
+        model.model.stop_training = bool(dice >= given["dice"] and ks <= given["ks"])
+
+    seconds = train(model, settings["n_epochs"], check)
+    return {"seconds": seconds, "dice": checks[-1][0], "ks": checks[-1][1]}
 
 
 def recurrent():

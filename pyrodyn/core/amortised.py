@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +13,7 @@ from pyrodyn._utils.errors import FitWarning, InputError, users_level
 from pyrodyn.core import particles, smoothing
 from pyrodyn.core.guide import latent_sites
 from pyrodyn.core.latents import Latents, Weigh
+from pyrodyn.core.particles import Likelihood
 from pyrodyn.core.simulation import simulated
 from pyrodyn.core.states import Moments, shared_out
 from pyrodyn.core.stepping import Stepper
@@ -21,7 +21,8 @@ from pyrodyn.core.tracing import ModelTrace, Site, Values
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.modes import MixedGaussian, StateWeighted, Weighted
-from pyrodyn.distributions.recurrent import RecurrentCategorical, RecurrentNormal, normal_from
+from pyrodyn.distributions.recurrent import RecurrentCategorical, RecurrentNormal
+from pyrodyn.nn.encoder import Encoder
 
 if TYPE_CHECKING:
     from pyrodyn.core.model import Model
@@ -33,9 +34,6 @@ _SMOOTHER_PARTICLES = 32
 _FILTER_PARTICLES = 128
 _MEMORY = 400  # samples, or twice the longest that training shows the prior network by default
 _LEVELS = 4  # typical mixtures for each mode
-Likelihood = Callable[
-    [Tensor, Tensor], Tensor
-]  # (rows, some latent values for each) -> log densities
 
 
 def _weighted(trace: ModelTrace) -> Weighted | None:
@@ -264,17 +262,11 @@ class Amortised(Latents):
         if not isinstance(prior, RecurrentNormal):
             return _importance_sample(model, values, batch, prior, guide, n_particles)
         likelihood = self._likelihood(model, values | {name: guide.loc}, batch)
-
-        def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-            ahead = normal_from(outputs[:, :, None])
-            here = Normal(guide.loc[rows, None, None], guide.scale[rows, None, None], False)
-            noise = torch.randn(2, *ahead.loc.shape, device=outputs.device)
-            logits = torch.cat([d.loc + d.scale * n for d, n in zip((ahead, here), noise)], 2)
-            log_p, log_q = ahead.log_prob(logits).sum(-1), here.log_prob(logits).sum(-1)
-            density = likelihood(rows, logits.flatten(0, 2)).view(log_p.shape)
-            return logits, density + (log_p - torch.logaddexp(log_p, log_q))
-
-        return particles.filter_batch(prior, children, n_particles)
+        children = particles.mixed_proposals(guide, likelihood, n_particles)
+        encoders = [part for part in model.networks.modules() if isinstance(part, Encoder)]
+        memory = max([_MEMORY, *(2 * int(encoder.window) for encoder in encoders)])
+        past = particles.Past(guide.sample().float(), memory)
+        return particles.filter_batch(prior, children, n_particles, past)
 
     def _likelihood(self, model: "Model", values: Values, batch: Batch) -> Likelihood:
         """Straight from the kernel if that is all the program does, and otherwise by running it."""

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.core import factorial
-from pyrodyn.core.amortised import Amortised, Likelihood
+from pyrodyn.core.amortised import Amortised
+from pyrodyn.core.particles import Likelihood
 from pyrodyn.core.states import Moments
 from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.core.training import AmortisedTraining

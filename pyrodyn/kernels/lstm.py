@@ -22,12 +22,14 @@ from pyrodyn.kernels.simd import (
     fma,
     kernel,
     load,
+    padded,
     product_tile,
     splat,
     store,
 )
 
 WIDTH = 2 * LANES  # the number of units must be a multiple of this, and of sequences of TILE
+_STEP_ROWS = 128  # that are worth a thread
 
 
 @njit(nogil=True, forceinline=True)
@@ -77,6 +79,25 @@ def _recur(inputs: np.ndarray, panels: np.ndarray, gates: np.ndarray, cells: np.
                     store(at + index * size, value)
                 store(c + own, cell)
                 store(h + r * input_row + unit, show * _tanh(cell))
+
+
+@kernel
+def _advance(
+    inputs: np.ndarray, panels: np.ndarray, gates: np.ndarray, state: np.ndarray, out: np.ndarray
+) -> None:
+    """One step for many rows, from their cell `state`. `out` is (row, hidden or cell, unit)."""
+    size, gate_row = 4 * state.shape[1], gates.strides[0]
+    for first in range(0, len(inputs), TILE):
+        _product(address(inputs[first]), inputs.strides[0], panels, address(gates), gate_row, False)
+        for r in range(min(TILE, len(state) - first)):
+            before = address(state) + (first + r) * state.strides[0]
+            after = address(out) + (first + r) * out.strides[0]
+            for unit in range(0, size, STEP):
+                at = address(gates) + r * gate_row + unit
+                entering = _sigmoid(load(at)) * _tanh(load(at + 2 * size))
+                cell = fma(_sigmoid(load(at + size)), load(before + unit), entering)
+                store(after + unit, _sigmoid(load(at + 3 * size)) * _tanh(cell))
+                store(after + out.strides[1] + unit, cell)
 
 
 @kernel
@@ -139,6 +160,23 @@ def forward(x: np.ndarray, weight: np.ndarray, n_threads: int) -> tuple[np.ndarr
 
     threads.run(task, threads.ranges(count, TILE), n_threads)
     return inputs, gates, cells
+
+
+def step(
+    x: np.ndarray, hidden: np.ndarray, cell: np.ndarray, weight: np.ndarray, n_threads: int
+) -> np.ndarray:
+    """The next (hidden or cell, row, unit) state, for a weight as in `forward` with a bias column."""
+    announce(_advance, "LSTM step")
+    panels, cell, width = _panels(weight.T), np.ascontiguousarray(cell), x.shape[1]
+    out = np.empty((2, *cell.shape), np.float32)
+
+    def task(a: int, b: int) -> None:
+        inputs = np.ones((padded(b - a), weight.shape[1]), np.float32)
+        inputs[: b - a, :width], inputs[: b - a, width + 1 :] = x[a:b], hidden[a:b]
+        _advance(inputs, panels, aligned(TILE, len(weight)), cell[a:b], out[:, a:b].swapaxes(0, 1))
+
+    threads.run(task, threads.ranges(len(x), max(_STEP_ROWS, len(x) // 2 + 32)), n_threads)
+    return out
 
 
 def backward(

@@ -104,7 +104,9 @@ class Encoder(nn.Module):
         """(time, output) results, given each sample's (time, state) log likelihood."""
         with torch.no_grad():
             blocks = batch.observed.split(_BLOCK)
-            inputs = torch.cat([((x - self.mean) @ self.whitening).float() for x in blocks])
+            inputs = torch.cat(
+                [((x - self.mean.to(x)) @ self.whitening.to(x)).float() for x in blocks]
+            )
             inputs = inputs.clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
             inputs = inputs * min(1.0, (_INPUT_POWER / inputs.shape[1]) ** 0.5)
             if self._sees_evidence:

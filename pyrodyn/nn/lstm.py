@@ -10,6 +10,8 @@ from pyrodyn.distributions import arithmetic
 from pyrodyn.distributions.trust import is_trusted
 from pyrodyn.kernels import lstm as kernel
 
+_MANY_ROWS = 128  # with fewer, packing the weights costs more than the kernel saves
+
 
 class _Layer(torch.autograd.Function):
     """One direction, from a zero state. The bias is the weight of a constant input."""
@@ -44,24 +46,45 @@ class LSTM(nn.LSTM):
         """One time point. The whole layer's set-up would cost several times as much."""
         blank = x.new_zeros(1, len(x), self.hidden_size) if state is None else None
         hidden, cell = (part[0] for part in state or (blank, blank))  # type: ignore[index]
-        hidden, cell = torch.lstm_cell(x, (hidden, cell), *self.all_weights[0])  # type: ignore[misc]
+        if len(x) >= _MANY_ROWS and not torch.is_grad_enabled() and self._suits_kernel(x):
+            hidden, cell = self.compiled_step(x, hidden, cell)
+        else:
+            hidden, cell = torch.lstm_cell(x, (hidden, cell), *self.all_weights[0])  # type: ignore[misc]
         return hidden[:, None], (hidden[None], cell[None])
 
     def forward(self, x: Any, state: Any = None) -> Any:  # type: ignore[override]
         if x.shape[1] == 1 and not self.bidirectional:
             return self._step(x[:, 0], state)
-        suits = x.dtype == torch.float32 and x.shape[1] > 3 and not self.hidden_size % kernel.WIDTH
-        if state is None and suits and arithmetic.has_kernel(x) and is_trusted("LSTM", _trial):
+        if state is None and x.shape[1] > 3 and self._suits_kernel(x):
             return self.compiled(x)
         return super().forward(x, state)
+
+    def _suits_kernel(self, x: Tensor) -> bool:
+        fits = x.dtype == torch.float32 and not self.hidden_size % kernel.WIDTH
+        return fits and arithmetic.has_kernel(x) and is_trusted("LSTM", _trial)
+
+    def _weights(self) -> list[Tensor]:
+        """For each direction, one matrix whose columns are the inputs', the bias and the units'."""
+        every: Any = self.all_weights
+        return [
+            torch.cat([w_input, (first_bias + second_bias)[:, None], w_hidden], 1)
+            for w_input, w_hidden, first_bias, second_bias in every
+        ]
+
+    def compiled_step(self, x: Tensor, hidden: Tensor, cell: Tensor) -> Tensor:
+        """The next hidden and cell states by the kernel, stacked, with no gradient."""
+        inputs, hiddens, cells, weight = (
+            t.detach().numpy() for t in (x, hidden, cell, self._weights()[0])
+        )
+        return torch.from_numpy(
+            kernel.step(inputs, hiddens, cells, weight, torch.get_num_threads())
+        )
 
     def compiled(self, x: Tensor) -> Any:
         """The layer by the kernel, from a zero state."""
         count, outputs, ends = len(x), [], []
         x = nn.functional.pad(x, (0, 1, 0, 0, 0, -count % kernel.TILE), value=1.0)
-        weights: Any = self.all_weights
-        for backwards, (w_input, w_hidden, *biases) in enumerate(weights):
-            weight = torch.cat([w_input, (biases[0] + biases[1])[:, None], w_hidden], 1)
+        for backwards, weight in enumerate(self._weights()):
             hidden, cells = _Layer.apply(x.flip(1) if backwards else x, weight)
             outputs.append(hidden.flip(1) if backwards else hidden)
             ends.append((hidden[:count, -1], cells[:count, -1]))
@@ -73,6 +96,9 @@ def _trial() -> Iterator[tuple[Tensor, Tensor]]:
     layer, x = LSTM(5, kernel.WIDTH), torch.randn(6, 7, 5, requires_grad=True)
     outputs = (layer.compiled(x)[0], nn.LSTM.forward(layer, x)[0])
     yield outputs
+    rows, (hidden, cell) = x[:, 0], torch.randn(2, 6, kernel.WIDTH)
+    wanted = torch.lstm_cell(rows, (hidden, cell), *layer.all_weights[0])  # type: ignore[misc]
+    yield layer.compiled_step(rows, hidden, cell), torch.stack(wanted)
     yield from zip(
         *(torch.autograd.grad(y.square().sum(), [x, *layer.parameters()]) for y in outputs)
     )

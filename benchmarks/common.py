@@ -78,8 +78,11 @@ def in_parallel(function, jobs):
         os.environ.update(before)
 
 
-def peer(name, task, **arrays):
-    """Run a task of peers/run_<name>.py in that peer's own environment, and return its results."""
+def peer(name, task, time_limit=None, **arrays):
+    """Run a task of peers/run_<name>.py in that peer's own environment, and return its results.
+
+    After `time_limit` seconds the peer is stopped, and `subprocess.TimeoutExpired` is raised.
+    """
     home = Path(os.environ.get("PYRODYN_PEERS", HERE / ".peers")) / name
     if not home.exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
@@ -91,7 +94,9 @@ def peer(name, task, **arrays):
             HERE.absolute() / "peers" / f"run_{name}.py",
             task,
         ]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, timeout=time_limit
+        )
         if done.returncode:
             sys.exit(f"{name} failed:\n{done.stderr[-2000:]}")
         with np.load(f"{folder}/out.npz") as results:

@@ -3,6 +3,7 @@
 Arguments choose among the studies ("eeg", "fmri") and the peers; by default all are run.
 """
 
+import subprocess
 import sys
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyrodyn
 from pyrodyn import analysis, observations, prepare
 
 N_STATES, N_SEEDS, N_RESTARTS = 6, 5, 20
-PEERS = ["osl", "glhmm", "hmmlearn"]
+PEERS = {"osl": None, "glhmm": 480, "hmmlearn": 480}  # the seconds that each is allowed
 
 
 def eeg():
@@ -61,7 +62,12 @@ def compare(study, peers):
     )
     arrays = {"x": np.concatenate(train), "lengths": [len(x) for x in train]}
     for name in peers:
-        found = peer(name, "whole_fit", n_states=N_STATES, learn_mean=learn_mean, **arrays)
+        settings = {"n_states": N_STATES, "learn_mean": learn_mean}
+        try:
+            found = peer(name, "whole_fit", PEERS[name], **settings, **arrays)
+        except subprocess.TimeoutExpired:
+            show(f"  {name}", unfinished_after_seconds=PEERS[name])
+            continue
         show(
             f"  {name}",
             seconds=found["seconds"],

@@ -40,7 +40,20 @@ class DyNeSteGuide(Guide):
             pyro.sample("mean", q["mean"])
 
     def marginals(self, batch: Batch, log_likelihood: Tensor) -> RelaxedMarginals:
-        """q(s_t | x), given each sample's log likelihood under each state."""
+        """q(s_t | x).
+
+        Parameters
+        ----------
+        batch : core.Batch
+            The sequences of prepared samples.
+        log_likelihood : (time, state) tensor
+            Of each sample under each state, in nats.
+
+        Returns
+        -------
+        RelaxedMarginals
+            Over (time, state) rows.
+        """
         encoder = cast(Encoder, pyro.module("encoder", self.model.networks["encoder"]))
         # (4) Unlike the paper's, this encoder corrects each state's own likelihood of the sample.
         gap = likelihood_gap(log_likelihood).clamp(max=_LARGEST_GAP)

@@ -36,7 +36,9 @@ class DyNeMo(Model):
     Parameters
     ----------
     n_modes : int
+        The number of modes.
     observation : observations.Gaussian or observations.StudentT, optional
+        Gaussian by default.
     priors : dict, optional
         As for `HMM`.
     hidden_size : int
@@ -45,6 +47,12 @@ class DyNeMo(Model):
         A module is called like ``nn.GRU(n_modes, ..., batch_first=True)``.
     encoder : nn.Module, optional
         Replaces the guide's BiLSTM: (sequence, time, channel) to (sequence, time, any).
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.soft_mixing(400, n_modes=2, n_channels=4).data
+    >>> pyrodyn.fit(pyrodyn.DyNeMo(2), data, n_epochs=2).time_courses()[0].shape
+    (400, 2)
     """
 
     guide = DyNeMoGuide
@@ -98,7 +106,18 @@ class DyNeMo(Model):
         pyro.sample("x", MixedGaussian(modes, alpha), obs=batch.x)
 
     def mixing(self, logits: Tensor) -> Tensor:
-        """Equation (3): the mixing coefficients for (time, mode) logits."""
+        """Equation (3).
+
+        Parameters
+        ----------
+        logits : (time, mode) tensor
+            The latent sequence.
+
+        Returns
+        -------
+        (time, mode) tensor
+            The mixing coefficients, whose rows sum to one.
+        """
         return shares(logits / self.network.get_parameter("log_temperature").exp())
 
     def build_networks(self, data: Summary) -> dict[str, nn.Module]:

@@ -73,15 +73,28 @@ class DyNeSte(Model):
     Parameters
     ----------
     n_states : int
-    observation, priors
-        As for `HMM`.
-    hidden_size, prior_network, encoder
+        The number of states.
+    observation : observations.Observation, optional
+        ``observations.Gaussian()`` by default.
+    priors : dict, optional
+        ``{site: distribution, callable or fixed value}``; ``print(model)`` lists the sites.
+    hidden_size : int
+        Units in the prior's LSTM, and in each direction of the guide's.
+    prior_network : "lstm", "independent" or nn.Module
+        As for `DyNeMo`.
+    encoder : nn.Module, optional
         As for `DyNeMo`.
     temperatures : (float, float)
         Of the Gumbel-Softmax relaxation, at the start and end of training.
     smoother : bool, optional
         Train on whole paths from a particle smoother, which lifetimes need where states overlap.
         False takes the paper's relaxed guide, and so does giving other `temperatures`.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.semi_markov(400, n_states=2, n_channels=4).data
+    >>> pyrodyn.fit(pyrodyn.DyNeSte(2), data, n_epochs=2).sample(50)["time_course"].shape
+    (50, 2)
     """
 
     guide = DyNeSteGuide

@@ -39,12 +39,18 @@ class HMM(Model):
     Parameters
     ----------
     n_states : int
+        The number of states.
     observation : observations.Observation, optional
         ``observations.Gaussian()`` by default.
     priors : dict, optional
         ``{site: distribution, callable or fixed value}``; ``print(model)`` lists the sites.
     dynamics : dynamics.Dynamics, optional
         A first-order chain by default.
+
+    Examples
+    --------
+    >>> print(pyrodyn.HMM(3, priors={"transition": pyrodyn.priors.Sticky(50)}))
+    HMM(...transition ~ Sticky(stickiness=50.0, concentration=1.0)...
     """
 
     guide = HMMGuide

@@ -41,8 +41,21 @@ class MDyNeMo(Model):
         By default as many.
     observation : observations.Gaussian, optional
         It says whether there are means.
-    priors, hidden_size, prior_network, encoder
+    priors : dict, optional
+        ``{site: distribution, callable or fixed value}``; ``print(model)`` lists the sites.
+    hidden_size : int
+        Units in the prior's LSTM, and in each direction of the guide's.
+    prior_network : "lstm", "independent" or nn.Module
         As for `DyNeMo`.
+    encoder : nn.Module, optional
+        As for `DyNeMo`.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.two_chains(400, n_modes=2, n_channels=4)[0].data
+    >>> fit = pyrodyn.fit(pyrodyn.MDyNeMo(2), data, n_epochs=2)
+    >>> fit.time_courses(kind="correlation")[0].shape
+    (400, 2)
     """
 
     guide = MDyNeMoGuide

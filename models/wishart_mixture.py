@@ -33,16 +33,25 @@ class WishartMixture(Model):
     Parameters
     ----------
     n_states : int
+        The number of states.
     window : int
         In samples. It may be shorter than the channel count. A segment's last may be short.
     step : int, optional
         Samples between windows; by default they do not overlap.
-    taper : str or array
+    taper : str or (window,) array
         A name that `scipy.signal.get_window` knows, or `window` weights.
     eta : float, optional
         Fixes eta, which is otherwise learnt. The paper's simulations use 1e4.
-    observation, priors
-        As for `HMM`. Only ``Gaussian(learn_mean=False)`` has a Wishart scatter matrix.
+    observation : observations.Gaussian, optional
+        Only ``Gaussian(learn_mean=False)`` has a Wishart scatter matrix.
+    priors : dict, optional
+        ``{site: distribution, callable or fixed value}``; ``print(model)`` lists the sites.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.windowed(500, n_states=2, n_channels=3).data
+    >>> pyrodyn.fit(pyrodyn.WishartMixture(2, window=10), data).covariances.shape
+    (2, 3, 3)
     """
 
     guide = WishartMixtureGuide

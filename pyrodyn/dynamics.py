@@ -29,13 +29,29 @@ _PEOPLE = ("subject", "recording")
 
 
 class Dynamics(Part):
-    """Subclass this and write `chain` to give the HMM other dynamics."""
+    """Subclass this and write `chain` to give the HMM other dynamics.
+
+    Other Parameters
+    ----------------
+    batch : core.Batch
+        The samples and their covariates, for a `chain` that takes a second argument.
+    """
 
     def chain(self, n_states: int) -> Chain | DurationChain:
         """Sample any parameters with ``pyro.sample``, and return the `Chain` that they define.
 
         A chain with memory has more hidden states than `n_states`, such as pairs of states.
         Give the method a second argument to be passed the batch, with its covariates.
+
+        Parameters
+        ----------
+        n_states : int
+            The number of states.
+
+        Returns
+        -------
+        Chain or DurationChain
+            Log probabilities for each step of one prepared sample.
         """
         raise NotImplementedError(f"{type(self).__name__} must define chain(n_states).")
 

@@ -28,9 +28,10 @@ class Site:
     Attributes
     ----------
     name : str
+        As in ``pyro.sample``.
     shape : torch.Size
         Of the whole site, such as (state, channel, channel).
-    data
+    data : core.Summary
         The prepared training data's ``mean``, ``variance``, ``covariance``, ``n_channels``,
         ``n_samples`` and ``n_recordings``.
     """
@@ -46,7 +47,15 @@ def _require(prior: Part, site: Site, *names: str) -> None:
 
 
 class Sticky(Part):
-    """Transitions: Dirichlet rows of `concentration`, plus `stickiness` on the diagonal. Conjugate."""
+    """A conjugate prior on transitions that favours staying.
+
+    Parameters
+    ----------
+    stickiness : float
+        Added to the diagonal. It counts as that many transitions.
+    concentration : float
+        Of every entry in the Dirichlet rows.
+    """
 
     def __init__(self, stickiness: float = 10.0, concentration: float = 1.0) -> None:
         self.stickiness = positive("stickiness", stickiness)
@@ -59,10 +68,15 @@ class Sticky(Part):
 
 
 class StructuralZeros(Part):
-    """Probabilities that are exactly zero wherever `allowed` is false, and Dirichlet elsewhere.
+    """Probabilities that are exactly zero in some places, and Dirichlet elsewhere. Conjugate.
 
-    For ``transition`` or ``initial``. ``np.triu(np.ones((3, 3)))`` gives a left-to-right chain.
-    Conjugate.
+    Parameters
+    ----------
+    allowed : array (state, state) or (state,)
+        False where ``transition`` or ``initial`` is zero. ``np.triu(np.ones((3, 3)))`` gives a
+        left-to-right chain.
+    concentration : float
+        Of the other entries.
     """
 
     def __init__(self, allowed: Any, concentration: float = 1.0) -> None:
@@ -78,8 +92,12 @@ class StructuralZeros(Part):
 class LKJ(Part):
     """A ``covariance`` from an LKJ correlation matrix and log-normal standard deviations.
 
-    A `concentration` of 1 is uniform over correlation matrices, and more favours small ones. The
-    standard deviations centre on the data's, with `spread` the deviation of their logarithm.
+    Parameters
+    ----------
+    concentration : float
+        1 is uniform over correlation matrices, and more favours small ones.
+    spread : float
+        The deviation of the standard deviations' logarithms, which centre on the data's.
     """
 
     def __init__(self, concentration: float = 1.0, spread: float = 1.0) -> None:
@@ -94,8 +112,13 @@ class LKJ(Part):
 class Shrinkage(Part):
     """A ``precision`` pulled towards a diagonal one, while a few strong connections survive.
 
-    Entries below the diagonal of its Cholesky factor are Student-t with 3 degrees of freedom and
-    this `scale`, in standardised units. Smaller is sparser. The channels' order matters a little.
+    Entries below the diagonal of its Cholesky factor are Student-t with 3 degrees of freedom. The
+    channels' order matters a little.
+
+    Parameters
+    ----------
+    scale : float
+        Of those entries, in standardised units. Smaller is sparser.
     """
 
     def __init__(self, scale: float = 0.05) -> None:

@@ -30,7 +30,18 @@ class Part:
     dims: Mapping[str, tuple[str, ...]] = {}
 
     def coords(self, data: Any) -> Mapping[str, Sequence[object]]:
-        """Labels along the axes of its sites, by the axes' names. `data` is the `Summary`."""
+        """Labels along the axes of its sites.
+
+        Parameters
+        ----------
+        data : core.Summary
+            The prepared training data.
+
+        Returns
+        -------
+        dict
+            ``{an axis's name: its labels}``.
+        """
         return {}
 
     def __init_subclass__(cls) -> None:

@@ -18,9 +18,9 @@ def contrast(draws: xr.Dataset, first: object, second: object, credible: float =
 
     Parameters
     ----------
-    draws : Dataset
+    draws : xarray.Dataset
         From `Fit.transitions`.
-    first, second
+    first, second : str or float
         Two of its cases.
     credible : float
         The mass of the central interval.
@@ -57,7 +57,7 @@ def residual_checks(residuals: Any, n_lags: int = 30) -> xr.Dataset:
 
     Parameters
     ----------
-    residuals
+    residuals : list of DataArray (time, channel)
         From `Fit.residuals`.
     n_lags : int
         In prepared samples. No lag crosses a gap.

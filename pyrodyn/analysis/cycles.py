@@ -139,13 +139,16 @@ def tinda(paths: Any, null: str = "reversal", n_surrogates: int = 999, seed: int
 
     Parameters
     ----------
-    paths
+    paths : list of DataArray (time,)
         From `Fit.state_paths`, with three states or more.
     null : {"reversal", "markov"}
         ``"reversal"`` asks whether there is a cycle at all: it turns time round in random subjects,
         or with under eight in random stretches. ``"markov"`` asks whether it is stronger than each
         recording's own transition matrix implies, and is far slower.
-    n_surrogates, seed : int
+    n_surrogates : int
+        The smallest possible p is 1 / (n_surrogates + 1).
+    seed : int
+        The same seed gives the same result.
 
     Returns
     -------

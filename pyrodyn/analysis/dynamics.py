@@ -63,11 +63,26 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
 
     Parameters
     ----------
-    paths
+    paths : list of DataArray (time,) or (draw, time)
         From `Fit.state_paths` or `activations`. Those from `Fit.sample_paths` give posterior means,
         and ``*_lower`` and ``*_upper`` bounds of a central interval of mass `credible`.
-    data
+    data : Dataset, optional
         If given, ``mean_amplitude`` is each channel's mean envelope in each state.
+    credible : float
+        Between 0 and 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``fractional_occupancy``, ``mean_lifetime``, ``mean_interval`` and ``switching_rate``, each
+        (recording, state) with a ``units`` attribute.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.markov(1000, 2, 3, sampling_frequency=100)
+    >>> summary = pyrodyn.analysis.summarize(truth.state_paths)
+    >>> summary["mean_lifetime"].shape, summary["mean_lifetime"].units
+    ((1, 2), 's')
     """
     if not 0 < credible < 1:
         raise InputError(f"credible must be between 0 and 1; got {credible!r}.")
@@ -106,9 +121,19 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
 
 
 def visits(paths: Any) -> xr.Dataset:
-    """Every visit's ``onset``, ``lifetime`` and the ``interval`` before it, along ``visit``.
+    """Every stay in a state, with its timing.
 
-    ``censored`` marks those cut short by a segment's edge. ``state`` and ``recording`` are coordinates.
+    Parameters
+    ----------
+    paths : list of DataArray (time,)
+        From `Fit.state_paths`. The (time, state) result of `activations` serves too.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``onset``, ``lifetime`` and the ``interval`` before it, each (visit,), in seconds or,
+        without a rate, in samples. ``censored`` marks those cut short by a segment's edge.
+        ``state`` and ``recording`` are coordinates.
     """
     columns = []
     for array in inputs.per_recording(paths):
@@ -132,7 +157,19 @@ def visits(paths: Any) -> xr.Dataset:
 
 
 def transitions(paths: Any) -> xr.Dataset:
-    """``count`` and ``probability`` of moves from ``state`` to ``state_2``, for each recording."""
+    """The moves between states in each recording.
+
+    Parameters
+    ----------
+    paths : list of DataArray (time,)
+        From `Fit.state_paths`. The (time, state) result of `activations` serves too.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``count`` and ``probability`` (recording, state, state_2) of a move from ``state`` to
+        ``state_2`` between two samples.
+    """
     results = []
     for array in inputs.per_recording(paths):
         found = _Visits(array)
@@ -151,6 +188,18 @@ def fano_factor(paths: Any, windows: Sequence[float]) -> xr.DataArray:
     """The variance over the mean of each state's number of visits in windows of these durations.
 
     It levels off for a Markov chain, and keeps rising where there is long-range structure.
+
+    Parameters
+    ----------
+    paths : list of DataArray (time,)
+        From `Fit.state_paths`. The (time, state) result of `activations` serves too.
+    windows : list of float
+        In seconds, or in samples where there is no rate.
+
+    Returns
+    -------
+    DataArray (recording, state, window)
+        A ratio of counts; NaN where there are too few windows.
     """
     results = []
     for array in inputs.per_recording(paths):

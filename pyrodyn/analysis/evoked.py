@@ -93,12 +93,28 @@ def epoch(
     window: tuple[float, float] = (-0.5, 1.0),
     baseline: tuple[float | None, float | None] | None = None,
 ) -> xr.DataArray:
-    """Single trials around `data`'s events, as (trial, time, state).
+    """Single trials around `data`'s events.
 
-    `events` chooses them by label, or as in MNE by tags: "left" takes "auditory/left" too. The
-    events' other columns, such as the metadata of Epochs, become coordinates. `window` and
-    `baseline` are in seconds from the event, and the baseline's mean is subtracted; None there is
-    the window's end. Trials that reach a gap or leave their own epoch are left out, with a warning.
+    Trials that reach a gap or leave their own epoch are left out, with a warning.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    events : str or list of str, optional
+        Labels or, as in MNE, tags: "left" takes "auditory/left" too. By default all.
+    window : (float, float)
+        The trial's start and end, in seconds from the event.
+    baseline : (float, float), optional
+        In seconds from the event. The mean over it is subtracted. None is that end of the window.
+
+    Returns
+    -------
+    DataArray (trial, time, state)
+        In the time courses' units. The events' other columns, such as the metadata of Epochs,
+        become coordinates.
     """
     parts, tables = [], []
     for own, values, kept, times in _trials(data, time_courses, events, window, baseline):
@@ -133,7 +149,26 @@ def evoked(
     window: tuple[float, float] = (-0.5, 1.0),
     baseline: tuple[float | None, float | None] | None = None,
 ) -> xr.DataArray:
-    """The mean of `epoch`'s trials for each recording that has any, as (recording, time, state)."""
+    """The mean of `epoch`'s trials, for each recording that has any.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    events : str or list of str, optional
+        Labels or, as in MNE, tags: "left" takes "auditory/left" too. By default all.
+    window : (float, float)
+        The trial's start and end, in seconds from the event.
+    baseline : (float, float), optional
+        In seconds from the event. The mean over it is subtracted. None is that end of the window.
+
+    Returns
+    -------
+    DataArray (recording, time, state)
+        In the time courses' units, with time in seconds from the event.
+    """
     found = [
         (own, {"evoked": x.mean(axis=0)}, times)
         for own, x, _, times in _trials(data, time_courses, events, window, baseline)

@@ -37,6 +37,18 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
     """One recording's time courses as ``misc`` channels, alone or added to a copy of its `raw`.
 
     Gaps are zeros under a ``BAD_no_state`` annotation.
+
+    Parameters
+    ----------
+    time_course : DataArray (time, state)
+        One recording's, from `Fit.time_courses`.
+    raw : mne.io.Raw, optional
+        The recording that it came from.
+
+    Returns
+    -------
+    mne.io.Raw
+        With a channel for each state, named ``state k``.
     """
     mne, rate = optional("mne", "Making MNE objects"), _rate(time_course, raw)
     alpha = inputs.weights(time_course)
@@ -59,6 +71,18 @@ def to_mne_annotations(path: xr.DataArray, raw: Any = None) -> Any:
     """One recording's visits as annotations named ``state k``, for ``raw.set_annotations``.
 
     Given its `raw`, they come with the annotations that it already has, such as bad spans.
+
+    Parameters
+    ----------
+    path : DataArray (time,)
+        One recording's, from `Fit.state_paths`.
+    raw : mne.io.Raw, optional
+        The recording that it came from.
+
+    Returns
+    -------
+    mne.Annotations
+        One for each visit, in seconds.
     """
     mne, _ = optional("mne", "Making MNE objects"), _rate(path, raw)
     found = dynamics.visits(path)

@@ -37,7 +37,18 @@ def _assign(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def correlate(a: Any, b: Any) -> xr.DataArray:
-    """The correlation of each of `a`'s time courses (``state``) with each of `b`'s (``state_2``)."""
+    """The correlation of each of one fit's time courses with each of another's.
+
+    Parameters
+    ----------
+    a, b : list of DataArray (time, state) or (time,)
+        Time courses or paths for the same recordings.
+
+    Returns
+    -------
+    DataArray (state, state_2)
+        Pearson's coefficients, with `a` along ``state``.
+    """
     products: Any = 0
     for x, y in _together(a, b, hard=False):
         joined = np.column_stack([np.ones(len(x)), x, y])
@@ -52,7 +63,17 @@ def correlate(a: Any, b: Any) -> xr.DataArray:
 def dice(a: Any, b: Any, match: bool = True) -> float:
     """The Dice coefficient of two sets of paths: the share of samples on which they agree.
 
-    Time courses count by their largest state. With `match`, the labels are first matched.
+    Parameters
+    ----------
+    a, b : list of DataArray (time,) or (time, state)
+        For the same recordings. Time courses count by their largest state.
+    match : bool
+        First match the states' numbers, which are arbitrary.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
     """
     overlap: Any = sum(x.T @ y for x, y in _together(a, b, hard=True))
     if not overlap.sum():
@@ -61,10 +82,17 @@ def dice(a: Any, b: Any, match: bool = True) -> float:
 
 
 def match_states(reference: Any, other: Any) -> np.ndarray:
-    """The order of `other`'s states that fits best: its state ``order[k]`` is the reference's k.
+    """The order of `other`'s states that best fits a reference.
 
-    Paths and time courses are matched by correlation, and (state, channel, channel_2)
-    covariances by RV coefficient. Spare states of `other` come last.
+    Parameters
+    ----------
+    reference, other : list of DataArray, or DataArray (state, channel, channel_2)
+        Paths and time courses are matched by correlation, and covariances by RV coefficient.
+
+    Returns
+    -------
+    array (state,)
+        State ``order[k]`` of `other` is the reference's k. Its spare states come last.
     """
     if not isinstance(reference, Sequence) and np.ndim(reference) == 3:
         similarity = rv_coefficient(reference, other, pairwise=True).values
@@ -77,7 +105,20 @@ def match_states(reference: Any, other: Any) -> np.ndarray:
 
 
 def relabel(results: Any, order: Any) -> Any:
-    """Paths, time courses or any array or Dataset with the states in a `match_states` order."""
+    """Renumber the states of any result.
+
+    Parameters
+    ----------
+    results : DataArray, Dataset or list
+        (time,) paths, or anything with a ``state`` dimension.
+    order : array (state,)
+        From `match_states`.
+
+    Returns
+    -------
+    DataArray, Dataset or list
+        Of the same shape, with state ``order[k]`` as state k.
+    """
     if isinstance(results, Sequence):
         return [relabel(item, order) for item in results]
     if len(set(np.asarray(order).tolist())) < len(order):
@@ -119,7 +160,20 @@ def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.Dat
 
 
 def rv_coefficient(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:
-    """tr(A B) / sqrt(tr(A A) tr(B B)) for matching matrices, or with `pairwise` for all state pairs."""
+    """How alike two sets of matrices are: tr(A B) / sqrt(tr(A A) tr(B B)).
+
+    Parameters
+    ----------
+    a, b : DataArray (..., channel, channel_2)
+        Such as two fits' ``covariances``.
+    pairwise : bool
+        Compare every state of `a` with every state of `b`.
+
+    Returns
+    -------
+    DataArray (...) or (state, state_2)
+        Without unit; 1 for proportional matrices.
+    """
 
     def coefficient(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         x, y = (m / np.linalg.norm(m, axis=(-2, -1), keepdims=True) for m in (x, y))
@@ -129,7 +183,20 @@ def rv_coefficient(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:
 
 
 def riemannian_distance(a: Any, b: Any, pairwise: bool = False) -> xr.DataArray:
-    """The root of the summed squared log generalised eigenvalues of positive-definite matrices."""
+    """The root of the summed squared log generalised eigenvalues of positive-definite matrices.
+
+    Parameters
+    ----------
+    a, b : DataArray (..., channel, channel_2)
+        Such as two fits' ``covariances``.
+    pairwise : bool
+        Compare every state of `a` with every state of `b`.
+
+    Returns
+    -------
+    DataArray (...) or (state, state_2)
+        Without unit; 0 for equal matrices.
+    """
 
     def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         try:

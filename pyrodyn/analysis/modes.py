@@ -16,7 +16,19 @@ _BINS = 60
 
 
 def summarize_modes(time_courses: Any) -> xr.Dataset:
-    """Each mode's ``mean`` and ``standard_deviation``, and their ``correlation``, per recording."""
+    """The size and variability of each mode's mixing coefficient.
+
+    Parameters
+    ----------
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean`` and ``standard_deviation`` (recording, state), and ``correlation`` (recording,
+        state, state_2), all without unit.
+    """
     results = []
     for array in inputs.per_recording(time_courses):
         alpha = inputs.weights(array)
@@ -43,6 +55,13 @@ def _logits(array: xr.DataArray) -> np.ndarray:
 
 def activation_mixtures(time_courses: object, seed: int = 0) -> xr.Dataset:
     """The two Gaussians by which `activations` tells when each mode is active (DyNeMo, Figure 9b).
+
+    Parameters
+    ----------
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    seed : int
+        The same seed gives the same result.
 
     Returns
     -------
@@ -77,10 +96,22 @@ def activation_mixtures(time_courses: object, seed: int = 0) -> xr.Dataset:
 def state_composition(
     states: object, state_covariances: xr.DataArray, modes: object, mode_covariances: xr.DataArray
 ) -> xr.DataArray:
-    """The (state, mode) share of each state's power that each mode explains (DyNeMo, Figure 11b).
+    """The share of each state's power that each mode explains (DyNeMo, Figure 11b).
 
     It is the mode's mean coefficient while the state is active, times the ratio of the traces of
-    their covariances. Give the two fits' time courses and covariances, for data prepared alike.
+    their covariances. The two fits must be to the same data, prepared alike.
+
+    Parameters
+    ----------
+    states, modes : list of DataArray (time, state)
+        The two fits' time courses.
+    state_covariances, mode_covariances : DataArray (state, channel, channel_2)
+        Their ``covariances``.
+
+    Returns
+    -------
+    DataArray (state, mode)
+        Fractions.
     """
     discrete, mixed = inputs.per_recording(states), inputs.per_recording(modes)
     is_alike = (
@@ -103,10 +134,22 @@ def state_composition(
 
 
 def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
-    """Per recording, (time, state) ones where a mode is active, zeros elsewhere and NaN in gaps.
+    """When each mode is active.
 
     As in the DyNeMo paper, a two-component Gaussian mixture is fitted to each mode's
     logit-transformed coefficients, over all recordings. Several modes, or none, may be active.
+
+    Parameters
+    ----------
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    list of DataArray (time, state)
+        Ones where a mode is active, zeros elsewhere and NaN in gaps.
     """
     arrays = inputs.per_recording(time_courses)
     cuts = activation_mixtures(arrays, seed)["threshold"].values

@@ -39,7 +39,23 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
 
 
 def power_maps(spectra: xr.Dataset, band: Any = None, variable: str = "psd") -> xr.DataArray:
-    """The PSD integrated over a band: (low, high) in Hz, a dict of those, or `frequency_bands`."""
+    """The PSD integrated over a band.
+
+    Parameters
+    ----------
+    spectra : xarray.Dataset
+        From `multitaper`, `welch`, `regression_spectra` or `covariance_spectra`.
+    band : (float, float), dict or DataArray (band, frequency), optional
+        Low and high edges in Hz, named pairs of those, or `frequency_bands`. By default every
+        frequency.
+    variable : str
+        Which of the spectra's variables, such as ``"relative_psd"`` for modes.
+
+    Returns
+    -------
+    DataArray (recording, state, channel)
+        In the data's units squared. Several bands add a ``band`` dimension.
+    """
     require(spectra, xr.Dataset, "the whole Dataset of spectra")
     psd, frequency = spectra[one_of("variable", variable, spectra)], spectra["frequency"]
     width = float(frequency[1] - frequency[0]) if len(frequency) > 1 else 1.0
@@ -47,7 +63,21 @@ def power_maps(spectra: xr.Dataset, band: Any = None, variable: str = "psd") -> 
 
 
 def coherence_networks(spectra: xr.Dataset, band: Any = None) -> xr.DataArray:
-    """Coherence averaged over a band, which is as for `power_maps`."""
+    """Coherence averaged over a band.
+
+    Parameters
+    ----------
+    spectra : xarray.Dataset
+        From `multitaper`, `welch`, `regression_spectra` or `covariance_spectra`.
+    band : (float, float), dict or DataArray (band, frequency), optional
+        Low and high edges in Hz, named pairs of those, or `frequency_bands`. By default every
+        frequency.
+
+    Returns
+    -------
+    DataArray (recording, state, channel, channel_2)
+        Without unit. Several bands add a ``band`` dimension.
+    """
     if "coherence" not in spectra:
         raise InputError("These spectra have no coherence. Compute them with coherence=True.")
     return (
@@ -59,9 +89,23 @@ def coherence_networks(spectra: xr.Dataset, band: Any = None) -> xr.DataArray:
 
 
 def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.DataArray:
-    """(band, frequency) weights from non-negative factorisation of the coherence, lowest first.
+    """Frequency bands from a non-negative factorisation of the coherence.
 
     With one channel, or no coherence, the PSDs are factorised instead.
+
+    Parameters
+    ----------
+    spectra : xarray.Dataset
+        From `multitaper`, `welch`, `regression_spectra` or `covariance_spectra`.
+    n_bands : int
+        How many to find.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    DataArray (band, frequency)
+        Weights from 0 to 1, with the lowest band first.
     """
     from sklearn.decomposition import NMF
 
@@ -159,10 +203,24 @@ def _stacked(pairs: inputs.Pairs, results: Any) -> xr.Dataset:
 def dual_estimate(
     data: Any, time_courses: Any, method: str = "mean", client: Any = None
 ) -> xr.Dataset:
-    """Each recording's own state ``mean`` and ``covariance``, given the group's time courses.
+    """Each recording's own states, given the group's time courses.
 
-    Use ``method="regression"`` for modes; its matrices need not be positive definite. Pass
-    ``fit.prepared()`` as `data` for the units of ``fit.covariances``.
+    Parameters
+    ----------
+    data : Dataset
+        Pass ``fit.prepared()`` for the units of ``fit.covariances``.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    method : {"mean", "regression"}
+        A weighted mean suits states, and regression suits modes.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean`` (recording, state, channel) and ``covariance`` (recording, state, channel,
+        channel_2), in the data's units. Those by regression need not be positive definite.
     """
     pairs = inputs.Pairs(data, time_courses)
     return _stacked(pairs, pairs.map(_dual, one_of("method", method, _METHODS), client=client))
@@ -172,9 +230,25 @@ def dual_estimate(
 def amplitude_maps(
     data: Any, time_courses: Any = None, band: Any = None, method: str = "mean", client: Any = None
 ) -> xr.DataArray:
-    """Each channel's mean amplitude envelope in each state, after filtering to `band` if given.
+    """Each channel's mean amplitude envelope in each state.
 
-    Use ``method="regression"`` for modes.
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state), optional
+        From `Fit.time_courses`. Without them the result is static, and has no ``state``.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    method : {"mean", "regression"}
+        A weighted mean suits states, and regression suits modes.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    DataArray (recording, state, channel)
+        In the data's units.
     """
     pairs = inputs.Pairs(data, time_courses)
     results = pairs.map(
@@ -187,7 +261,24 @@ def amplitude_maps(
 def envelope_correlation(
     data: Any, time_courses: Any = None, band: Any = None, client: Any = None
 ) -> xr.DataArray:
-    """Amplitude envelope correlation networks: static, or within each state."""
+    """Amplitude envelope correlation networks: static, or within each state.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state), optional
+        From `Fit.time_courses`. Without them the result is static, and has no ``state``.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    DataArray (recording, state, channel, channel_2)
+        Pearson's coefficients.
+    """
     pairs = inputs.Pairs(data, time_courses)
     return _stacked(pairs, pairs.map(_correlations, band, band and pairs.rate, client=client))[
         "envelope_correlation"
@@ -213,9 +304,24 @@ def band_correlation(
     bands: Mapping[str, tuple[float, float]] | None = None,
     client: object = None,
 ) -> xr.DataArray:
-    """Each time course's correlation with amplitude envelopes: (recording, state, band, channel).
+    """Each time course's correlation with the amplitude envelopes in some bands.
 
-    The default `bands` are those of Gohil et al. (2024), Figure 1: delta and theta, alpha, and beta.
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    bands : dict, optional
+        ``{name: (low, high)}`` in Hz. The default is that of Gohil et al. (2024), Figure 1: delta
+        and theta, alpha, and beta.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    DataArray (recording, state, band, channel)
+        Pearson's coefficients.
     """
     pairs, bands = inputs.Pairs(data, time_courses), bands or _BURST_BANDS
     results = pairs.map(_with_envelopes, list(bands.values()), pairs.rate, client=client)
@@ -248,8 +354,20 @@ def threshold(
 ) -> xr.DataArray:
     """Zero all but each network's strongest connections, and its diagonal.
 
-    Those above `percentile` are kept. By default, those in the upper component of a two-component
-    Gaussian mixture are.
+    Parameters
+    ----------
+    networks : DataArray (..., channel, channel_2)
+        Such as `coherence_networks`.
+    percentile : float, optional
+        Out of 100. Connections above it are kept. By default, those in the upper component of a
+        two-component Gaussian mixture are.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    DataArray (..., channel, channel_2)
+        In the same units.
     """
     if percentile is not None and not (percentile == 0 or 1 <= percentile <= 100):
         raise InputError(f"percentile is out of 100, such as 95; got {percentile!r}.")

@@ -199,28 +199,37 @@ def linear_test(
 
     Parameters
     ----------
-    design
+    values : DataArray (recording, ...) or (trial, ...)
+        Every entry is tested, such as each state's occupancy.
+    design : list of str, or DataFrame
         Names of labels, such as ``["group", "age", "group:age"]``, or a table with a row per
         observation. Text is a category. There is always a constant.
-    contrast
-        A term of the design, or ``"mean"``; weights such as ``{"group[b]": 1, "group[c]": -1}``;
-        or a list of those. Several at once, as for a term with three groups, give an F test.
-    blocks
+    contrast : str, dict or list
+        A term of the design, or ``"mean"``; weights such as ``{"group[b]": 1, "group[c]": -1}``; or
+        a list of those. Several at once, as for a term with three groups, give an F test.
+    blocks : str, optional
         A label such as the site, within which observations are exchangeable. If the effect is
         constant in each block, as it may be in families, the block is the unit.
     correction : {"max", "cluster", "fdr"}
         The family-wise error by the largest statistic; or by the heaviest cluster along time and
         frequency, of statistics above `cluster_threshold` (by default that of p = 0.05); or the
         false discovery rate.
-    dim
+    cluster_threshold : float, optional
+        In units of t or F.
+    dim : str, optional
         The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+    n_permutations : int
+        The size of the null distribution.
+    seed : int
+        The same seed gives the same result.
 
     Returns
     -------
-    Dataset
-        ``effect`` and ``t``, or ``F``; the corrected ``p``, and ``p_uncorrected``; ``effect_size``,
-        in residual standard deviations (Cohen's d) and for a number per standard deviation of it;
-        ``partial_r2``; and ``n``, the units behind each entry.
+    xarray.Dataset
+        Each variable is (...), the shape of `values` without its observations. ``effect``, in the
+        values' units, and ``t``, or ``F``; the corrected ``p``, and ``p_uncorrected``;
+        ``effect_size``, in residual standard deviations (Cohen's d) and for a number per standard
+        deviation of it; ``partial_r2``; and ``n``, the units behind each entry.
     """
     dim, interactions = designs.observations(values, dim), []
     if isinstance(design, list | tuple) and all(isinstance(term, str) for term in design):
@@ -249,8 +258,25 @@ def evoked_test(
 ) -> xr.Dataset:
     """Is the mean different from zero? For baseline-corrected `evoked` responses or `epoch` trials.
 
-    `covariates` are names of labels, or a value or row per observation. The other arguments and
-    the result are as for `linear_test`.
+    Parameters
+    ----------
+    values : DataArray (recording, ...) or (trial, ...)
+        Every entry is tested, such as each state's occupancy.
+    covariates : list of str, or array (observation, ...), optional
+        What to adjust for: names of labels, or a value or row per observation.
+    correction : {"max", "cluster", "fdr"}
+        For testing many entries; see `linear_test`.
+    dim : str, optional
+        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+    n_permutations : int
+        The size of the null distribution.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        As for `linear_test`. The ``effect`` (time, state) is the mean.
     """
     dim = designs.observations(values, dim)
     table = _with_subjects(_table(values, dim, covariates, None), values, dim, of_mean=True)
@@ -283,10 +309,39 @@ def group_test(
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do groups differ? `groups` is a label's name or a value each; see `linear_test`.
+    """Do groups differ?
 
-    Of two, the effect is the second, in sorted order, less the first, as ``attrs["contrast"]``
-    says. More than two get an F test.
+    Parameters
+    ----------
+    values : DataArray (recording, ...) or (trial, ...)
+        Every entry is tested, such as each state's occupancy.
+    groups : str or array (observation,)
+        A label's name, or a value each.
+    covariates : list of str, or array (observation, ...), optional
+        What to adjust for: names of labels, or a value or row per observation.
+    blocks : str, optional
+        A label such as the site or the family; see `linear_test`.
+    correction : {"max", "cluster", "fdr"}
+        For testing many entries; see `linear_test`.
+    dim : str, optional
+        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+    n_permutations : int
+        The size of the null distribution.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        As for `linear_test`. Of two groups, the ``effect`` (...) is the second, in sorted order,
+        less the first, as ``attrs["contrast"]`` says. More than two get an F test.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.markov(300, 2, 3, n_recordings=8)
+    >>> occupancy = pyrodyn.analysis.summarize(truth.state_paths)["fractional_occupancy"]
+    >>> pyrodyn.analysis.group_test(occupancy, ["a", "b"] * 4)["p"].dims
+    ('state',)
     """
     dim = designs.observations(values, dim)
     column, words = _categories(groups, values, dim, "groups")
@@ -308,7 +363,32 @@ def trait_test(
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do the values follow a continuous `trait`? The effect is the slope; see `linear_test`."""
+    """Do the values follow a continuous trait?
+
+    Parameters
+    ----------
+    values : DataArray (recording, ...) or (trial, ...)
+        Every entry is tested, such as each state's occupancy.
+    trait : str or array (observation,)
+        A numeric label's name, or a number each.
+    covariates : list of str, or array (observation, ...), optional
+        What to adjust for: names of labels, or a value or row per observation.
+    blocks : str, optional
+        A label such as the site or the family; see `linear_test`.
+    correction : {"max", "cluster", "fdr"}
+        For testing many entries; see `linear_test`.
+    dim : str, optional
+        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+    n_permutations : int
+        The size of the null distribution.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        As for `linear_test`. The ``effect`` (...) is the slope, per unit of the trait.
+    """
     dim = designs.observations(values, dim)
     column = designs.columns(trait, values, dim, "trait").iloc[:, 0]
     if column.dtype.kind not in "iuf":
@@ -330,10 +410,30 @@ def paired_test(
     n_permutations: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Do conditions differ within `pairs`? Both are labels' names, or a value each.
+    """Do conditions differ within pairs, such as one person's two recordings?
 
-    Of two, the effect is the second, in sorted order, less the first, and covariates describe the
-    pairs. More than two get an F test. See `linear_test`.
+    Parameters
+    ----------
+    values : DataArray (recording, ...) or (trial, ...)
+        Every entry is tested, such as each state's occupancy.
+    conditions, pairs : str or array (observation,)
+        A label's name, or a value each.
+    covariates : list of str, or array (observation, ...), optional
+        What to adjust for: names of labels, or a value or row per observation.
+    correction : {"max", "cluster", "fdr"}
+        For testing many entries; see `linear_test`.
+    dim : str, optional
+        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+    n_permutations : int
+        The size of the null distribution.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        As for `linear_test`. Of two conditions, the ``effect`` (...) is the second, in sorted
+        order, less the first, and covariates describe the pairs. More than two get an F test.
     """
     dim, settings = designs.observations(values, dim), _Settings(correction, n_permutations, seed)
     column, words = _categories(conditions, values, dim, "conditions")

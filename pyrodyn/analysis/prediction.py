@@ -28,18 +28,22 @@ def predict_trait(
 
     Parameters
     ----------
-    features
+    features : DataArray (recording, ...), Dataset or list
         Anything with a ``recording`` dimension, such as `summarize`'s result.
-    trait
+    trait : str or array (recording,)
         A label's name, or a value per recording. Recordings without one are left out.
-    blocks
+    blocks : str, optional
         A label, such as the family, whose members are never on both sides of a split.
+    n_folds : int
+        Of both the outer and the inner cross-validation.
+    seed : int
+        The same seed gives the same result.
 
     Returns
     -------
-    Dataset
-        ``observed`` and held-out ``predicted`` values and their ``fold``, per subject; each fold's
-        ``penalty``; and ``score``, which is R squared or the balanced accuracy.
+    xarray.Dataset
+        ``observed`` and held-out ``predicted`` values and their ``fold``, each (subject,); each
+        fold's ``penalty``; and ``score``, which is R squared or the balanced accuracy.
     """
     from sklearn import impute, linear_model, metrics, model_selection, pipeline, preprocessing
 

@@ -45,19 +45,22 @@ def sliding_window_states(
 
     Parameters
     ----------
-    data
-        Anything that `pyrodyn.read` takes.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
     n_states : int
+        The number of clusters.
     window : int
         In samples. No window crosses a gap, and shorter segments get no answer.
     step : int, optional
         Samples between windows; by default half a window.
     seed : int
+        The same seed gives the same result.
 
     Returns
     -------
     WindowClusters
-        ``state_paths`` and ``correlations``.
+        ``state_paths``, a (time,) array per recording, and the clusters' ``correlations`` (state,
+        channel, channel_2).
     """
     from sklearn.cluster import KMeans
 

@@ -172,12 +172,18 @@ def multitaper(
 
     Parameters
     ----------
-    time_courses : optional
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state) or (time,), optional
         State probabilities or paths. For modes use `regression_spectra`.
     window, step : float
         In seconds: 2, or less to fit the segments, and by default no overlap.
-    time_bandwidth, n_tapers
-        The time-half-bandwidth product, and by default twice that less one tapers.
+    time_bandwidth : float
+        The time-half-bandwidth product. Peaks spread by this over `window`, in Hz, to either side.
+    n_tapers : int, optional
+        By default twice `time_bandwidth`, less one.
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
     standardize : bool
         Give each recording's channels unit variance first.
     coherence : bool or "mean"
@@ -186,12 +192,21 @@ def multitaper(
         Remove the coherence that a small amount of data gives by chance. Values then scatter about
         zero, to either side, where there is none. It is done by default wherever the amounts
         differ: for states, and for recordings of unequal length.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
 
     Returns
     -------
     Dataset
         ``psd`` (recording, state, channel, frequency) in units squared per Hz; ``coherence``, the
         modulus and not its square; and the coordinate ``weight``, the samples behind each.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.oscillating_networks(3000, 2, 3, frequencies=[10, 22])
+    >>> spectra = pyrodyn.analysis.multitaper(truth.data, truth.time_courses)
+    >>> spectra["psd"].dims
+    ('recording', 'state', 'channel', 'frequency')
     """
     from scipy.signal.windows import dpss
 
@@ -221,7 +236,33 @@ def welch(
     debias: bool | None = None,
     client: Any = None,
 ) -> xr.Dataset:
-    """Welch spectra, from Hann windows that by default overlap by half. Otherwise as `multitaper`."""
+    """Welch spectra, from Hann windows: static, or of each state.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state) or (time,), optional
+        State probabilities or paths.
+    window, step : float, optional
+        In seconds: 2, or less to fit the segments, and by default half of that.
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
+    standardize : bool
+        Give each recording's channels unit variance first.
+    coherence : bool or "mean"
+        ``"mean"`` keeps only the weighted mean over recordings, to save memory.
+    debias : bool, optional
+        Remove the coherence that chance gives; see `multitaper`.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    xarray.Dataset
+        As for `multitaper`: ``psd`` (recording, state, channel, frequency) in units squared per Hz,
+        and ``coherence``.
+    """
     pairs = inputs.Pairs(data, time_courses)
     length = window_length(pairs, window, 2.0)
     hop = samples_in("step", step, pairs.rate) if step else length - length // 2
@@ -298,14 +339,34 @@ def regression_spectra(
 
     Parameters
     ----------
-    window, step, n_sub_windows
-        Windows of 1 s, a tenth of that apart, by default. Each is the mean of Hann sub-windows.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    window, step : float, optional
+        In seconds: by default 1, and a tenth of the window.
+    n_sub_windows : int
+        Each window's spectrum is the mean over this many Hann sub-windows.
     level : {"pure", "one_sd"}
         What ``psd`` and ``coherence`` describe. ``"pure"`` is the mode by itself, which is an
-        extrapolation, and can be negative, if it never dominates. ``"one_sd"`` is ``mean_psd``
-        plus ``relative_psd``, the coefficient on the standardised time course (Gohil et al. 2022).
+        extrapolation, and can be negative, if it never dominates. ``"one_sd"`` is ``mean_psd`` plus
+        ``relative_psd``, the coefficient on the standardised time course (Gohil et al. 2022).
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
+    standardize : bool
+        Give each recording's channels unit variance first.
+    coherence : bool or "mean"
+        ``"mean"`` keeps only the weighted mean over recordings, to save memory.
+    debias : bool, optional
+        Remove the coherence that chance gives; see `multitaper`.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
 
-    The other arguments and results are as for `multitaper`.
+    Returns
+    -------
+    xarray.Dataset
+        As for `multitaper`: ``psd`` (recording, state, channel, frequency) in units squared per Hz,
+        and ``coherence``. It also has ``mean_psd`` and ``relative_psd``.
     """
     pairs, pure = (
         inputs.Pairs(data, time_courses),
@@ -330,9 +391,19 @@ def regression_spectra(
 
 
 def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.DataArray:
-    """The Welch spectrum of each state's time course, as (recording, state, frequency).
+    """The Welch spectrum of each state's time course.
 
-    The default window is 20 s. Without a sampling rate, a sample counts as a second.
+    Parameters
+    ----------
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    window : float, optional
+        In seconds, by default 20. Without a sampling rate, a sample counts as a second.
+
+    Returns
+    -------
+    DataArray (recording, state, frequency)
+        Per Hz.
     """
     parts = []
     for array in inputs.per_recording(time_courses):
@@ -363,7 +434,21 @@ def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.Da
 
 
 def covariance_spectra(lagged: xr.DataArray, n_frequencies: int = 129) -> xr.Dataset:
-    """PSD and coherence from ``fit.channel_covariances(lagged=True)``, with a Bartlett lag window."""
+    """PSD and coherence from the states' own lagged covariances, with a Bartlett lag window.
+
+    Parameters
+    ----------
+    lagged : DataArray (state, lag, channel, channel_2)
+        From ``fit.channel_covariances(lagged=True)``.
+    n_frequencies : int
+        They run from zero to half the sampling rate.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``psd`` (state, channel, frequency) in units squared per Hz, and ``coherence`` (state,
+        channel, channel_2, frequency).
+    """
     if lagged.sizes.get("lag", 1) < 3:
         raise InputError(
             "This needs fit.channel_covariances(lagged=True), from a fit with TimeDelayEmbed."

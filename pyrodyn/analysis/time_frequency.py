@@ -45,7 +45,24 @@ def spectrogram(
     step: float | None = None,
     frequency_range: Band = None,
 ) -> list[xr.DataArray]:
-    """Per recording, the (time, channel, frequency) density in Hann windows of 0.5 s by default."""
+    """Power over time, in sliding Hann windows.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    window : float, optional
+        In seconds, by default 0.5.
+    step : float, optional
+        In seconds between windows.
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
+
+    Returns
+    -------
+    list of DataArray (time, channel, frequency)
+        One per recording, in units squared per Hz.
+    """
     pairs = inputs.Pairs(data)
     transform, hop = _sliding(pairs, window, step, frequency_range)
     axes = {"channel": pairs.channels, "frequency": transform.frequencies}
@@ -82,7 +99,22 @@ def _morlet(
 
 
 def wavelet(data: Any, frequencies: Sequence[float], n_cycles: float = 5.0) -> list[xr.DataArray]:
-    """Per recording, the (time, channel, frequency) density from Morlet wavelets; NaN in gaps."""
+    """Power over time, from Morlet wavelets.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    frequencies : list of float
+        In Hz.
+    n_cycles : float
+        The wavelets' width. More resolves frequency better, and time worse.
+
+    Returns
+    -------
+    list of DataArray (time, channel, frequency)
+        One per recording, in units squared per Hz; NaN in gaps.
+    """
     pairs, hertz = inputs.Pairs(data), np.array(frequencies, float, ndmin=1)
     if not np.all((hertz > 0) & (hertz < pairs.rate / 2)):
         raise InputError(f"Wavelet frequencies must lie between 0 and {pairs.rate / 2:g} Hz.")
@@ -99,9 +131,20 @@ def wavelet(data: Any, frequencies: Sequence[float], n_cycles: float = 5.0) -> l
 
 
 def reconstruct_spectrogram(spectra: xr.Dataset, time_courses: Any) -> list[xr.DataArray]:
-    """Per recording, the states' spectra mixed by their time courses: (time, channel, frequency).
+    """The states' spectra, mixed by their time courses.
 
-    Select channels from `spectra` first if the result would be large.
+    Parameters
+    ----------
+    spectra : xarray.Dataset
+        From `multitaper` or `regression_spectra`. Select channels first if the result would be
+        large.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+
+    Returns
+    -------
+    list of DataArray (time, channel, frequency)
+        One per recording, in units squared per Hz.
     """
     results = []
     for array in inputs.per_recording(time_courses):
@@ -138,9 +181,25 @@ def explained_power(
     step: float | None = None,
     frequency_range: Band = None,
 ) -> xr.DataArray:
-    """The share of a spectrogram's variance over time that time courses explain: (recording, channel).
+    """The share of a spectrogram's variance over time that time courses explain.
 
     Call it with each of two fits' time courses to compare them.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    window, step : float, optional
+        In seconds, as for `spectrogram`.
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
+
+    Returns
+    -------
+    DataArray (recording, channel)
+        Fractions.
     """
     pairs = inputs.Pairs(data, time_courses)
     results = pairs.map(_explained, *_sliding(pairs, window, step, frequency_range))
@@ -177,6 +236,19 @@ def reconstruction_error(
 
     The spectrogram, in windows of 0.5 s, is regressed on the time courses. Both it and its
     reconstruction are averaged over channels and trials, less their means before the event.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    time_courses : list of DataArray (time, state)
+        From `Fit.time_courses`.
+    events : str or list of str, optional
+        Labels or, as in MNE, tags: "left" takes "auditory/left" too. By default all.
+    window : (float, float)
+        The trial's start and end, in seconds from the event.
+    frequency_range : (float, float), optional
+        The lowest and highest frequency to keep, in Hz.
 
     Returns
     -------

@@ -73,6 +73,11 @@ class Amortised(Latents):
 
     The coefficients are the weights of the program's `MixedGaussian`. With a stock likelihood they
     are its one (time, state) deterministic site that sums to one, or else ``model.mixing(latent)``.
+
+    Other Parameters
+    ----------------
+    latent : (time, state) tensor
+        A value of the latent sequence.
     """
 
     mixes = True
@@ -80,12 +85,24 @@ class Amortised(Latents):
     export_samples = 1000
 
     def time_course(self, model: "Model", trace: ModelTrace) -> Tensor:
-        """The (time, state) mixing coefficients in a trace."""
+        """The mixing coefficients in a trace.
+
+        Returns
+        -------
+        (time, state) tensor
+            Shares of the modes.
+        """
         stated = self.stated_time_course(model, trace)
         return self.link(model, trace.of("local")[0].value) if stated is None else stated
 
     def stated_time_course(self, model: "Model", trace: ModelTrace) -> Tensor | None:
-        """The coefficients, if the program shows them."""
+        """The coefficients, if the program shows them.
+
+        Returns
+        -------
+        (time, state) tensor or None
+            Shares of the modes.
+        """
         if (likelihood := _weighted(trace)) is not None:
             return likelihood.weights
         shape = (trace.batch.n_samples, model.n_states)
@@ -95,15 +112,43 @@ class Amortised(Latents):
         return next((options[0] for options in (shares, positive) if len(options) == 1), None)
 
     def link(self, model: "Model", latent: Tensor) -> Tensor:
-        """The model's own ``mixing`` of a latent sequence, or else its softmax."""
+        """The model's own ``mixing`` of a latent sequence, or else its softmax.
+
+        Returns
+        -------
+        (time, state) tensor
+            Shares of the modes.
+        """
         return model.mixing(latent) if hasattr(model, "mixing") else latent.softmax(-1)
 
     def latent_for(self, weights: Tensor) -> Tensor:
-        """A latent sequence that gives about these (time, state) coefficients."""
+        """A latent sequence that gives about these coefficients.
+
+        Parameters
+        ----------
+        weights : (time, state) tensor
+            Shares of the modes.
+
+        Returns
+        -------
+        (time, state) tensor
+            In float32.
+        """
         return _PURE_LOGIT * weights.float()
 
     def held_at(self, latent: Tensor, row: int) -> Tensor:
-        """A latent sequence that gives one row's coefficients throughout."""
+        """A latent sequence that gives one row's coefficients throughout.
+
+        Parameters
+        ----------
+        row : int
+            The sample to repeat.
+
+        Returns
+        -------
+        (time, state) tensor
+            Of the same shape.
+        """
         return latent[row].repeat(len(latent), 1)
 
     def _pure(self, model: "Model", values: Values, batch: Batch) -> list[Values]:
@@ -214,6 +259,11 @@ class Amortised(Latents):
         """Whether each sample's density depends on the latent sequence through its own row alone.
 
         `values` has a draw of the sequence. The program is tried on each row alone, in reverse.
+
+        Returns
+        -------
+        bool
+            If not, it cannot be scored by a filter.
         """
         name = model.anatomy.local[0]
         rows = torch.arange(batch.n_samples, device=batch.data.mean.device).flip(0)

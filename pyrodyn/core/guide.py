@@ -44,6 +44,24 @@ class Guide:
 
     A subclass writes `sample_latents` if its model has a latent sequence. The rest is optional.
 
+    Parameters
+    ----------
+    model : Model
+        Bound to the data.
+    shared : callable
+        The guide for the global sites that ``fit(guide=...)`` chose.
+    assign : bool
+        Give an enumerated site a q of its own, as `pyrodyn.build` does.
+
+    Other Parameters
+    ----------------
+    batch : core.Batch
+        The sequences of prepared samples.
+    values : dict
+        ``{global site: its value}``.
+    q : dict
+        ``{global site: its factor of the posterior}``.
+
     Attributes
     ----------
     model : Model
@@ -103,18 +121,36 @@ class Guide:
         return self.model.anatomy.local[0]
 
     def evidence(self, batch: Batch, values: Values) -> Tensor:
-        """The (time, state) log likelihood of each sample under each state alone."""
+        """The log likelihood of each sample under each state alone.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats.
+        """
         return self.model.latents.evidence(self.model, values, batch)
 
     @staticmethod
     def updates(
         prior: Mapping[str, Conjugate], q: Mapping[str, Conjugate], statistics: Sequence[Tensor]
     ) -> Mapping[str, Conjugate]:
-        """One sweep of coordinate ascent in closed form: a new factor for every global site.
+        """One sweep of coordinate ascent in closed form.
 
-        `statistics` are the expected log likelihood's slopes in the natural parameters of its
-        distributions. `fit` uses these updates if they agree with those that it derives from the
-        program, and otherwise the derived ones.
+        `fit` uses these updates if they agree with those that it derives from the program, and
+        otherwise the derived ones.
+
+        Parameters
+        ----------
+        prior : dict
+            ``{global site: its prior}``.
+        statistics : list
+            The expected log likelihood's slopes in the natural parameters of its distributions,
+            each of its parameter's shape.
+
+        Returns
+        -------
+        dict
+            A new factor for every global site.
         """
         return {}
 

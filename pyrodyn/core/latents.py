@@ -25,7 +25,18 @@ Weigh = Callable[[np.ndarray], np.ndarray]
 class Latents:
     """What results ask of a model. Subclass `Discrete` or `Amortised` to change an answer.
 
-    Methods take the bound `model`, `values` for its global sites, and a `batch` of whole segments.
+    Other Parameters
+    ----------------
+    model : Model
+        Bound to the data.
+    values : dict
+        ``{global site: its value}``.
+    batch : core.Batch
+        Whole segments.
+    trace : ModelTrace
+        A run of the program.
+    n_paths, n_particles : int
+        How many to draw.
 
     Attributes
     ----------
@@ -45,33 +56,79 @@ class Latents:
     kinds: tuple[str, ...] = ()
 
     def equivalent(self, model: "Model") -> "Model":
-        """A model with the same density from which results come faster; usually the model itself."""
+        """A model with the same density from which results come faster.
+
+        Returns
+        -------
+        Model
+            Usually the model itself.
+        """
         return model
 
     def trace(self, model: "Model", values: Values, batch: Batch) -> ModelTrace:
-        """A run of that model."""
+        """Run that model.
+
+        Returns
+        -------
+        ModelTrace
+            With every site.
+        """
         return ModelTrace(self.equivalent(model), batch, values)
 
     def log_likelihood(self, model: "Model", trace: ModelTrace) -> Tensor:
-        """The scaled log density of a trace's data sites, with discrete states summed out."""
+        """The scaled log density of a trace's data sites, with discrete states summed out.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
         return states_of(trace).log_likelihood()
 
     def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
-        """The (time, state) log likelihood of each sample under each state alone, for a guide."""
+        """The log likelihood of each sample under each state alone, for a guide.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats.
+        """
         raise NotImplementedError
 
     def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
-        """The (time, state) time courses and the (time,) path."""
+        """Find the states.
+
+        Returns
+        -------
+        tuple
+            The (time, state) time courses and the (time,) path.
+        """
         raise NotImplementedError
 
     def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
-        """The latent sites' most probable values, for sites that are derived from them."""
+        """The latent sites' most probable values, for sites that are derived from them.
+
+        Returns
+        -------
+        dict
+            ``{site: (time, ...) value}``.
+        """
         raise NotImplementedError
 
     def spread(self, model: "Model", values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
         """The posterior standard deviation of ``weigh(time courses)``.
 
         This one is for indicators of states, which weighting and renormalising leave as they are.
+
+        Parameters
+        ----------
+        weigh : callable
+            From (time, state) time courses to weighted ones.
+
+        Returns
+        -------
+        (time, state) array
+            On the time courses' scale.
         """
         probabilities = self.decode(model, values, batch)[0].clip(0, 1)
         return np.sqrt(probabilities * (1 - probabilities))
@@ -79,48 +136,96 @@ class Latents:
     def sample_paths(
         self, model: "Model", values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
-        """(path, time) draws of the state, or of the largest mode."""
+        """Draw from the posterior over paths.
+
+        Returns
+        -------
+        (path, time) array
+            The state, or the largest mode.
+        """
         raise NotImplementedError
 
     def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
-        """The states in the form that filters, forecasts and residuals need."""
+        """The states in the form that filters, forecasts and residuals need.
+
+        Returns
+        -------
+        Stepper
+            The (time, state) log likelihoods, and functions that predict and continue the states.
+        """
         raise InputError(
             f"{type(model).__name__} has no filter, forecast or residuals: they need each sample to be "
             "in one state, which is predicted from the samples before it. Use the HMM or DyNeSte."
         )
 
     def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
-        """How `pointwise` works, in a few words."""
+        """How `pointwise` works.
+
+        Returns
+        -------
+        str
+            A few words.
+        """
         return "exact"
 
     def pointwise(
         self, model: "Model", values: Values, batch: Batch, n_particles: int
     ) -> np.ndarray:
-        """(estimate, time) log densities of each sample given the past.
+        """The log density of each sample given the past.
 
-        There is one row if they are exact. Otherwise four more follow, each from a quarter of
-        the particles.
+        Returns
+        -------
+        (estimate, time) array
+            In nats. There is one row if they are exact. Otherwise four more follow, each from a
+            quarter of the particles.
         """
         raise NotImplementedError
 
     def predictive(self, model: "Model", posterior: object) -> Callable[[Batch], np.ndarray] | None:
-        """`pointwise` with the parameters integrated out, if that has a closed form."""
+        """`pointwise` with the parameters integrated out, if that has a closed form.
+
+        Parameters
+        ----------
+        posterior : object
+            Of the global sites.
+
+        Returns
+        -------
+        callable or None
+            From a batch to (1, time) log densities, in nats.
+        """
         return None
 
     def conditional(
         self, model: "Model", values: Values, batch: Batch
     ) -> tuple[np.ndarray, Values]:
-        """Each sample's log likelihood for ArviZ, and any latent draw that it is given."""
+        """Each sample's log likelihood, for ArviZ.
+
+        Returns
+        -------
+        tuple
+            The (time,) values in nats, and any latent draw that they are given.
+        """
         return self.pointwise(model, values, batch, 0)[0], {}
 
     def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
-        """(time, channel) data and (time, state) time courses for an unobserved batch."""
+        """Draw data for an unobserved batch.
+
+        Returns
+        -------
+        tuple
+            The (time, channel) samples and the (time, state) time courses.
+        """
         raise NotImplementedError
 
     def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
-        """Each state's mean and covariance; None to take them from the samples that it explains.
+        """Each state's mean and covariance. Here `batch` is small, and already collated.
 
-        Here `batch` is small, and already collated.
+        Returns
+        -------
+        tuple or None
+            (state, channel) and (state, channel, channel); None to take them from the samples that
+            each explains.
         """
         raise NotImplementedError
 

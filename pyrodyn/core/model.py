@@ -28,6 +28,7 @@ class Model(Part):
     Parameters
     ----------
     n_states : int
+        The number of states.
     observation : observations.Observation, optional
         Gaussian by default. ``self.observation(self.n_states, batch)`` draws its parameters.
     priors : dict, optional
@@ -77,15 +78,43 @@ class Model(Part):
             raise InputError("A prior on covariance replaces the one on precision. Give only one.")
 
     def model(self, batch: Batch) -> None:
-        """The Pyro program. It must observe ``batch.x``."""
+        """The Pyro program. It must observe ``batch.x``.
+
+        Parameters
+        ----------
+        batch : core.Batch
+            Its ``x`` is (time, channel), with sequences laid end to end.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define model(self, batch).")
 
     def build_networks(self, data: Summary) -> dict[str, nn.Module]:
-        """Fresh networks by name, for the program and its guide. They are trained and saved."""
+        """Fresh networks by name, for the program and its guide. They are trained and saved.
+
+        Parameters
+        ----------
+        data : core.Summary
+            The prepared training data in a few numbers.
+
+        Returns
+        -------
+        dict
+            ``{name: nn.Module}``.
+        """
         return {}
 
     def bind(self, data: Summary) -> Self:
-        """A copy for one fit to these data, with networks of its own."""
+        """A copy for one fit to these data, with networks of its own.
+
+        Parameters
+        ----------
+        data : core.Summary
+            The prepared training data in a few numbers.
+
+        Returns
+        -------
+        Model
+            The original is left unchanged.
+        """
         networks = nn.ModuleDict(self.build_networks(data))
         return changed(self, networks=networks.to(data.mean.device))
 

@@ -103,13 +103,20 @@ class ModelTrace(Messenger):
     Parameters
     ----------
     model : Model
+        Bound to the data.
     batch : Batch
         If it is observed, enumerated sites take every value and local sites default to zeros.
     values : dict
         Values for sites, by name. Other global sites take `fill(site)`, or else a draw.
     fill : callable, optional
+        From a site to its value.
     unobserve : bool
         Draw the data sites, whatever they observe.
+
+    Other Parameters
+    ----------------
+    *roles : str
+        Any of those above.
 
     Attributes
     ----------
@@ -172,25 +179,55 @@ class ModelTrace(Messenger):
         self._by_role.setdefault(site.role, []).append(site)
 
     def of(self, *roles: Role) -> list[Site]:
-        """The sites that have these roles."""
+        """The sites that have these roles.
+
+        Returns
+        -------
+        list
+            For each role, in the order of the program.
+        """
         if len(roles) == 1:
             return self._by_role.get(roles[0], [])
         return [site for role in roles for site in self.of(role)]
 
     def values(self, *roles: Role) -> Values:
-        """The values of the sites that have these roles."""
+        """The values of the sites that have these roles.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
         return {site.name: site.value for site in self.of(*roles)}
 
     def total(self, *roles: Role) -> Tensor:
-        """The sum of those sites' scaled log densities."""
+        """The sum of those sites' scaled log densities.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
         return sum((site.term() for site in self.of(*roles)), self.batch.data.mean.new_zeros(()))
 
     def log_prior(self) -> Tensor:
-        """The part of the log joint that counts once, however the data are batched."""
+        """The part of the log joint that counts once, however the data are batched.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
         return self.total("global", "constant")
 
     def natural(self) -> Natural | None:
-        """The natural parameters of the likelihood's distributions, if they all have them."""
+        """The natural parameters of the likelihood's distributions, if they all have them.
+
+        Returns
+        -------
+        tuple or None
+            Tensors whose shapes do not depend on the batch.
+        """
         parts = [natural_of(site.distribution) for site in self.of("enumerated", "data")]
         if any(part is None for part in parts):
             return None

@@ -20,10 +20,17 @@ class Summary:
     Attributes
     ----------
     n_samples, n_recordings : int
+        In all the training data.
     mean : (channel,) tensor
+        In the prepared data's units.
     covariance : (channel, channel) tensor
+        In those units squared.
     lag_covariance : (lag * channel, lag * channel) tensor
         Of the lagged context; empty for models that use none.
+    from_scatter : bool
+        Whether the data are `pyrodyn.scatter_matrices`.
+    covariates : tuple
+        How each is coded; see `covariate`.
     """
 
     n_samples: int
@@ -45,24 +52,79 @@ class Summary:
         return self.covariance.diagonal()
 
     def second_moment(self, centred: bool) -> Tensor:
-        """The covariance of one state over all the data: about the mean if `centred`, else zero."""
+        """The covariance of one state over all the data.
+
+        Parameters
+        ----------
+        centred : bool
+            About the mean, or else about zero.
+
+        Returns
+        -------
+        (channel, channel) tensor
+            In the prepared data's units squared.
+        """
         return self.covariance if centred else self.covariance + torch.outer(self.mean, self.mean)
 
     def covariate(self, name: str) -> Covariate:
-        """A covariate's ``levels``, ``mean`` and ``scale`` in the training data."""
+        """How a covariate is coded.
+
+        Parameters
+        ----------
+        name : str
+            Of a covariate, label or event.
+
+        Returns
+        -------
+        Covariate
+            Its ``levels``, ``mean`` and ``scale`` in the training data.
+        """
         return self.covariates[find(self.covariates, name)]
 
     def columns(self, names: Sequence[str]) -> list[str]:
-        """The names of the columns of ``covariates.design(names)``."""
+        """The names of the columns of ``covariates.design(names)``.
+
+        Parameters
+        ----------
+        names : list of str
+            Of covariates, labels or events.
+
+        Returns
+        -------
+        list of str
+            One for a number, and one for each level but the first for text.
+        """
         return [column for name in names for column in self.covariate(name).columns]
 
     def column_scales(self, names: Sequence[str]) -> Tensor:
-        """What each of those columns has been divided by."""
+        """What each of those columns has been divided by.
+
+        Parameters
+        ----------
+        names : list of str
+            Of covariates, labels or events.
+
+        Returns
+        -------
+        (column,) tensor
+            In the covariates' own units.
+        """
         own = [self.covariate(name) for name in names]
         return self.mean.new_tensor([each.scale for each in own for _ in each.columns])
 
     def to(self, device: Any) -> "Summary":
-        """The same on another device."""
+        """The same on another device.
+
+        Parameters
+        ----------
+        device : str or torch.device
+            Where the tensors go.
+
+        Returns
+        -------
+        Summary
+            A copy.
+        """
         tensors = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **tensors)  # type: ignore[arg-type]
 
@@ -73,10 +135,12 @@ class Batch:
 
     Attributes
     ----------
-    x : (time, channel) tensor, or None to sample it
+    x : (time, channel) tensor or None
+        The prepared samples; None to draw them.
     bounds : (sequence + 1,) array
         Sequence s is ``x[bounds[s]:bounds[s + 1]]``.
     data : Summary
+        Of all the training data.
     scale : float
         The whole data's size over this batch's: the weight of its likelihood.
     recording : (sequence,) array
@@ -87,6 +151,12 @@ class Batch:
         The samples before each sequence, oldest first.
     covariates : mapping
         ``covariates[name]`` is a (time,) tensor. See also its ``codes`` and ``design``.
+    extras : dict
+        Whatever `Layout.collate` adds.
+    part : (int, int) or None
+        Under torchrun: this rank's first row, and the rows over all ranks.
+    replayed : (time, channel) tensor or None
+        If given, each draw is one step ahead of these samples.
     """
 
     x: Tensor | None
@@ -103,14 +173,35 @@ class Batch:
 
     @classmethod
     def empty(cls, data: Summary, n_samples: int, lags: int) -> "Batch":
-        """One unobserved sequence, whose past and covariates are the data's means."""
+        """One unobserved sequence, whose past and covariates are the data's means.
+
+        Parameters
+        ----------
+        data : Summary
+            Of the training data.
+        n_samples : int
+            Its length in samples.
+        lags : int
+            The samples of history that the observation model reads.
+
+        Returns
+        -------
+        Batch
+            With ``x`` None.
+        """
         past = data.mean.expand(1, lags, -1)
         typical = Covariates.typical(data.covariates, n_samples, str(data.mean.device))
         layout = (np.array([0, n_samples]), data, np.array([-1]), np.array([True]))
         return cls(None, *layout, past, covariates=typical)
 
     def unobserved(self) -> "Batch":
-        """The same batch without `x`, for `pyro.infer.Predictive`."""
+        """The same batch without `x`, for `pyro.infer.Predictive`.
+
+        Returns
+        -------
+        Batch
+            With ``x`` None.
+        """
         return replace(self, x=None)
 
     @property
@@ -126,7 +217,18 @@ class Batch:
         return self.x
 
     def rows_alone(self, rows: Tensor) -> "Batch":
-        """A batch in which each of these rows is a sequence of its own, with its own past."""
+        """A batch in which each of these rows is a sequence of its own, with its own past.
+
+        Parameters
+        ----------
+        rows : (row,) tensor
+            Indices into ``x``.
+
+        Returns
+        -------
+        Batch
+            With sequences of one sample.
+        """
         context = Context(self, self.x)
         count = len(rows)
         past = self.history[:1].expand(count, -1, -1)
@@ -143,7 +245,18 @@ class Batch:
         )
 
     def span(self, start: int, stop: int) -> "Batch":
-        """Some rows of one sequence, as a batch. Its history is that of the whole sequence."""
+        """Some rows of one sequence, as a batch. Its history is that of the whole sequence.
+
+        Parameters
+        ----------
+        start, stop : int
+            In samples from the start of the batch.
+
+        Returns
+        -------
+        Batch
+            With one sequence.
+        """
         index = int(np.searchsorted(self.bounds, start, side="right")) - 1
         own = slice(index, index + 1)
         return replace(
@@ -157,12 +270,31 @@ class Batch:
         )
 
     def by_length(self) -> Iterator[Tensor]:
-        """(sequence, time) row indices, for each group of sequences with one length."""
+        """Group the sequences by their length.
+
+        Returns
+        -------
+        iterator of (sequence, time) tensors
+            Each group's indices into ``x``.
+        """
         for _, rows in spans.by_length(spans.from_bounds(self.bounds)):
             yield torch.as_tensor(rows, device=self.data.mean.device)
 
     def map_sequences(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-        """Apply a function of (sequence, time, ...) tensors to rows laid end to end."""
+        """Apply a function of (sequence, time, ...) tensors to rows laid end to end.
+
+        Parameters
+        ----------
+        function : callable
+            It is called once for each length of sequence.
+        values : (time, ...) tensor
+            A row for each sample of the batch.
+
+        Returns
+        -------
+        (time, ...) tensor
+            The results, laid end to end again.
+        """
         groups = list(self.by_length())
         if len(groups) == 1:
             return function(values.unflatten(0, groups[0].shape)).flatten(0, 1)
@@ -170,7 +302,20 @@ class Batch:
         return results[torch.cat([rows.flatten() for rows in groups]).argsort()]
 
     def noise(self, draw: Callable[..., Tensor], width: int) -> Tensor:
-        """(time, width) noise. The ranks of a parallel fit each take their rows of one draw."""
+        """Random numbers for each sample. The ranks of a parallel fit each take their rows of one draw.
+
+        Parameters
+        ----------
+        draw : callable
+            Such as ``torch.randn``.
+        width : int
+            How many for each sample.
+
+        Returns
+        -------
+        (time, width) tensor
+            In float32.
+        """
         start, total = self.part or (0, self.n_samples)
         return draw(total, width, dtype=torch.float32, device=self.data.mean.device)[
             start : start + self.n_samples

@@ -20,6 +20,18 @@ class Dataset(Sequence[Recording]):
     """Recordings with the same channels, in the same order, at the same rate.
 
     ``data[0]`` is a `Recording`; ``data[[0, 2]]``, a slice or a Boolean mask gives a Dataset.
+
+    Parameters
+    ----------
+    recordings : iterable of Recording
+        `pyrodyn.read` makes them, and the Dataset too.
+
+    Attributes
+    ----------
+    channels : list of str
+        Their names.
+    sampling_frequency : float or None
+        In Hz.
     """
 
     def __init__(self, recordings: Iterable[Recording]) -> None:
@@ -72,10 +84,22 @@ class Dataset(Sequence[Recording]):
     ) -> tuple["Dataset", "Dataset"]:
         """Split at random into training and test data.
 
-        `by` is ``"recording"``, ``"block"`` or a label such as ``"subject"``. The default keeps
-        each subject's recordings together; with one subject it is by recording, and with one
-        recording by blocks (epochs, if it has them). Blocks keep the whole time axis, with NaN in
-        the other part.
+        Parameters
+        ----------
+        test : float
+            The fraction to hold out.
+        seed : int
+            The same seed gives the same result.
+        by : str, optional
+            ``"recording"``, ``"block"`` or a label such as ``"subject"``. The default keeps each
+            subject's recordings together; with one subject it is by recording, and with one
+            recording by blocks (epochs, if it has them).
+
+        Returns
+        -------
+        tuple of Dataset
+            The training data and the test data. Blocks keep the whole time axis, with NaN in the
+            other part.
         """
         if not isinstance(test, float | np.floating) or not 0 < test < 1:
             raise InputError(f"test must be a fraction between 0 and 1; got {test!r}.")
@@ -89,9 +113,21 @@ class Dataset(Sequence[Recording]):
     def folds(
         self, n_folds: int = 5, seed: int = 0, by: str | None = None
     ) -> list[tuple["Dataset", "Dataset"]]:
-        """(training, test) pairs in which every sample is tested once. `by` is as in `split`.
+        """Splits in which every sample is tested once.
 
-        By default no subject is on both sides, so a few subjects make only as many folds.
+        Parameters
+        ----------
+        n_folds : int
+            By default no subject is on both sides, so a few subjects make only as many folds.
+        seed : int
+            The same seed gives the same result.
+        by : str, optional
+            As in `split`.
+
+        Returns
+        -------
+        list of tuple
+            The training data and the test data for each fold.
         """
         require_int("n_folds", n_folds, 2)
         if by is None and 1 < self._n_subjects < n_folds:

@@ -52,35 +52,51 @@ def read(
 
     Parameters
     ----------
-    source
-        A path, glob or folder; an array, (time, channel) or (epoch, time, channel); an MNE,
-        pandas or xarray object; or a list of these. NaN marks a gap.
-    sampling_frequency
+    source : path, object or list
+        A path, glob or folder; an array, (time, channel) or (epoch, time, channel); an MNE, pandas
+        or xarray object; or a list of these. NaN marks a gap.
+    sampling_frequency : float, optional
         In Hz. It replaces the rate that a source states, with a warning if they differ.
-    channels, exclude
+    channels, exclude : list of str, optional
         Names to keep or leave out. ``channels="common"`` keeps those in every recording.
-    channel_names
+    channel_names : list of str, optional
         Names for the columns, in place of the source's.
-    picks
+    picks : str or list of str, optional
         The channel types to take from MNE data, such as ``"eeg"`` or ``"mag"``. ``"all"`` also
         keeps the ECG, trigger and other such channels of any source.
-    key
+    key : str, optional
         The variable to take from a .npz or .mat file.
-    transpose
+    transpose : bool
         True if arrays and tables have a row per channel.
-    labels
+    labels : dict, DataFrame or path, optional
         ``{label: a value per recording}``, or a participants table or its path. A table is joined
         on the column that identifies the subjects or the recordings, whatever its name.
-    pattern
+    pattern : str, optional
         Takes labels from the files' names, as ``"Subject{subject}_{condition}"`` does from
-        Subject06_1.edf. ``*`` stands for any text. A regular expression with named groups serves too.
-    events
+        Subject06_1.edf. ``*`` stands for any text. A regular expression with named groups serves
+        too.
+    events : DataFrame, path or list, optional
         A table with ``onset`` in seconds, or its path; or a list with one per recording.
-    covariates
+    covariates : DataFrame, path or list, optional
         A table with a row per sample, or its path; a list with one per recording; or the names of
         channels, labels or events. Such a channel stops being data. An event is one while it lasts.
-    header, delimiter, decimal, encoding, blank_rows
+    header : bool, optional
+        Whether a text table's first row holds names.
+    delimiter, decimal, encoding : str, optional
         Settle what a text table leaves ambiguous. The error message says which is needed.
+    blank_rows : {"skip", "gap"}, optional
+        What a row of empty cells means.
+
+    Returns
+    -------
+    Dataset
+        A `Recording` for each file or array, in the source's own units.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(2, 500, 4))
+    >>> pyrodyn.read(list(x), sampling_frequency=100, labels={"group": ["a", "b"]})
+    <Dataset: 2 recordings, 1000 samples, 4 channels, 100 Hz>
     """
     if sampling_frequency is not None:
         sampling_frequency = positive("sampling_frequency", sampling_frequency)

@@ -26,6 +26,25 @@ Column: TypeAlias = (
 class Recording:
     """A multichannel time series. `pyrodyn.read` makes these.
 
+    Parameters
+    ----------
+    values : (time, channel) or (epoch, time, channel) array
+        A row with NaN in it is a gap. Epochs are laid end to end.
+    channels : list of str, optional
+        Their names; by default their numbers.
+    sampling_frequency : float, optional
+        In Hz. Without it, times are in samples.
+    name : str
+        For messages and results.
+    labels : dict, optional
+        Facts about the whole recording, such as ``subject`` or ``group``.
+    events : DataFrame, optional
+        ``onset`` and ``duration`` in seconds on the recording's time axis, and ``label``.
+    epoch_lengths : list of int, optional
+        In samples, for epochs that are laid end to end already.
+    epoch_start : float or list of float
+        The time of each epoch's first sample on its own axis, in seconds.
+
     Attributes
     ----------
     values : (time, channel) array

@@ -20,8 +20,15 @@ def scatter_matrices(
     ----------
     matrices : (window, channel, channel) array, or a list with one for each recording
         Multiply a covariance matrix by its window's length to get the scatter matrix.
-    degrees_of_freedom : number, or one number per window (a list of those for several recordings)
-        The window's length, or its sum if it is tapered.
+    degrees_of_freedom : float, (window,) array, or a list with one for each recording
+        The window's length in samples, or its sum if it is tapered.
+    channels : list of str, optional
+        Their names.
+
+    Returns
+    -------
+    Dataset
+        With a row for each window.
     """
     several = isinstance(matrices, list | tuple) and np.ndim(matrices[0]) == 3
     stacks = matrices if several else [matrices]

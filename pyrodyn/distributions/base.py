@@ -39,6 +39,13 @@ class SequenceDistribution(Unchecked):
 
     A subclass writes `draw` and `log_prob`, and `pointwise` if it is to be observed. A site that
     has such a distribution and is not observed is a latent sequence, which the guide must draw.
+
+    Parameters
+    ----------
+    batch : core.Batch
+        The sequences of prepared samples.
+    width : int
+        The values for each time point.
     """
 
     support = constraints.independent(constraints.real, 2)
@@ -48,11 +55,28 @@ class SequenceDistribution(Unchecked):
         super().__init__((), (batch.n_samples, width))
 
     def draw(self) -> Tensor:
-        """One event."""
+        """Draw one event.
+
+        Returns
+        -------
+        (time, width) tensor
+            For the whole batch.
+        """
         raise NotImplementedError
 
     def pointwise(self, value: Tensor) -> Tensor:
-        """The (time,) log density of each row given the earlier rows of its sequence."""
+        """The log density of each row given the earlier rows of its sequence.
+
+        Parameters
+        ----------
+        value : (time, width) tensor
+            One event.
+
+        Returns
+        -------
+        (time,) tensor
+            In nats.
+        """
         raise InputError(f"{type(self).__name__} must define pointwise(value) to be scored.")
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:

@@ -37,7 +37,8 @@ class HiddenChain(SequenceDistribution):
     Parameters
     ----------
     chain : Chain or DurationChain
-    emission
+        The dynamics.
+    emission : Emission
         What ``observation(n_states, batch)`` returns.
     """
 
@@ -102,7 +103,20 @@ class HiddenChain(SequenceDistribution):
         return self._summed(table)
 
     def log_prob_given(self, x: Tensor, weights: Tensor) -> Tensor:
-        """An objective whose gradient treats (time, state) `weights` as the posterior."""
+        """An objective whose gradient treats `weights` as the posterior over states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+        weights : (time, state) tensor
+            Probabilities.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
         return (weights * self.emission.log_prob(x)).sum() + self._summed((weights + 1e-6).log())
 
     def pointwise(self, value: Tensor) -> Tensor:
@@ -112,25 +126,73 @@ class HiddenChain(SequenceDistribution):
         return torch.from_numpy(found.pointwise).to(value.device)
 
     def predict(self, table: Tensor) -> Tensor:
-        """The log probability of each state given the earlier of some (time, state) log likelihoods."""
+        """The log probability of each state given the earlier samples.
+
+        Parameters
+        ----------
+        table : (time, state) tensor
+            Each sample's log likelihood under each state, in nats.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats.
+        """
         found = self.moves.kernel.predict(self._lattice(table), torch.get_num_threads())
         return torch.from_numpy(found).to(table.device)
 
     def decode(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """The (time, state) posterior marginals, and the Viterbi path."""
+        """Find the states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+
+        Returns
+        -------
+        tuple
+            The (time, state) posterior marginals, and the (time,) Viterbi path.
+        """
         kernel, lattice = self.moves.kernel, self._given(x)
         marginals = kernel.forward_backward(lattice, True, torch.get_num_threads()).marginals
         return marginals, self.emits[kernel.viterbi(lattice)]
 
     def sample_paths(self, x: Tensor, n_paths: int) -> np.ndarray:
-        """(path, time) draws from the joint posterior over states."""
+        """Draw from the joint posterior over states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+        n_paths : int
+            How many to draw.
+
+        Returns
+        -------
+        (path, time) array
+            The states' numbers.
+        """
         return self.paths_given(self.emission.log_prob(x), n_paths)
 
     def _uniforms(self, n_paths: int) -> np.ndarray:
         return torch.rand(n_paths, self.batch.n_samples, dtype=torch.float64).numpy()
 
     def paths_given(self, table: Tensor, n_paths: int) -> np.ndarray:
-        """The same, given (time, state) log likelihoods."""
+        """As `sample_paths`, from log likelihoods.
+
+        Parameters
+        ----------
+        table : (time, state) tensor
+            Each sample's log likelihood under each state, in nats.
+        n_paths : int
+            How many to draw.
+
+        Returns
+        -------
+        (path, time) array
+            The states' numbers.
+        """
         lattice, uniforms = self._lattice(table), self._uniforms(n_paths)
         return self.emits[
             self.moves.kernel.sample_paths(lattice, uniforms, torch.get_num_threads())[0]

@@ -65,23 +65,70 @@ class Conjugate(TorchDistribution):
         return self.mean
 
     def expectations(self) -> dict[str, Tensor]:
-        """The expected sufficient statistics."""
+        """The expected sufficient statistics.
+
+        Returns
+        -------
+        dict
+            By name, each with the batch's shape first.
+        """
         raise NotImplementedError
 
     def from_gradient(self, gradient: dict[str, Tensor]) -> Self:
-        """The member whose natural parameters are this gradient."""
+        """The member whose natural parameters are this gradient.
+
+        Parameters
+        ----------
+        gradient : dict
+            Of the log joint, in each of the `expectations`.
+
+        Returns
+        -------
+        Conjugate
+            Of the same family.
+        """
         raise NotImplementedError
 
     def around(self, value: Tensor, count: float) -> Self:
-        """A member centred on `value`, about as narrow as after `count` samples."""
+        """A member centred on `value`, about as narrow as after `count` samples.
+
+        Parameters
+        ----------
+        value : tensor
+            Of one draw's shape, (*batch, *event).
+        count : float
+            In samples.
+
+        Returns
+        -------
+        Conjugate
+            Of the same family.
+        """
         raise NotImplementedError
 
     def offset_shapes(self) -> list[Any]:
-        """The shapes of the arguments of `moved`."""
+        """The shapes of the arguments of `moved`.
+
+        Returns
+        -------
+        list of tuple
+            One for each.
+        """
         return [parameter.shape for parameter in self.parameters()]
 
     def moved(self, *offsets: Tensor) -> Self:
-        """This distribution moved by unconstrained offsets, which gradient steps can train."""
+        """This distribution moved by unconstrained offsets, which gradient steps can train.
+
+        Parameters
+        ----------
+        *offsets : tensor
+            Each (...) as `offset_shapes` says. Zeros change nothing.
+
+        Returns
+        -------
+        Conjugate
+            Of the same family.
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -89,7 +136,13 @@ class Conjugate(TorchDistribution):
 
 
 class Dirichlet(Conjugate):
-    """A Dirichlet distribution in which a concentration of zero makes that entry exactly zero."""
+    """A Dirichlet distribution in which a concentration of zero makes that entry exactly zero.
+
+    Parameters
+    ----------
+    concentration : (..., category) tensor
+        Prior counts.
+    """
 
     fields = {"concentration": 1}
 
@@ -194,7 +247,7 @@ class Wishart(Conjugate):
 
     Parameters
     ----------
-    df : number or tensor
+    df : float or (...) tensor
         Degrees of freedom, above the number of channels less one.
     rate : (..., channel, channel) tensor
         The inverse of the scale matrix. For a prior on a precision, a sum of squares.
@@ -261,7 +314,15 @@ class Wishart(Conjugate):
 
 
 class Normal(Conjugate):
-    """A multivariate normal distribution, by its (..., channel) `loc` and its `precision`."""
+    """A multivariate normal distribution, by its precision.
+
+    Parameters
+    ----------
+    loc : (..., channel) tensor
+        The mean.
+    precision : (..., channel, channel) tensor
+        The inverse of the covariance.
+    """
 
     fields = {"loc": 1, "precision": 2}
     support = constraints.real_vector
@@ -275,7 +336,13 @@ class Normal(Conjugate):
         return self.loc.expand(self.shape())
 
     def root(self) -> Tensor:
-        """A triangular R with R R' the covariance."""
+        """A triangular R with R R' the covariance.
+
+        Returns
+        -------
+        (..., channel, channel) tensor
+            Upper triangular.
+        """
         upper = torch.linalg.cholesky(self.precision).mT
         return torch.linalg.solve_triangular(
             upper, torch.eye(upper.shape[-1]).to(upper), upper=True

@@ -65,7 +65,20 @@ class DurationChain:
         return matrix.view(n_states * n_ages, -1).clamp(min=LOG_ZERO)
 
     def moves(self, n_samples: int, n_states: int) -> Moves:
-        """As for a `Chain`."""
+        """As for a `Chain`.
+
+        Parameters
+        ----------
+        n_samples : int
+            The samples in the batch.
+        n_states : int
+            The number of states.
+
+        Returns
+        -------
+        Moves
+            What `HiddenChain` computes with.
+        """
         natural = floored(self.log_initial, self.log_stay, self.log_leave, self.log_jump)
         log_initial, *parts = natural
         shape = (n_states, max(2, self.log_stay.shape[-1]))

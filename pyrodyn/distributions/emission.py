@@ -21,6 +21,15 @@ class Emission:
     """p(x_t | state) for a batch: log densities under every state, and draws given the states.
 
     ``observation(n_states, batch)`` returns one, and so does `Emission.gaussian`.
+
+    Parameters
+    ----------
+    make : callable
+        From a context to a distribution, as `Observation.distribution` gives it.
+    n_states : int
+        The number of states.
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def __init__(
@@ -32,11 +41,37 @@ class Emission:
 
     @classmethod
     def gaussian(cls, mean: Tensor, precision: Tensor, batch: Batch) -> "Emission":
-        """States with these (state, channel) means and (state, channel, channel) precisions."""
+        """Gaussian states.
+
+        Parameters
+        ----------
+        mean : (state, channel) tensor
+            In the prepared data's units.
+        precision : (state, channel, channel) tensor
+            The inverses of the covariances.
+        batch : core.Batch
+            The sequences of prepared samples.
+
+        Returns
+        -------
+        Emission
+            Its sites stay conjugate.
+        """
         return cls(lambda context: StateGaussian(mean, precision), len(mean), batch)
 
     def on(self, batch: Batch) -> "Emission":
-        """The same states on another batch."""
+        """The same states on another batch.
+
+        Parameters
+        ----------
+        batch : core.Batch
+            The sequences of prepared samples.
+
+        Returns
+        -------
+        Emission
+            With that batch's lags and covariates.
+        """
         return Emission(self._make, self.n_states, batch)
 
     def _given(self, batch: Batch, x: Tensor | None) -> Distribution:
@@ -68,7 +103,18 @@ class Emission:
         return own is None or x.requires_grad or not torch.equal(x.to(own.dtype), own)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """(time, state) log densities of (time, channel) samples, in float64."""
+        """The log density of each sample under each state.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats, as float64.
+        """
         wanted = (self.batch.n_samples, *self.distribution.event_shape)
         if x.shape != wanted:
             raise InputError(
@@ -82,11 +128,28 @@ class Emission:
         return distribution.log_prob(value[:, None]).double()
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Each state's mean and covariance at the first time point: exact, or else from draws."""
+        """Each state's mean and covariance at the first time point: exact, or else from draws.
+
+        Returns
+        -------
+        tuple
+            (state, channel) and (state, channel, channel).
+        """
         return state_moments(self.distribution)
 
     def sample(self, states: Tensor) -> Tensor:
-        """(time, channel) samples given each time point's state."""
+        """Draw samples given their states.
+
+        Parameters
+        ----------
+        states : (time,) tensor
+            Each sample's state.
+
+        Returns
+        -------
+        (time, channel) tensor
+            In the prepared data's units.
+        """
         batch = self.batch
         if batch.replayed is not None:
             return _draw(self._given(batch, batch.replayed), states)

@@ -37,7 +37,13 @@ def _beside(states: Tensor, count: int) -> tuple[int, ...]:
 
 
 class Choice(_Expandable):
-    """A categorical distribution that keeps its (state,) Dirichlet `weights` conjugate."""
+    """A categorical distribution that keeps its Dirichlet weights conjugate.
+
+    Parameters
+    ----------
+    weights : (state,) tensor
+        Probabilities.
+    """
 
     has_enumerate_support = True
 
@@ -66,8 +72,14 @@ class Choice(_Expandable):
 class Selected(_Expandable):
     """Each sample of a batch under the observation model of its own state.
 
-    Use it in a plate over ``batch.n_samples``. `emission` is what ``observation(n_states, batch)``
-    returns, and `states` is an integer per sample, or their enumeration.
+    Use it in a plate over ``batch.n_samples``.
+
+    Parameters
+    ----------
+    emission : Emission
+        What ``observation(n_states, batch)`` returns.
+    states : (time,) tensor
+        An integer per sample, or their enumeration.
     """
 
     support = constraints.real_vector
@@ -117,7 +129,8 @@ class Scatter(_Expandable):
     Parameters
     ----------
     precision : (state, channel, channel) tensor
-    states : tensor
+        The inverses of the covariances.
+    states : (window,) tensor
         An integer per window, or their enumeration.
     dof : (window,) tensor
         The number of samples in each window, or the sum of its taper.
@@ -143,7 +156,13 @@ class Scatter(_Expandable):
         return _pick(table.T, self.states)
 
     def draw_samples(self) -> Tensor:
-        """(window, time, channel) samples, zero past each window's rounded length."""
+        """Draw the samples themselves.
+
+        Returns
+        -------
+        (window, time, channel) tensor
+            Zero past each window's rounded length.
+        """
         sizes = self.dof.round().clamp(min=1)
         noise = self.dof.new_empty(len(sizes), self.event_shape[0], int(sizes.max())).normal_()
         noise *= torch.arange(noise.shape[-1], device=noise.device) < sizes[:, None, None]

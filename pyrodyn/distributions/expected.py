@@ -55,6 +55,16 @@ def expect_log(value: Tensor) -> Tensor:
 
     Use it in place of ``value.log()`` to keep a Dirichlet or Gamma site conjugate. Only index,
     reshape, scale and add the result.
+
+    Parameters
+    ----------
+    value : (...) tensor
+        As ``pyro.sample`` returned it.
+
+    Returns
+    -------
+    (...) tensor
+        Of the same shape.
     """
     return _read(value, "log", _log)
 
@@ -101,7 +111,20 @@ def diagonal(entries: Tensor) -> Tensor:
 
 
 def identity_over(scale: Tensor, size: int) -> Tensor:
-    """The identity matrix of this `size` over `scale`, which stays conjugate if InverseGamma."""
+    """The identity matrix over a scale, which stays conjugate if that is InverseGamma.
+
+    Parameters
+    ----------
+    scale : (...) tensor
+        As ``pyro.sample`` returned it.
+    size : int
+        The matrix's rows.
+
+    Returns
+    -------
+    (..., size, size) tensor
+        For the rate of a `Wishart`.
+    """
     eye = torch.eye(size, dtype=scale.dtype, device=scale.device)
     reciprocal = expect_reciprocal(scale)[..., None, None]
     statistics = {"value": reciprocal * eye, "log_det": -size * expect_log(scale)}

@@ -98,8 +98,11 @@ class StateGaussian(Unchecked):
     Parameters
     ----------
     mean : (state, channel) tensor
+        In the prepared data's units.
     precision : (state, channel, channel) or (channel, channel) tensor
-    df : scalar tensor, optional
+        The inverses of the covariances.
+    df : () tensor, optional
+        The degrees of freedom.
     """
 
     support = constraints.real_vector
@@ -132,7 +135,13 @@ class StateGaussian(Unchecked):
         return x.double()
 
     def centres(self) -> Tensor:
-        """The expected value of a sample under each state."""
+        """The expected value of a sample under each state.
+
+        Returns
+        -------
+        (state, channel) or (time, state, channel) tensor
+            In the prepared data's units.
+        """
         return e.expect(self.loc)
 
     def _stock_log_prob(self, value: Tensor) -> Tensor:
@@ -157,7 +166,18 @@ class StateGaussian(Unchecked):
         return plain_distances(x, factors, targets), partial(plain_moments, x)
 
     def mahalanobis(self, x: Tensor) -> Tensor:
-        """The squared distance of (time, channel) samples from each state."""
+        """The squared distance of each sample from each state.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+
+        Returns
+        -------
+        (time, state) tensor
+            In standard deviations squared.
+        """
         p, h, rest = self.natural[:3]
         variables = self._variables(x) if x.requires_grad else None
         if variables is not None:  # the kernel has no gradient in the samples themselves
@@ -185,7 +205,13 @@ class StateGaussian(Unchecked):
         return constant + kernel_of(distance, self.natural[4], value.shape[-1])
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Each state's mean and the inverse of its precision."""
+        """Each state's mean and the inverse of its precision.
+
+        Returns
+        -------
+        tuple
+            (state, channel) and (state, channel, channel).
+        """
         last = slice(-self.batch_shape[-1], None)
         covariances = e.inverse(e.expect(self.precision)).expand(*self.loc.shape, -1)
         return self.loc[last], covariances[last]
@@ -200,7 +226,18 @@ class StateGaussian(Unchecked):
 
     @torch.no_grad()
     def sample_given(self, states: Tensor) -> Tensor:
-        """One (time, channel) sample for each of these states."""
+        """Draw one sample for each of these states.
+
+        Parameters
+        ----------
+        states : (time,) tensor
+            Each sample's state.
+
+        Returns
+        -------
+        (time, channel) tensor
+            In the prepared data's units.
+        """
         draws = self.loc.new_empty(len(states), self.loc.shape[1])
         uppers = torch.linalg.cholesky(self.precision).mT.expand(*self.loc.shape, -1)
         for state, upper in enumerate(uppers):

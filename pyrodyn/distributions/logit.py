@@ -111,13 +111,19 @@ class _Expanded(torch.autograd.Function):
 
 
 def logit_transitions(weights: Tensor, design: Tensor) -> tuple[Tensor, Natural | None]:
-    """(time, state, state) log transition probabilities, and the `natural` of their `Chain`.
+    """Transitions by a multinomial logit.
 
     Parameters
     ----------
     weights : (state, (state - 1) * column) tensor
         For the log odds of each move against staying. With a Gaussian prior they stay conjugate.
     design : (time, column) tensor
+        A one for the intercept, and the covariates.
+
+    Returns
+    -------
+    tuple
+        The (time, state, state) log probabilities, and the `natural` of their `Chain`.
     """
     if completion.is_active() or arithmetic.current() == "plain":  # these need the exact density
         return _log_probabilities(weights, design).permute(2, 0, 1), None

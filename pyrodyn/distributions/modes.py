@@ -187,6 +187,7 @@ class StateWeighted(Weighted):
     Parameters
     ----------
     emission : Emission
+        What ``observation(n_states, batch)`` returns.
     weights : (time, state) tensor
         The states y.
     """
@@ -209,9 +210,13 @@ class FactoredGaussian(SequenceDistribution):
     Parameters
     ----------
     means, scales : (mode, channel) tensors
+        In the prepared data's units.
     correlations : (correlation mode, channel, channel) tensor
+        With unit diagonals.
     alpha, beta : (time, mode) and (time, correlation mode) tensors
-    batch : Batch
+        The mixing coefficients.
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def __init__(
@@ -240,7 +245,22 @@ class FactoredGaussian(SequenceDistribution):
     def log_density(
         self, x: Tensor, alpha: Tensor, beta: Tensor, gradient: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """As `Modes.log_density`: that of the standardised samples, less the log of the scales."""
+        """That of the standardised samples, less the log of the scales.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+        alpha, beta : (time, mode) and (time, correlation mode) tensors
+            The mixing coefficients.
+        gradient : bool
+            Make the total differentiable.
+
+        Returns
+        -------
+        tuple
+            The (time,) log densities and their total, in nats.
+        """
         spread = alpha.double() @ self.scales
         standardised = (x - alpha.double() @ self.means) / spread
         each, total = self._modes.log_density(standardised, beta, gradient)

@@ -43,7 +43,20 @@ class Chain:
     natural: Natural | None = None
 
     def moves(self, n_samples: int, n_states: int) -> "Moves":
-        """The chain for a batch of this size. Raises if its shapes do not suit."""
+        """The chain for a batch of this size. Raises if its shapes do not suit.
+
+        Parameters
+        ----------
+        n_samples : int
+            The samples in the batch.
+        n_states : int
+            The number of states.
+
+        Returns
+        -------
+        Moves
+            What `HiddenChain` computes with.
+        """
         n_hidden, matrices = len(self.log_initial), self.log_transition
         emits = np.arange(n_hidden)
         if self.states is not None:

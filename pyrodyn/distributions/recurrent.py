@@ -79,7 +79,9 @@ class RecurrentNormal(Recurrent):
     network : nn.PriorNetwork
         With 2 * `n_states` outputs: the means, and the standard deviations before a softplus.
     n_states : int
-    batch : Batch
+        The number of states.
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def _next(self, outputs: Tensor) -> Tensor:
@@ -97,7 +99,9 @@ class RecurrentCategorical(Recurrent):
     network : nn.PriorNetwork
         With `n_states` outputs: the next state's logits.
     n_states : int
-    batch : Batch
+        The number of states.
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def _next(self, outputs: Tensor) -> Tensor:
@@ -116,7 +120,20 @@ class Marginals(SequenceDistribution):
         return self.sample(sample_shape) if len(sample_shape) else self.draw()
 
     def divergence(self, prior: Distribution, value: Tensor) -> Tensor | None:
-        """The KL divergence, exact at each step given the drawn past; None for other priors."""
+        """The KL divergence from the prior, exact at each step given the drawn past.
+
+        Parameters
+        ----------
+        prior : Distribution
+            The model's, at the same site.
+        value : (time, state) tensor
+            The draw.
+
+        Returns
+        -------
+        () tensor or None
+            In nats; None for a prior with which it has no closed form.
+        """
         return None
 
 
@@ -127,7 +144,8 @@ class NormalMarginals(Marginals):
     ----------
     loc, raw_scale : (time, state) tensors
         The means, and the standard deviations before a softplus.
-    batch : Batch
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def __init__(self, loc: Tensor, raw_scale: Tensor, batch: Batch) -> None:
@@ -162,9 +180,11 @@ class RelaxedMarginals(Marginals):
     Parameters
     ----------
     logits : (time, state) tensor
+        Log probabilities, up to a constant in each row.
     temperature : float
         At zero, draws are one-hot.
-    batch : Batch
+    batch : core.Batch
+        The sequences of prepared samples.
     """
 
     def __init__(self, logits: Tensor, temperature: float, batch: Batch) -> None:

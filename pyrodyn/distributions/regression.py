@@ -21,8 +21,11 @@ class StateRegression(StateGaussian):
     weights : (state, column * channel) tensor
         Each B_k, row by row.
     precision : (state, channel, channel) tensor
+        The inverses of the covariances.
     design : (time, column) tensor
+        The covariates.
     origin : (channel,) tensor
+        In the prepared data's units.
     has_intercept : bool
         Whether z_t is a one followed by the design's row, or the row alone.
     """

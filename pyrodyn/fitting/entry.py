@@ -61,11 +61,12 @@ def fit(
     Parameters
     ----------
     model : Model
-    data
-        A Dataset, or anything that `pyrodyn.read` takes.
+        Such as ``pyrodyn.HMM(n_states=8)``.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
     prepare : list of steps
         What they learn is kept with the fit and applied to new data.
-    guide
+    guide : str, callable or sampler, optional
         For the global sites: ``"conjugate"`` (the default for the HMM and Wishart mixture),
         ``"point"`` (for DyNeMo and DyNeSte), an autoguide class or a function of ``model`` that
         makes one, a guide function of ``batch``, ``pyrodyn.Gibbs()`` or ``pyrodyn.NUTS()``.
@@ -77,12 +78,12 @@ def fit(
         The most passes over the data. Gradient training scales its schedules to it.
     tolerance : float
         Natural-gradient training stops once a pass gains fewer nats per sample than this.
-    batch_size, sequence_length : int
-        Sequences (or windows) in a minibatch, and their length. Natural-gradient training uses
-        the full batch unless `batch_size` is given.
+    batch_size, sequence_length : int, optional
+        Sequences (or windows) in a minibatch, and their length in samples. Natural-gradient
+        training uses the full batch unless `batch_size` is given.
     learning_rate, learning_rate_decay, gradient_clip : float
-        Adam's rate; the factor by which it falls over the second half; and the largest norm of
-        the gradient per sample.
+        Adam's rate; the factor by which it falls over the second half; and the largest norm of the
+        gradient per sample.
     kl_annealing : int
         Passes over which the KL term of a latent sequence comes in.
     n_starts, start_epochs : int
@@ -92,11 +93,25 @@ def fit(
         on one recording first. A Fit gives its parameters, its preparation and, if they have the
         same form, its networks. A dict gives ``{site: value}``.
     progress : bool
+        Show a progress bar.
     device : str or torch.device
+        Where torch computes.
     checkpoint : path
         A file that is updated during training. The same call resumes from it.
     client : dask.distributed.Client
         Recordings are prepared on its workers and stay there.
+
+    Returns
+    -------
+    Fit
+        The posterior, with the preparation and the training data's time courses.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.markov(2000, n_states=2, n_channels=5)
+    >>> fit = pyrodyn.fit(pyrodyn.HMM(n_states=2), truth.data)
+    >>> pyrodyn.analysis.dice(truth.state_paths, fit.state_paths()) > 0.9
+    True
     """
     sampler = _sampler(guide)
     counts = {

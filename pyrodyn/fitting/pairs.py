@@ -28,9 +28,34 @@ def build(
 ) -> tuple[Model, Guide, Batch]:
     """The model and guide as plain callables, and all the data as the batch that they take.
 
-    They run under stock Pyro: ``SVI(model_fn, guide_fn, optimiser, Trace_ELBO()).step(batch)``,
-    with `TraceEnum_ELBO` where states are enumerated. Their parameters belong to the pair, not
-    to Pyro's global store. The guide, ``"conjugate"`` or ``"point"``, starts from a rough guess.
+    They run under stock Pyro, with `TraceEnum_ELBO` where states are enumerated. Their parameters
+    belong to the pair, not to Pyro's global store.
+
+    Parameters
+    ----------
+    model : Model
+        Such as ``pyrodyn.HMM(n_states=8)``.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    prepare : list, optional
+        Steps from `pyrodyn.prepare`, in order.
+    guide : {"conjugate", "point"}, optional
+        For the global sites. It starts from a rough guess.
+    seed : int
+        The same seed gives the same result.
+    device : str or torch.device
+        Where torch computes.
+
+    Returns
+    -------
+    tuple
+        The model, the guide, and a `core.Batch` of (time, channel) prepared samples.
+
+    Examples
+    --------
+    >>> model, guide, batch = pyrodyn.build(pyrodyn.HMM(2), pyrodyn.simulate.markov(200).data)
+    >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({}), pyro.infer.Trace_ELBO())
+    >>> loss = svi.step(batch)
     """
     with isolated(seed, gradients=True) as rng, pyro.validation_enabled(False):
         study = Study(model, data, prepare, device)
@@ -59,8 +84,34 @@ def prior_predictive(
 ) -> xr.Dataset:
     """Draw parameters from the priors, and then data, to see what a model believes beforehand.
 
-    `data` only gives the channels and the default priors' scale. The result has every global
-    site, ``x`` and ``time_course``, along the dimension ``draw``. `covariates` are as in `Fit.sample`.
+    Parameters
+    ----------
+    model : Model
+        Such as ``pyrodyn.HMM(n_states=8)``.
+    data : Dataset
+        It only gives the channels and the default priors' scale.
+    n_samples : int
+        The samples in each simulation.
+    n_draws : int
+        The number of simulations.
+    prepare : list, optional
+        Steps from `pyrodyn.prepare`, in order.
+    seed : int
+        The same seed gives the same result.
+    covariates : DataFrame or dict, optional
+        A row for each sample, or a dictionary of columns or single values.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``x`` (draw, time, channel) in prepared units, ``time_course`` (draw, time, state), and
+        every global site.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(200, n_channels=3).data
+    >>> pyrodyn.prior_predictive(pyrodyn.HMM(2), data, n_samples=50, n_draws=4)["x"].shape
+    (4, 50, 3)
     """
     lead = {"draw": require_int("n_draws", n_draws)}
     with isolated(seed), pyro.validation_enabled(False):

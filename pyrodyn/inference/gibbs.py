@@ -58,6 +58,14 @@ class Gibbs:
     n_warmup : int
         Draws dropped before those.
     n_chains : int
+        They run one after another.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(200, 2, 2).data
+    >>> fit = pyrodyn.fit(pyrodyn.HMM(2), data, guide=pyrodyn.Gibbs(20, 5, n_chains=2))
+    >>> fit.diagnostics["updates"]["transition"]
+    'Gibbs'
     """
 
     n_draws: int = 500

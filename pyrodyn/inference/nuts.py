@@ -29,6 +29,17 @@ class NUTS:
 
     Each chain starts near a variational fit of its own. States are then relabelled, draw by draw,
     to match the first chain's start, wherever the priors are the same for every state.
+
+    Parameters
+    ----------
+    n_draws : int
+        Kept from each chain.
+    n_warmup : int
+        Draws that tune the step size, and are dropped.
+    n_chains : int
+        They run one after another.
+    target_accept : float
+        Between 0 and 1. Raise it if transitions diverge.
     """
 
     n_draws: int = 500

@@ -51,8 +51,12 @@ class Encoder(nn.Module):
 
     Parameters
     ----------
-    data : Summary
-    n_states, n_outputs : int
+    data : core.Summary
+        It sets the whitening.
+    n_states : int
+        The number of states.
+    n_outputs : int
+        For each time point.
     hidden_size : int
         Units in each direction.
     network : nn.Module, optional
@@ -101,7 +105,20 @@ class Encoder(nn.Module):
         self.register_buffer("window", torch.tensor(200))  # the length of the training sequences
 
     def forward(self, batch: Batch, log_likelihood: Tensor) -> Tensor:
-        """(time, output) results, given each sample's (time, state) log likelihood."""
+        """Run the network.
+
+        Parameters
+        ----------
+        batch : core.Batch
+            The sequences of prepared samples.
+        log_likelihood : (time, state) tensor
+            Of each sample under each state, in nats.
+
+        Returns
+        -------
+        (time, output) tensor
+            In float32.
+        """
         with torch.no_grad():
             blocks = batch.observed.split(_BLOCK)
             inputs = torch.cat(

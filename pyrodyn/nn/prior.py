@@ -26,10 +26,12 @@ class PriorNetwork(nn.Module):
     n_states : int
         The width of the latent sequence.
     n_outputs : int
+        For each time point.
     hidden_size : int
+        Units in the LSTM.
     network : "lstm", "independent" or nn.Module
-        ``"independent"`` ignores the past. A module is copied, and called like
-        ``nn.GRU(n_states, ..., batch_first=True)``.
+        ``"independent"`` ignores the past. A module is copied, and called like ``nn.GRU(n_states,
+        ..., batch_first=True)``.
     """
 
     def __init__(
@@ -48,7 +50,20 @@ class PriorNetwork(nn.Module):
             self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs, bias=False))
 
     def forward(self, inputs: Tensor, state: NetworkState) -> tuple[Tensor, NetworkState]:
-        """(sequence, time, output) results for (sequence, time, state) inputs, and the new state."""
+        """Run the network.
+
+        Parameters
+        ----------
+        inputs : (sequence, time, state) tensor
+            The latent values so far.
+        state : object
+            The network's memory from an earlier call, or None to start afresh.
+
+        Returns
+        -------
+        tuple
+            The (sequence, time, output) results, and the new memory.
+        """
         if self.rnn is None:
             return self.bias.expand(*inputs.shape[:2], -1), None
         outputs, state = self.rnn(inputs, state)

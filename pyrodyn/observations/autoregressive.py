@@ -18,6 +18,13 @@ class Autoregressive(Observation):
 
     Each row of coefficients has a zero-mean Gaussian prior under which the prediction is about as
     large as that channel (Zellner's g-prior). The fit's ``covariances`` are the innovations'.
+
+    Parameters
+    ----------
+    order : int
+        How many past samples predict the next.
+    learn_mean : bool
+        False fixes the means at zero.
     """
 
     def __init__(self, order: int = 2, learn_mean: bool = False) -> None:

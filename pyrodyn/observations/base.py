@@ -34,19 +34,57 @@ class Observation(Part):
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         """Draw the parameters with ``pyro.sample`` and return them by name.
 
-        `data` has the prepared training data's ``mean``, ``variance``, ``covariance`` and
-        ``n_channels``, in float64, to set the priors' scale. No plate or ``to_event`` is needed.
+        No plate or ``to_event`` is needed.
+
+        Parameters
+        ----------
+        n_states : int
+            The number of states.
+        data : core.Summary
+            The prepared training data's ``mean``, ``variance``, ``covariance`` and ``n_channels``,
+            in float64, to set the priors' scale.
+
+        Returns
+        -------
+        dict
+            Whatever `distribution` needs, usually with a first axis of states.
         """
         raise NotImplementedError(f"{type(self).__name__} must define parameters(n_states, data).")
 
     def distribution(self, parameters: Parameters, context: Context) -> Distribution:
-        """p(x_t | state), with event shape (channel,) and batch shape (state,) or (time, state)."""
+        """p(x_t | state), for every state.
+
+        Parameters
+        ----------
+        parameters : dict
+            What `parameters` returned.
+        context : Context
+            Each sample's ``lagged`` past (time, lag, channel), ``recording`` and ``covariates``.
+
+        Returns
+        -------
+        Distribution
+            With event shape (channel,), and batch shape (state,) or (time, state).
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define distribution(parameters, context)."
         )
 
     def known_states(self, context: Context, n_states: int) -> np.ndarray | None:
-        """Each sample's state, or -1, if some are known. Training then starts from them."""
+        """The states that are known beforehand. Training then starts from them.
+
+        Parameters
+        ----------
+        context : Context
+            Each sample's ``lagged`` past (time, lag, channel), ``recording`` and ``covariates``.
+        n_states : int
+            The number of states.
+
+        Returns
+        -------
+        array (time,) or None
+            Each sample's state, or -1; None if none is known.
+        """
         return None
 
     def __call__(self, n_states: int, batch: Batch) -> Emission:

@@ -66,10 +66,20 @@ class Gaussian(Observation):
 
 
 class StudentT(Gaussian):
-    """Multivariate t states, which an outlier cannot drag far. Arguments are as for `Gaussian`.
+    """Multivariate t states, which an outlier cannot drag far.
 
-    The states share `df`: a number, or None to learn it with df ~ Gamma(2, 0.1). The fit's
-    ``covariances`` are then scale matrices; the variance is df / (df - 2) times larger.
+    The fit's ``covariances`` are then scale matrices; the variance is df / (df - 2) times larger.
+
+    Parameters
+    ----------
+    learn_mean : bool
+        False fixes the means at zero.
+    covariance : {"full", "diagonal", "low_rank", "shared"}
+        As for `Gaussian`.
+    rank : int
+        The columns of the loadings, for ``"low_rank"``.
+    df : float, optional
+        The degrees of freedom, which the states share. By default df ~ Gamma(2, 0.1) is learnt.
     """
 
     def __init__(

@@ -19,6 +19,13 @@ class HierarchicalGaussian(Observation):
 
     Both levels are conjugate. The larger `pooling`, the closer recordings stay to the group. A
     recording that was not trained on, even in part, is decoded and scored with the group's states.
+
+    Parameters
+    ----------
+    pooling : float
+        The group's weight in each recording's state, in samples.
+    learn_mean : bool
+        False fixes the means at zero.
     """
 
     def __init__(self, pooling: float = 30.0, learn_mean: bool = True) -> None:

@@ -106,15 +106,46 @@ def tde_hmm(
 ) -> Results:
     """Networks that differ in their spectra and phase coupling.
 
-    Filters to `band` if given, standardises, embeds, reduces (to twice the channels, 80 at most)
-    and standardises again. Then fits zero-mean states with ``"hmm"`` or ``"dyneste"``. There are
-    15 lags; unless `n_lags` or `resample` is given, data above 500 Hz are first resampled to 250.
+    Standardises, embeds, reduces and standardises again. Then fits zero-mean states.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes. It needs a sampling rate.
+    n_states : int
+        The number of states.
+    model : {"hmm", "dyneste"}
+        The model of the states.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    orthogonalize : bool
+        Correct source leakage, by `prepare.Orthogonalize`.
+    align_signs : bool
+        Match the sources' signs across recordings, by `prepare.AlignSigns`.
+    resample : float, optional
+        A new sampling rate, in Hz.
+    n_lags : int, optional
+        The embedding's odd length, in samples: by default 15. Unless this or `resample` is given,
+        data above 500 Hz are first resampled to 250.
+    n_components : int, optional
+        For PCA: by default twice the channels, and 80 at most.
+    frequency_range : (float, float)
+        Of the spectra, in Hz.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
     Results
         ``summary``, ``transitions``, ``spectra``, two NMF ``bands``, ``power``, ``coherence``
         and the thresholded ``coherence_edges``.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.oscillating_networks(1500, 2, 4).data
+    >>> results = pyrodyn.pipelines.tde_hmm(data, n_states=2, n_lags=7)
+    >>> results["power"].sizes["state"]
+    2
     """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
     chosen = discrete(model, n_states, False)
@@ -144,7 +175,37 @@ def tde_dynemo(
     frequency_range: Band = (1, 45),
     **options: Any,
 ) -> Results:
-    """As `tde_hmm`, with DyNeMo and regression spectra. ``modes`` replaces ``transitions``."""
+    """As `tde_hmm`, with DyNeMo and regression spectra.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes. It needs a sampling rate.
+    n_modes : int
+        The number of modes.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    orthogonalize : bool
+        Correct source leakage, by `prepare.Orthogonalize`.
+    align_signs : bool
+        Match the sources' signs across recordings, by `prepare.AlignSigns`.
+    resample : float, optional
+        A new sampling rate, in Hz.
+    n_lags : int, optional
+        The embedding's odd length, in samples: by default 15. Unless this or `resample` is given,
+        data above 500 Hz are first resampled to 250.
+    n_components : int, optional
+        For PCA: by default twice the channels, and 80 at most.
+    frequency_range : (float, float)
+        Of the spectra, in Hz.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+
+    Returns
+    -------
+    Results
+        Those of `tde_hmm`, with ``modes`` in place of ``transitions``.
+    """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
     return _embedded(
         "TDE-DyNeMo",
@@ -204,7 +265,26 @@ def ae_hmm(
     smooth: int = 5,
     **options: Any,
 ) -> Results:
-    """Networks that differ in the amplitude envelope of one `band`, smoothed over `smooth` samples.
+    """Networks that differ in the amplitude envelope of one band.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes. It needs a sampling rate.
+    n_states : int
+        The number of states.
+    model : {"hmm", "dyneste"}
+        The model of the states.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    orthogonalize : bool
+        Correct source leakage, by `prepare.Orthogonalize`.
+    resample : float, optional
+        A new sampling rate, in Hz.
+    smooth : int
+        The odd length of the envelope's moving average, in samples.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -226,7 +306,30 @@ def ae_dynemo(
     smooth: int = 5,
     **options: Any,
 ) -> Results:
-    """As `ae_hmm`, with DyNeMo, and amplitude maps by regression."""
+    """As `ae_hmm`, with DyNeMo, and amplitude maps by regression.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes. It needs a sampling rate.
+    n_modes : int
+        The number of modes.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    orthogonalize : bool
+        Correct source leakage, by `prepare.Orthogonalize`.
+    resample : float, optional
+        A new sampling rate, in Hz.
+    smooth : int
+        The odd length of the envelope's moving average, in samples.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+
+    Returns
+    -------
+    Results
+        Those of `ae_hmm`, with ``modes`` in place of ``transitions``.
+    """
     return _enveloped(DyNeMo(n_modes), data, band, orthogonalize, resample, smooth, options)
 
 
@@ -259,8 +362,27 @@ def bursts(
 ) -> dict[str, Results]:
     """Bursts of oscillation, from one zero-mean model of each channel's delay embedding.
 
-    There are 21 lags; unless `n_lags` or `resample` is given, data above 500 Hz are first
-    resampled to 100.
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes. It needs a sampling rate.
+    n_states : int
+        The number of states.
+    model : {"hmm", "dyneste"}
+        The model of the states.
+    channels : list of str, optional
+        By default all.
+    band : (float, float), optional
+        Filter to these edges first, in Hz.
+    resample : float, optional
+        A new sampling rate, in Hz.
+    n_lags : int, optional
+        The embedding's odd length, in samples: by default 21. Unless this or `resample` is given,
+        data above 500 Hz are first resampled to 100.
+    frequency_range : (float, float)
+        Of the spectra, in Hz.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------

@@ -39,11 +39,13 @@ class Questions:
     covariates : list of str
         Labels to adjust those tests for.
     evoked : str or list of str
-        Events to test the time courses' response to, within `evoked_window` seconds of them.
+        Events to test the time courses' response to.
     n_surrogates : int
         For `pyrodyn.null_test`.
     agreement : int
         The runs that `pyrodyn.reproducibility` compares.
+    evoked_window : (float, float)
+        In seconds from those events.
     """
 
     group: str | None = None
@@ -56,12 +58,29 @@ class Questions:
 
     @classmethod
     def take_from(cls, options: dict[str, object]) -> Self:
-        """Remove the questions from a pipeline's options, which leaves those for `fit`."""
+        """Remove the questions from a pipeline's options, which leaves those for `fit`.
+
+        Parameters
+        ----------
+        options : dict
+            It is changed in place.
+
+        Returns
+        -------
+        Questions
+            Those that were among them.
+        """
         asked = {f.name: options.pop(f.name) for f in fields(cls) if f.name in options}
         return cls(**asked)  # type: ignore[arg-type]
 
     def rehearse(self, data: Dataset) -> None:
-        """Raise before training if the labels and events cannot answer the questions."""
+        """Raise before training if the labels and events cannot answer the questions.
+
+        Parameters
+        ----------
+        data : Dataset
+            The training data.
+        """
         require_int("n_surrogates", self.n_surrogates, 0)
         if self.agreement:
             require_int("agreement", self.agreement, 2)
@@ -76,7 +95,20 @@ class Questions:
     def of_statistics(
         self, values: xr.DataArray, n_permutations: int = 5000
     ) -> dict[str, xr.Dataset]:
-        """The group and paired tests of values that have a ``recording`` dimension."""
+        """The group and paired tests of values that have a ``recording`` dimension.
+
+        Parameters
+        ----------
+        values : DataArray (recording, ...)
+            With the labels as coordinates.
+        n_permutations : int
+            The size of the null distribution.
+
+        Returns
+        -------
+        dict
+            ``group_test`` and ``paired_test``, as far as they were asked for.
+        """
         tests: dict[str, tuple[Callable[..., xr.Dataset], str | None]] = {
             "group": (analysis.group_test, self.group),
             "paired": (analysis.paired_test, self.paired),
@@ -90,7 +122,18 @@ class Questions:
         }
 
     def of_summary(self, summary: xr.Dataset) -> dict[str, xr.Dataset]:
-        """Those tests, corrected for all states and statistics together."""
+        """Those tests, corrected for all states and statistics together.
+
+        Parameters
+        ----------
+        summary : xarray.Dataset
+            From `analysis.summarize`.
+
+        Returns
+        -------
+        dict
+            As for `of_statistics`.
+        """
         names = [name for name in _OF_MODES if name in summary]
         names = names or [name for name in _OF_STATES if name in summary]
         return self.of_statistics(summary[names].to_dataarray("statistic"))
@@ -98,7 +141,22 @@ class Questions:
     def of_events(
         self, data: Dataset, courses: object, n_permutations: int = 2000
     ) -> dict[str, xr.Dataset | xr.DataArray]:
-        """The evoked response, less its mean before the event, and its test."""
+        """The evoked response, less its mean before the event, and its test.
+
+        Parameters
+        ----------
+        data : Dataset
+            With the events.
+        courses : list of DataArray (time, state)
+            From `Fit.time_courses`.
+        n_permutations : int
+            The size of the null distribution.
+
+        Returns
+        -------
+        dict
+            ``evoked`` and ``evoked_test``, if they were asked for.
+        """
         if not self.evoked:
             return {}
         # One person's trials are the observations; of several, the people are.
@@ -111,7 +169,24 @@ class Questions:
     def of_model(
         self, model: Model, data: Dataset, steps: list[Step], options: dict[str, object]
     ) -> dict[str, xr.Dataset]:
-        """The answers that take further fits. `options` are those of the first."""
+        """The answers that take further fits.
+
+        Parameters
+        ----------
+        model : Model
+            That of the first fit.
+        data : Dataset
+            Its training data.
+        steps : list
+            Its preparation.
+        options : dict
+            Its options.
+
+        Returns
+        -------
+        dict
+            ``null_test`` and ``agreement``, as far as they were asked for.
+        """
         shared = {name: value for name, value in options.items() if name != "checkpoint"}
         found = {}
         if self.n_surrogates:

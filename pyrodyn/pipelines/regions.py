@@ -27,9 +27,21 @@ def fmri(
 ) -> Results:
     """States that differ in their mean activity and their connectivity.
 
-    Standardises each recording, reduces it to `n_components`, and fits ``"hmm"`` or ``"dyneste"``.
-    The default is a component for every 12 volumes of a typical recording, from 5 to 25. Maps are
-    of the part of each region's signal that the components keep.
+    Standardises each recording, reduces it, and fits states with means. Maps are of the part of
+    each region's signal that the components keep.
+
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    n_states : int
+        The number of states.
+    model : {"hmm", "dyneste"}
+        The model of the states.
+    n_components : int, optional
+        For PCA: by default one for every 12 volumes of a typical recording, from 5 to 25.
+    **options : dict
+        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------

@@ -39,9 +39,13 @@ class Results:
     Attributes
     ----------
     title : str
+        The report's heading.
     fit : Fit or None
-    analyses : dict of xarray objects
+        None for static networks.
+    analyses : dict
+        Labelled results by name.
     settings : dict
+        What the report says was run.
     warnings : list of str
         From the analyses. The fit's own are in ``fit.diagnostics``.
     """
@@ -64,8 +68,16 @@ class Results:
     ) -> None:
         """Write fit.nc, summary.csv, a netCDF file per analysis, figures/ and report.html.
 
-        With a `parcellation`, as for `plot.brain_maps`, maps and networks are drawn in the brain.
-        The figures' `formats` are any of png, svg and pdf.
+        Parameters
+        ----------
+        folder : path
+            It is made if it is missing.
+        overwrite : bool
+            Replace earlier results there.
+        parcellation : path, NIfTI image or array (channel, 3), optional
+            As for `plot.brain_maps`. Maps and networks are then drawn in the brain.
+        formats : str or list of str
+            Of the figures: any of png, svg and pdf.
         """
         from pyrodyn.report import page, write_csv
 

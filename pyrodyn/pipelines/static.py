@@ -28,11 +28,30 @@ def static_networks(
     covariates: Sequence[str] | None = None,
     client: Any = None,
 ) -> Results:
-    """Welch spectra, and power, coherence and envelope correlation in each of some named `bands`.
+    """Welch spectra, and power, coherence and envelope correlation in each of some bands.
 
-    The default bands are delta, theta, alpha and beta. ``coherence_edges`` and
-    ``envelope_correlation_edges`` keep the group's connections above `percentile`. `group`,
-    `paired` and `covariates` are as in `Questions`, and test the logarithm of the power.
+    Parameters
+    ----------
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    bands : dict, optional
+        ``{name: (low, high)}`` in Hz: by default delta, theta, alpha and beta.
+    frequency_range : (float, float)
+        Of the spectra, in Hz.
+    percentile : float
+        Out of 100. The edges keep the group's connections above it.
+    group, paired : str, optional
+        As in `Questions`. The logarithm of the power is tested.
+    covariates : list of str, optional
+        Labels to adjust those tests for.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
+
+    Returns
+    -------
+    Results
+        ``spectra``, ``power``, ``coherence``, ``envelope_correlation``, and the ``_edges`` of the
+        last two. It has no ``fit``.
     """
     data, notes = timed(data), list[str]()
     if bands is None:

@@ -37,7 +37,19 @@ def sensors(positions: dict[str, list[float]]) -> Any:
 def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) -> Any:
     """A scalp map per state.
 
-    `info` is an MNE Info with sensor positions. Without it the channels must have 10-05 names.
+    Parameters
+    ----------
+    values : DataArray (..., state, channel)
+        Such as `analysis.power_maps`. Other dimensions are averaged.
+    info : mne.Info, optional
+        With sensor positions. Without it the channels must have 10-05 names.
+    relative : bool
+        Show each state less the mean over time, or else over states.
+
+    Returns
+    -------
+    Figure
+        A panel per state, on one colour scale.
     """
     mne = optional("mne", "A scalp map")
     maps, label = relative_maps(values, relative)
@@ -147,7 +159,22 @@ def _glass_panels(array: xr.DataArray, scale: dict[str, Any], label: str) -> tup
 
 
 def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -> Any:
-    """A glass brain per state, from a NIfTI parcellation or (channel, 3) MNI coordinates."""
+    """A glass brain per state.
+
+    Parameters
+    ----------
+    values : DataArray (..., state, channel)
+        Such as `analysis.power_maps`. Other dimensions are averaged.
+    parcellation : path, NIfTI image or array (channel, 3)
+        The regions in the channels' order, or their MNI coordinates in mm.
+    relative : bool
+        Show each state less the mean over time, or else over states.
+
+    Returns
+    -------
+    Figure
+        A panel per state, on one colour scale.
+    """
     plotting = optional("nilearn.plotting", "A brain map")
     maps, label = relative_maps(values, relative)
     scale, rows = style.scale(maps.values), np.nan_to_num(maps.values)
@@ -175,7 +202,22 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
 
 
 def connectomes(networks: xr.DataArray, parcellation: Any, n_edges: int = 40) -> Any:
-    """The `n_edges` strongest non-zero connections of each state's network; see `brain_maps`."""
+    """The strongest non-zero connections of each state's network, in a glass brain.
+
+    Parameters
+    ----------
+    networks : DataArray (..., state, channel, channel_2)
+        Such as `analysis.coherence_networks`.
+    parcellation : path, NIfTI image or array (channel, 3)
+        The regions in the channels' order, or their MNI coordinates in mm.
+    n_edges : int
+        How many to draw for each state.
+
+    Returns
+    -------
+    Figure
+        A panel per state, on one colour scale.
+    """
     plotting = optional("nilearn.plotting", "A connectome")
     mean = style.group_mean(networks, "channel", "channel_2")
     edges, places = (

@@ -12,8 +12,17 @@ from pyrodyn.plot import style
 def residuals(checks: Any) -> Any:
     """A QQ plot and the autocorrelation, with a faint line for each channel and a bold one for all.
 
-    `checks` is the result of `Fit.residuals`, or of `analysis.residual_checks`. If the model holds,
-    the first lies on the diagonal and the second in the grey band.
+    If the model holds, the first lies on the diagonal and the second in the grey band.
+
+    Parameters
+    ----------
+    checks : list of DataArray (time, channel), or Dataset
+        From `Fit.residuals`, or from `analysis.residual_checks`.
+
+    Returns
+    -------
+    Figure
+        Two panels. Lags are in prepared samples.
     """
     if not isinstance(checks, xr.Dataset):
         checks = residual_checks(checks)

@@ -8,7 +8,20 @@ from pyrodyn.plot import style
 
 
 def null_test(gain: float, null: np.ndarray) -> Figure:
-    """The data's held-out gain over one state, beside those of stationary surrogates."""
+    """The data's held-out gain over one state, beside those of stationary surrogates.
+
+    Parameters
+    ----------
+    gain : float
+        In nats a sample, from `pyrodyn.null_test`.
+    null : array (surrogate,)
+        The same for the surrogates.
+
+    Returns
+    -------
+    Figure
+        A dot for each.
+    """
     figure, (axes,) = style.panels(1, size=(6, 1.5))
     axes.scatter(null, np.linspace(-0.2, 0.2, len(null)), s=16, color="grey")
     axes.scatter(gain, 1, s=50, color=style.colour(5))
@@ -18,7 +31,22 @@ def null_test(gain: float, null: np.ndarray) -> Figure:
 
 
 def by_label(values: xr.DataArray, label: str, test: xr.Dataset | None = None) -> Figure:
-    """A (recording, state) statistic for each value of a label, with a test's corrected p above."""
+    """A (recording, state) statistic for each value of a label, with a test's corrected p above.
+
+    Parameters
+    ----------
+    values : DataArray (recording, state)
+        Such as one variable of `analysis.summarize`.
+    label : str
+        A coordinate along ``recording``, such as ``"group"``.
+    test : xarray.Dataset, optional
+        From `analysis.group_test` or `analysis.paired_test`.
+
+    Returns
+    -------
+    Figure
+        Bars at the means, and a dot per recording.
+    """
     states, groups = values["state"].values, values[label].values
     levels = sorted(set(groups.tolist()) - {"n/a"})
     figure, (axes,) = style.panels(1, size=(max(4, 2 + 0.45 * len(states) * len(levels)), 3))

@@ -10,7 +10,20 @@ from pyrodyn.plot import style
 
 
 def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
-    """Each state's PSD and coherence, averaged over recordings and over these or all channels."""
+    """Each state's PSD and coherence, averaged over recordings and over these or all channels.
+
+    Parameters
+    ----------
+    estimates : xarray.Dataset
+        From `analysis.multitaper` or its like.
+    channels : str or list of str, optional
+        By default all.
+
+    Returns
+    -------
+    Figure
+        A line per state, against frequency in Hz.
+    """
     require(estimates, xr.Dataset, "the whole Dataset of spectra")
     chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
     curves = {f"PSD ({chosen['psd'].attrs.get('units', 'units² / Hz')})": chosen["psd"]}
@@ -32,7 +45,20 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
 
 
 def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
-    """(channel, channel_2) matrices for each state on one scale, or one (state, state_2) matrix."""
+    """(channel, channel_2) matrices for each state on one scale, or one (state, state_2) matrix.
+
+    Parameters
+    ----------
+    values : DataArray (..., state, channel, channel_2) or (state, state_2)
+        Such as ``fit.covariances``. Other dimensions are averaged.
+    diagonal : bool
+        False blanks the diagonal, which would often set the scale.
+
+    Returns
+    -------
+    Figure
+        A panel per matrix.
+    """
     if "state_2" in values.dims:
         stack, names, labels = (
             style.group_mean(values, "state_2").values[None],
@@ -86,7 +112,20 @@ def relative_maps(values: xr.DataArray, relative: bool) -> tuple[xr.DataArray, s
 
 
 def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:
-    """A value for each state and channel, for data without positions."""
+    """A value for each state and channel, for data without positions.
+
+    Parameters
+    ----------
+    values : DataArray (..., state, channel)
+        Such as `analysis.power_maps`. Other dimensions are averaged.
+    relative : bool
+        Show each state less the mean over time, or else over states.
+
+    Returns
+    -------
+    Figure
+        An image with a row per state.
+    """
     maps, label = relative_maps(values, relative)
     figure, (axes,) = style.panels(1, size=(8, 1.6 + 0.3 * len(maps)))
     image = axes.imshow(

@@ -16,7 +16,19 @@ def time_courses(
 ) -> Any:
     """Stacked time courses or paths of the first few recordings; blank where there is no answer.
 
-    `start` and `duration` are in the time axis's units. The default shows 2,000 samples.
+    Parameters
+    ----------
+    courses : list of DataArray (time, state) or (time,)
+        From `Fit.time_courses` or `Fit.state_paths`.
+    start, duration : float
+        In seconds, or samples where there is no rate. The default shows 2,000 samples.
+    n_recordings : int
+        The most to show.
+
+    Returns
+    -------
+    Figure
+        A panel per recording.
     """
     arrays = list(inputs.per_recording(courses)[:n_recordings])
     figure, panels = style.panels(len(arrays), 1, (9, 1.4 + 0.6 / len(arrays)), sharex=True)
@@ -38,7 +50,18 @@ def time_courses(
 
 
 def summary(statistics: xr.Dataset) -> Any:
-    """A panel for each (recording, state) statistic: bars at the mean, and a dot per recording."""
+    """A panel for each (recording, state) statistic: bars at the mean, and a dot per recording.
+
+    Parameters
+    ----------
+    statistics : xarray.Dataset
+        From `analysis.summarize` or `analysis.summarize_modes`.
+
+    Returns
+    -------
+    Figure
+        With a line for each credible interval, if there are any.
+    """
     require(statistics, xr.Dataset, "a Dataset, as from analysis.summarize")
     names = [str(n) for n, v in statistics.items() if set(v.dims) == {"recording", "state"}]
     names = [name for name in names if not name.endswith(("_lower", "_upper"))]
@@ -68,7 +91,22 @@ def summary(statistics: xr.Dataset) -> Any:
 
 
 def evoked(responses: xr.DataArray, test: xr.Dataset | None = None, alpha: float = 0.05) -> Any:
-    """Mean responses with standard errors. Bars below mark where `test` has p under `alpha`."""
+    """Mean responses with standard errors. Bars below mark where `test` has p under `alpha`.
+
+    Parameters
+    ----------
+    responses : DataArray (recording, time, state) or (trial, time, state)
+        From `analysis.evoked` or `analysis.epoch`.
+    test : xarray.Dataset, optional
+        From `analysis.evoked_test`.
+    alpha : float
+        The level of significance.
+
+    Returns
+    -------
+    Figure
+        A line per state, against seconds from the event.
+    """
     figure, (axes,) = style.panels(1, size=(7, 3.2))
     dim = next((d for d in ("recording", "trial") if d in responses.dims), None)
     mean, time = style.group_mean(responses, "time"), responses["time"].values
@@ -99,7 +137,18 @@ def evoked(responses: xr.DataArray, test: xr.Dataset | None = None, alpha: float
 
 
 def activation_mixtures(mixtures: xr.Dataset) -> Figure:
-    """Each mode's logits with the two Gaussians of `analysis.activation_mixtures`, and its threshold."""
+    """Each mode's logits with the two Gaussians of `analysis.activation_mixtures`, and its threshold.
+
+    Parameters
+    ----------
+    mixtures : xarray.Dataset
+        From `analysis.activation_mixtures`.
+
+    Returns
+    -------
+    Figure
+        A panel per mode.
+    """
     figure, panels = style.panels(mixtures.sizes["state"])
     for k, (title, axes) in enumerate(zip(style.titles(mixtures["threshold"]), panels)):
         own = mixtures.isel(state=k)

@@ -11,7 +11,18 @@ from pyrodyn.plot import style
 
 
 def training(history: pd.DataFrame) -> Any:
-    """The ELBO after each pass, from ``fit.history``, with any KL weight beside it."""
+    """The ELBO after each pass, from ``fit.history``, with any KL weight beside it.
+
+    Parameters
+    ----------
+    history : DataFrame
+        A row per pass.
+
+    Returns
+    -------
+    Figure
+        In nats.
+    """
     require(history, pd.DataFrame, "fit.history")
     columns = [name for name in ("elbo", "kl_weight") if name in history]
     figure, panels = style.panels(len(columns), size=(4.4, 2.8))
@@ -29,7 +40,18 @@ def training(history: pd.DataFrame) -> Any:
 
 
 def comparison(table: pd.DataFrame) -> Any:
-    """Each fit's shortfall from the best, with two paired standard errors, from `pyrodyn.compare`."""
+    """Each fit's shortfall from the best, with two paired standard errors, from `pyrodyn.compare`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A row per fit.
+
+    Returns
+    -------
+    Figure
+        In nats.
+    """
     figure, (axes,) = style.panels(1, size=(6, 1 + 0.4 * len(table)))
     rows = np.arange(len(table))
     axes.errorbar(
@@ -46,7 +68,18 @@ def comparison(table: pd.DataFrame) -> Any:
 
 
 def sweep(table: pd.DataFrame) -> Any:
-    """Log Bayes factors against one state, with a line per other setting, from a sweep's table."""
+    """Log Bayes factors against one state, with a line per other setting, from a sweep's table.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The ``table`` of `pyrodyn.sweep`.
+
+    Returns
+    -------
+    Figure
+        In nats, with one standard error.
+    """
     figure, (axes,) = style.panels(1, size=(6.4, 3.6))
     others = [name for name in table.index.names if name != "n_states"]
     for i, (_, rows) in enumerate(table.groupby(level=others) if others else [(None, table)]):

@@ -60,7 +60,26 @@ class Checked:
 
 
 def check(source: object, **options: Any) -> Checked:
-    """Read data as `pyrodyn.read` does, with its options, and list every problem instead of raising."""
+    """Read data as `pyrodyn.read` does, and list every problem instead of raising.
+
+    Parameters
+    ----------
+    source : path, object or list
+        As for `pyrodyn.read`.
+    **options : dict
+        Those of `pyrodyn.read`.
+
+    Returns
+    -------
+    Checked
+        Print it. It has ``recordings``, a table with a row for each; and ``errors``, ``warnings``
+        and ``contents``, which are lists of text.
+
+    Examples
+    --------
+    >>> pyrodyn.check(pyrodyn.simulate.markov(500).data).errors
+    []
+    """
     report = Checked()
     with notes.collecting() as told:
         recordings, found = _read_past_errors(source, options, report)

@@ -37,7 +37,12 @@ def envelope(x: np.ndarray) -> np.ndarray:
 class Bandpass(Step):
     """A Butterworth filter, run forwards and backwards so that nothing is delayed.
 
-    `low` and `high` are in Hz; None leaves that side open.
+    Parameters
+    ----------
+    low, high : float or None
+        The edges, in Hz. None leaves that side open.
+    order : int
+        Of the filter, in each direction.
     """
 
     def __init__(self, low: float | None, high: float | None, order: int = 5) -> None:
@@ -53,7 +58,13 @@ class Bandpass(Step):
 
 
 class Resample(Step):
-    """Change the sampling rate, in Hz, with a polyphase anti-aliasing filter."""
+    """Change the sampling rate, with a polyphase anti-aliasing filter.
+
+    Parameters
+    ----------
+    sampling_frequency : float
+        The new rate, in Hz.
+    """
 
     def __init__(self, sampling_frequency: float) -> None:
         self.sampling_frequency = positive("Resample's sampling_frequency", sampling_frequency)
@@ -73,7 +84,13 @@ class Resample(Step):
 
 
 class AmplitudeEnvelope(Step):
-    """The modulus of the analytic signal, with a centred moving average of `smooth` samples."""
+    """The modulus of the analytic signal.
+
+    Parameters
+    ----------
+    smooth : int
+        The odd length of a centred moving average, in samples.
+    """
 
     def __init__(self, smooth: int = 1) -> None:
         self.smooth = require_int("AmplitudeEnvelope's smooth", smooth)

@@ -33,8 +33,11 @@ def _channel_moments(signal: Signal) -> np.ndarray:
 class Standardize(Step):
     """Give each channel zero mean and unit variance.
 
-    By default each recording is standardised by itself. With ``pooled=True`` one mean and scale
-    per channel are learnt from the training data, so differences between recordings remain.
+    Parameters
+    ----------
+    pooled : bool
+        By default each recording is standardised by itself. With True, one mean and scale per
+        channel are learnt from the training data, so differences between recordings remain.
     """
 
     def __init__(self, pooled: bool = False) -> None:
@@ -77,6 +80,11 @@ class TimeDelayEmbed(Step):
     """Add lagged copies of each channel: ``TimeDelayEmbed(15)`` uses lags -7 to 7.
 
     The copies are ordered lag by lag. Samples within that reach of a segment's edge get no answer.
+
+    Parameters
+    ----------
+    n_lags : int
+        The odd number of copies, which are one sample apart.
     """
 
     def __init__(self, n_lags: int) -> None:
@@ -106,9 +114,16 @@ def _checked_moments(signal: Signal) -> Moments:
 
 
 class PCA(Step):
-    """Project on the training data's leading principal components, with unit variance if `whiten`.
+    """Project on the training data's leading principal components.
 
-    Asking for more than the data's rank is an error, unless `at_most` allows fewer.
+    Parameters
+    ----------
+    n_components : int
+        How many to keep.
+    whiten : bool
+        Give each unit variance.
+    at_most : bool
+        Take fewer if the data's rank is lower, which is otherwise an error.
     """
 
     def __init__(self, n_components: int, whiten: bool = False, at_most: bool = False) -> None:

@@ -265,7 +265,17 @@ def _survey(
 def apply(steps: Sequence[Step], data: Any) -> list[xr.DataArray]:
     """Learn the steps from `data` and apply them, to see what a model would be given.
 
-    Returns a (time, channel) array per recording, on its original time axis, with NaN in gaps.
+    Parameters
+    ----------
+    steps : list
+        Such as ``[Standardize(), PCA(10)]``.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+
+    Returns
+    -------
+    list of DataArray (time, channel)
+        One per recording, on its original time axis, with NaN in gaps.
     """
     data = as_dataset(data)
     return Preparation.learn(steps, data, Groups(data, Executor())).labelled(data)

@@ -42,6 +42,11 @@ class AlignSigns(Step):
     """Flip channels so that each recording's lagged correlations best match a group template.
 
     The sign of a source time course is arbitrary. The template is learnt from the training data.
+
+    Parameters
+    ----------
+    n_lags : int
+        Correlations are compared at this many lags, from zero samples on.
     """
 
     def __init__(self, n_lags: int = 8) -> None:

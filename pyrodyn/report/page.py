@@ -29,9 +29,18 @@ _NO_STAMPS = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"Creatio
 
 
 def write(path: str | Path, fit: Any, data: Any = None, parcellation: object = None) -> None:
-    """Write a report on a fit. With its training `data`, the report has spectra, networks and residuals too.
+    """Write a report on a fit, as one self-contained page.
 
-    With a `parcellation`, as for `plot.brain_maps`, those are drawn in the brain.
+    Parameters
+    ----------
+    path : path
+        The HTML file.
+    fit : Fit
+        From `pyrodyn.fit` or `pyrodyn.load`.
+    data : Dataset, optional
+        Its training data. The report then has spectra, networks and residuals too.
+    parcellation : path, NIfTI image or array (channel, 3), optional
+        As for `plot.brain_maps`. The networks are then drawn in the brain.
     """
     require(path, str | Path, "the report's path first, and then the fit")
     notes: list[str] = []

@@ -27,7 +27,15 @@ def _inert(value: Any) -> Any:
 
 
 def write_csv(path: str | Path, results: pd.DataFrame | xr.Dataset) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    path : path
+        The CSV file.
+    results : DataFrame or xarray.Dataset
+        Of a Dataset, the variables with the same dimensions as its first.
+    """
     frame = as_frame(results).map(_inert).rename(columns=_inert)
     with replacing(user_path(path)) as draft:
         frame.to_csv(draft, index=False, encoding="utf-8")

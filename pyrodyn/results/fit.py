@@ -40,6 +40,7 @@ class Fit:
     Attributes
     ----------
     model : Model
+        A copy that is bound to the training data.
     elbo : float
         A total in nats. `elbo_method` names the bound.
     history : DataFrame
@@ -55,6 +56,14 @@ class Fit:
     covariances : DataArray (state, channel, channel_2)
         The inverse of the expected precision, in the prepared data's units.
     means : DataArray (state, channel)
+        In the prepared data's units.
+
+    Examples
+    --------
+    >>> train, test = pyrodyn.simulate.markov(500, 2, 3, n_recordings=2).data
+    >>> fit = pyrodyn.fit(pyrodyn.HMM(2), train)
+    >>> fit.time_courses(test)[0].shape, fit.score(test).n_samples
+    ((500, 2), 500)
     """
 
     def __init__(self, record: Record, learnt: Learnt) -> None:
@@ -137,11 +146,24 @@ class Fit:
         client: object = None,
         kind: str | None = None,
     ) -> Sequence[xr.DataArray]:
-        """Per recording, (time, state) state probabilities or mixing coefficients; NaN in gaps.
+        """The states' probabilities, or the modes' mixing coefficients, at every sample.
 
-        With `weighted`, each mode is weighted by the trace of its covariance and the result is
-        renormalised, which gives its share of the variance. For M-DyNeMo, `kind` is ``"power"``,
-        the default, or ``"correlation"``, whose modes all have the same trace.
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        weighted : bool
+            Weight each mode by the trace of its covariance and renormalise, which gives its share
+            of the variance.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+        kind : {"power", "correlation"}, optional
+            For M-DyNeMo; by default its power modes.
+
+        Returns
+        -------
+        list of DataArray (time, state)
+            One per recording. Rows sum to one, and are NaN in gaps.
         """
         if self._is_second(kind):
             return self._record.second_courses(self._decode(data, client))
@@ -151,10 +173,27 @@ class Fit:
     def time_course_spread(
         self, data: object = None, weighted: bool = False, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """The standard deviation of the mixing coefficients or state indicators, as (time, state).
+        """The standard deviation of the mixing coefficients or state indicators.
 
         For mixing coefficients it is the guide's. That treats time points as independent and the
         modes as known, so it is not calibrated, and the arrays' ``about`` attribute says so.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        weighted : bool
+            Weight each mode by the trace of its covariance and renormalise, which gives its share
+            of the variance.
+        seed : int
+            The same seed gives the same result.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        list of DataArray (time, state)
+            One per recording, on the time courses' scale.
         """
         traces = self._record.traces() if weighted else None
         task = decoding.spreader(self.model, self._posterior, self._guide, traces)
@@ -167,9 +206,21 @@ class Fit:
     def state_paths(
         self, data: object = None, client: object = None, kind: str | None = None
     ) -> Sequence[xr.DataArray]:
-        """Per recording, the (time,) Viterbi path, likeliest state or largest mode; -1 in gaps.
+        """The Viterbi path, the likeliest state or the largest mode.
 
-        `kind` is as in `time_courses`.
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+        kind : {"power", "correlation"}, optional
+            For M-DyNeMo; by default its power modes.
+
+        Returns
+        -------
+        list of DataArray (time,)
+            One per recording, with the states' numbers, and -1 in gaps.
         """
         labelled = self._record.second_paths if self._is_second(kind) else self._record.paths
         return labelled(self._decode(data, client))
@@ -178,10 +229,26 @@ class Fit:
     def sample_paths(
         self, data: object = None, n_paths: int = 20, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """Per recording, (draw, time) paths from the posterior, each with its own parameters.
+        """Paths from the posterior, each with its own parameters.
 
         They are coherent in time, so lifetimes can be measured on them. DyNeSte's come from a
         particle smoother. DyNeMo's are of the largest mode, by a Markov approximation.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        n_paths : int
+            How many to draw.
+        seed : int
+            The same seed gives the same result.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        list of DataArray (draw, time)
+            One per recording, with the states' numbers, and -1 in gaps.
         """
         count = 1 if self._posterior.is_point else n_paths
         with isolated(seed):
@@ -211,10 +278,21 @@ class Fit:
 
         Parameters
         ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
         parameters : {"point", "posterior"}
             Plug in `parameters`, or average over their posterior for each segment or window.
         n_particles : int
             For DyNeMo and DyNeSte.
+        seed : int
+            The same seed gives the same result.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        Score
+            Its ``total`` and ``per_sample`` are in nats. Higher is better.
         """
         samples = self._prepare(data, client)
         found = self._score(samples, self.model.observation.lags, parameters, n_particles, seed)
@@ -247,9 +325,23 @@ class Fit:
     def sample(
         self, n_samples: int, seed: int = 0, parameters: str = "point", covariates: object = None
     ) -> xr.Dataset:
-        """Simulate one segment in prepared units: ``x`` (time, channel), ``time_course`` (time, state).
+        """Simulate one segment from the fitted model.
 
-        `covariates` is a table with a row for each sample, or a dictionary of columns or single values.
+        Parameters
+        ----------
+        n_samples : int
+            Its length in prepared samples.
+        seed : int
+            The same seed gives the same result.
+        parameters : {"point", "posterior"}
+            Plug in `parameters`, or one draw from their posterior.
+        covariates : DataFrame or dict, optional
+            A row for each sample, or a dictionary of columns or single values.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``x`` (time, channel) in prepared units, and ``time_course`` (time, state).
         """
         drawn = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         with isolated(seed), pyro.validation_enabled(False):
@@ -262,9 +354,23 @@ class Fit:
     def filter(
         self, data: object = None, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """Per recording, (time, state) probabilities given the samples up to each time, and no later.
+        """The states' probabilities given the samples up to each time, and no later.
 
         For the HMM, and by a particle filter for DyNeSte. It warns if the preparation looks ahead.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        seed : int
+            The same seed gives the same result.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        list of DataArray (time, state)
+            One per recording; NaN in gaps.
         """
         task = partial(sequential.filtered, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
@@ -276,11 +382,25 @@ class Fit:
     def residuals(
         self, data: object = None, seed: int = 0, client: object = None
     ) -> Sequence[xr.DataArray]:
-        """Per recording, (time, channel) pseudo-residuals of the prepared samples; NaN in gaps.
+        """Pseudo-residuals of the prepared samples.
 
         Each is the normal quantile of a value under its forecast from the earlier samples. If the
-        model holds, a channel's are independent and standard normal: see `plot.residuals`. Filtering
-        and embedding correlate them by construction.
+        model holds, a channel's are independent and standard normal: see `plot.residuals`.
+        Filtering and embedding correlate them by construction.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        seed : int
+            The same seed gives the same result.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        list of DataArray (time, channel)
+            One per recording, in standard deviations; NaN in gaps.
         """
         task = partial(sequential.residuals, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
@@ -302,13 +422,16 @@ class Fit:
 
         Parameters
         ----------
-        data
-            None for the training data.
+        data : Dataset or None
+            Unprepared. None stands for the training data.
         n_samples : int
             How many prepared samples to look ahead.
-        covariates
+        covariates : DataFrame or dict, optional
             Theirs, as in `sample`. Any that are left out stay at their last values.
-        n_draws, seed : int
+        n_draws : int
+            The number of continuations.
+        seed : int
+            The same seed gives the same result.
 
         Returns
         -------
@@ -331,11 +454,14 @@ class Fit:
 
         Parameters
         ----------
-        at
-            A table or dictionary of covariates, with a row for each case. Numbers that are left out are
-            at their means. By default: each level of the dynamics' one covariate, with the population for
-            ``Markov(by=)``; or else the average.
-        n_draws, seed : int
+        at : DataFrame or dict, optional
+            A table or dictionary of covariates, with a row for each case. Numbers that are left out
+            are at their means. By default: each level of the dynamics' one covariate, with the
+            population for ``Markov(by=)``; or else the average.
+        n_draws : int
+            From the posterior.
+        seed : int
+            The same seed gives the same result.
 
         Returns
         -------
@@ -353,20 +479,50 @@ class Fit:
     ) -> xr.Dataset:
         """The gradient of each recording's log likelihood at `parameters`: features for prediction.
 
-        There is a (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
-        With `normalize`, each recording's have unit length together. Their inner products are the
-        linear Fisher kernel of Ahrends, Woolrich and Vidaurre (2025). The states must sum out.
+        Their inner products are the linear Fisher kernel of Ahrends, Woolrich and Vidaurre (2025).
+        The states must sum out.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        normalize : bool
+            Give each recording's scores unit length together.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        xarray.Dataset
+            A (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
         """
         return features.fisher_scores(
             self._labeller, self._posterior.centre(), self._samples(data, client), normalize
         )
 
     def prepared(self, data: object = None) -> list[xr.DataArray]:
-        """Per recording, the (time, channel) samples that the model sees."""
+        """The samples that the model sees.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+
+        Returns
+        -------
+        list of DataArray (time, channel)
+            One per recording, on its original time axis, with NaN in gaps.
+        """
         return self._preparation.labelled(self._data(data))
 
     def channel_means(self) -> xr.DataArray:
-        """Each state's mean less the data's, mapped back as `channel_covariances` are: (state, channel)."""
+        """Each state's mean less the data's, mapped back to the original channels.
+
+        Returns
+        -------
+        DataArray (state, channel)
+            Units are as for `channel_covariances`.
+        """
         matrix, n_lags = self._preparation.to_lagged_channels()
         offsets = (self.means.values - self._summary.mean.cpu().numpy()) @ matrix.T
         coords = {"state": self.means.state, "channel": self._preparation.channels}
@@ -374,10 +530,17 @@ class Fit:
         return xr.DataArray(means, coords, list(coords), "mean")
 
     def channel_covariances(self, lagged: bool = False) -> xr.DataArray:
-        """`covariances` mapped back through alignment, PCA and embedding: (state, channel, channel_2).
+        """`covariances`, mapped back through alignment, PCA and embedding.
 
-        With `lagged` there is a ``lag`` dimension, in samples: cov(channel at t + lag, channel_2
-        at t). Units are those after any per-recording standardising that came before PCA.
+        Parameters
+        ----------
+        lagged : bool
+            Add a ``lag`` dimension, in samples: cov(channel at t + lag, channel_2 at t).
+
+        Returns
+        -------
+        DataArray (state, channel, channel_2)
+            Units are those after any per-recording standardising that came before PCA, squared.
         """
         found = self._preparation.to_channels(self.covariances.values)
         names, half = self._preparation.channels, found.shape[1] // 2
@@ -429,10 +592,22 @@ class Fit:
     def to_inference_data(
         self, data: object = None, n_draws: int | None = None, seed: int = 0
     ) -> Any:
-        """For ArviZ: InferenceData on 0.x, a DataTree on 1.x. Its size is bounded.
+        """Export to ArviZ, at a bounded size.
 
-        `n_draws` is the number in each chain; a sampler's own are thinned to it. Point estimates
-        are in the group point_estimate, and the posterior then holds latent states only.
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
+        n_draws : int, optional
+            In each chain. A sampler's own are thinned to it.
+        seed : int
+            The same seed gives the same result.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            For ArviZ 0.x or 1.x, with (chain, draw, ...) variables. Point estimates are in the
+            group point_estimate, and the posterior then holds latent states only.
         """
         tree = {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
         if (caveat := self._record.width_caveat) and not self._posterior.is_point:
@@ -443,6 +618,13 @@ class Fit:
         """Write one netCDF file, which `pyrodyn.load`, ArviZ and xarray can open.
 
         An earlier file of that name is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path : path
+            Usually ending in .nc.
+        overwrite : bool
+            With False, an existing file is an error.
         """
         if not overwrite and user_path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
@@ -457,8 +639,24 @@ class Fit:
 def load(path: str | Path, **parts: object) -> Fit:
     """Open a saved fit. No code in the file is run.
 
-    A fit with custom parts needs them again: ``observation=``, ``dynamics=``, ``priors=``,
-    ``prior_network=`` or ``encoder=``, or else the whole ``model=``.
+    Parameters
+    ----------
+    path : path
+        A file from `Fit.save`.
+    **parts : dict
+        A fit with custom parts needs them again: ``observation=``, ``dynamics=``, ``priors=``,
+        ``prior_network=`` or ``encoder=``, or else the whole ``model=``.
+
+    Returns
+    -------
+    Fit
+        It holds no training data, so pass them to methods that need them.
+
+    Examples
+    --------
+    >>> pyrodyn.fit(pyrodyn.HMM(2), pyrodyn.simulate.markov(200, 2, 3).data).save("hmm.nc")
+    >>> pyrodyn.load("hmm.nc").covariances.shape
+    (2, 3, 3)
     """
     record = Record.read(path)
     return Fit(record, saving.revive(record, user_path(path), parts))

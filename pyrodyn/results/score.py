@@ -31,7 +31,9 @@ class Score:
     Attributes
     ----------
     total, per_sample : float
+        In nats. Higher is better.
     n_samples : int
+        The prepared samples that were scored.
     standard_error : float
         Of `total`, over the rows of `units`.
     monte_carlo_error : float
@@ -40,14 +42,15 @@ class Score:
         How much `total` rose from a quarter of the particles or draws. Monte Carlo estimates are
         biased low, and this shows by roughly how much.
     method : str
+        How it was computed, in words.
     units : DataFrame
         ``log_likelihood`` and ``n_samples`` for each recording or, with under 8, each block.
     bias : float
         An estimate of how far `total` is too low: the larger of `quadrupling_change` and the
         shortfall that the spread of the draws implies. Zero where the score is exact.
     pointwise : list of DataArray (time,)
-        Per recording, the log density of each prepared sample given those before it, in nats.
-        NaN in gaps. A window's density is divided evenly among its samples.
+        Per recording, the log density of each prepared sample given those before it, in nats. NaN
+        in gaps. A window's density is divided evenly among its samples.
     """
 
     total: float

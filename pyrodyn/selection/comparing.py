@@ -58,8 +58,20 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits by held-out log likelihood, on the samples that all of them score.
 
-    The fits must share their training data and preparation. `parameters` and `n_particles` are as
-    for `Fit.score`.
+    Parameters
+    ----------
+    fits : dict
+        ``{name: Fit}``. They must share their training data and preparation.
+    test : Dataset
+        Unprepared data that they were not trained on.
+    parameters : {"point", "posterior"}
+        As for `Fit.score`.
+    n_particles : int
+        For the recurrent models.
+    seed : int
+        The same seed gives the same result.
+    client : dask.distributed.Client, optional
+        Spreads the recordings over a cluster.
 
     Returns
     -------
@@ -69,6 +81,13 @@ def compare(
         against one state with the fit's own observation model: the best such fit given, or else
         one made here. ``attrs["static"]`` names them. ELBOs are comparable only where
         ``elbo_is_bound``.
+
+    Examples
+    --------
+    >>> train, test = pyrodyn.simulate.markov(1000, 2, 5, n_recordings=2).data
+    >>> fits = {f"{n} states": pyrodyn.fit(pyrodyn.HMM(n), train) for n in (1, 2)}
+    >>> pyrodyn.compare(fits, test).index[0]
+    '2 states'
     """
     require_comparable(fits, parameters)
     preparation = learnt_of(next(iter(fits.values()))).preparation

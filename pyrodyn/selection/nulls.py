@@ -105,18 +105,40 @@ def null_test(
 
     Parameters
     ----------
+    model : Model
+        Such as ``pyrodyn.HMM(n_states=8)``.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    prepare : list, optional
+        Steps from `pyrodyn.prepare`, in order.
     n_surrogates : int
         The smallest possible p is 1 / (n_surrogates + 1).
     surrogates : {"phase", "heavy_tails"}
         Random phases keep each segment's cross spectra exactly, and make the samples Gaussian, so
         heavy tails alone can give a small p. The other kind keeps those: it shuffles the residuals
         of each recording's autoregression, and so keeps the cross spectra as far as that fits.
-    by
+    by : str, optional
         What the halves are made of, as in `Dataset.split`.
-    client
-        Spreads the fits over a Dask cluster.
-    **options
-        For `fit`.
+    seed : int
+        The same seed gives the same result.
+    progress : bool
+        Show a progress bar.
+    client : dask.distributed.Client, optional
+        Spreads the fits over a cluster.
+    **options : dict
+        For `pyrodyn.fit`.
+
+    Returns
+    -------
+    NullTest
+        The data's ``gain`` over one state, in held-out nats a sample; the surrogates' gains,
+        ``null`` (surrogate,); and ``p``. It has a ``plot`` method.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(600, 2, 5).data
+    >>> pyrodyn.null_test(pyrodyn.HMM(2), data, n_surrogates=3).p
+    0.25
     """
     require(model, Model, "the model first, such as pyrodyn.HMM(n_states=8)")
     one_of("kind of surrogates", surrogates, KINDS)

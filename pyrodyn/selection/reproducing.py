@@ -46,6 +46,29 @@ def reproducibility(
     States are matched by the RV coefficient of their covariances, and numbered as in the run with
     the best ELBO. The preparation is learnt once, from all the data, so that all share one space.
 
+    Parameters
+    ----------
+    model : Model
+        Such as ``pyrodyn.HMM(n_states=8)``.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    n_runs : int
+        Fits to all the data, each with its own seed.
+    n_splits : int
+        Pairs of fits to random halves.
+    by : str, optional
+        What the halves are made of, as in `Dataset.split`.
+    prepare : list, optional
+        Steps from `pyrodyn.prepare`, in order.
+    seed : int
+        The same seed gives the same result.
+    progress : bool
+        Show a progress bar.
+    client : dask.distributed.Client, optional
+        Spreads the fits over a cluster.
+    **options : dict
+        For `pyrodyn.fit`.
+
     Returns
     -------
     Dataset
@@ -53,6 +76,12 @@ def reproducibility(
         one half against the other. ``between_states`` (state): the best run's state against the
         nearest other state, which is the level that the two must exceed to mean anything. A state
         that either fit leaves unused has NaN.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(1000, 2, 5).data
+    >>> pyrodyn.reproducibility(pyrodyn.HMM(2), data, n_runs=2, n_splits=1)["split_half"].shape
+    (1, 2)
     """
     data, executor = as_dataset(data), executor_for(client)
     halves = [

@@ -95,20 +95,49 @@ def sweep(
     model : Model
         Its other settings are kept. One state is always tried, as the static model; that does
         without any prior whose shape needs more states.
-    n_states, window, eta : sequences
-        The last two are the Wishart mixture's.
-    n_folds, by
-        Cross-validation, as in `Dataset.folds`; or give one `test` set.
+    data : Dataset
+        Or anything that `pyrodyn.read` takes.
+    n_states : list of int, optional
+        The numbers of states to try.
+    window : list of int, optional
+        The Wishart mixture's windows, in samples.
+    eta : list of float, optional
+        Its fixed values of eta.
+    n_folds : int
+        Of cross-validation, as in `Dataset.folds`.
+    by : str, optional
+        What the folds are made of, as in `Dataset.split`.
+    test : Dataset, optional
+        One test set, in place of folds.
     parameters : {"point", "posterior"}
         As for `Fit.score`.
+    prepare : list, optional
+        Steps from `pyrodyn.prepare`, in order.
     n_surrogates : int
         If given, the best setting with several states goes through `null_test`.
-    client
-        Spreads the fits over a Dask cluster.
-    **options
-        For `fit`, such as ``n_restarts``. Any other name is an argument of the model's
-        constructor, with a list of values to try, or ``{label: value}``: for instance
-        ``priors=[{}, {"transition": priors.Sticky(100)}]`` or ``hidden_size=[32, 64]``.
+    seed : int
+        The same seed gives the same result.
+    progress : bool
+        Show a progress bar.
+    client : dask.distributed.Client, optional
+        Spreads the fits over a cluster.
+    **options : dict
+        For `fit`, such as ``n_restarts``. Any other name is an argument of the model's constructor,
+        with a list of values to try, or ``{label: value}``: for instance ``priors=[{},
+        {"transition": priors.Sticky(100)}]`` or ``hidden_size=[32, 64]``.
+
+    Returns
+    -------
+    Sweep
+        Its ``table`` has a row per setting, with the columns of `compare` in nats. ``best`` is the
+        setting with the highest score, and ``simplest`` the tied one with fewest states. It also
+        has ``window``, ``null`` and a ``plot`` method.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(1000, 2, 5).data
+    >>> pyrodyn.sweep(pyrodyn.HMM(2), data, n_states=[2], n_folds=2).best
+    {'n_states': 2}
     """
     data = as_dataset(data)
     one_of("value of parameters", parameters, ["point", "posterior"])

@@ -13,7 +13,22 @@ _MATRIX = ("state", "channel", "channel_2")
 
 
 def random_covariances(n_states: int, n_channels: int, seed: Any = 0) -> np.ndarray:
-    """W W' + 1e-6 I, as in the DyNeMo paper: W is Normal(0, 0.1^2), plus 1 / D on some rows."""
+    """W W' + 1e-6 I, as in the DyNeMo paper: W is Normal(0, 0.1^2), plus 1 / D on some rows.
+
+    Parameters
+    ----------
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    seed : int or numpy.random.Generator
+        The same seed gives the same result.
+
+    Returns
+    -------
+    array (state, channel, channel)
+        Positive-definite matrices.
+    """
     rng = np.random.default_rng(seed)
     roots = rng.normal(0, 0.1, (n_states, n_channels, n_channels))
     for root in roots:
@@ -77,7 +92,42 @@ def markov(
     sampling_frequency: float | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """A hidden Markov chain that keeps its state with probability `stay`, or follows `transition`."""
+    """Gaussian states that follow a Markov chain.
+
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    stay : float
+        The probability of keeping the state from one sample to the next.
+    transition : array (state, state), optional
+        From row to column. It replaces `stay`.
+    covariances : array (state, channel, channel), optional
+        By default from `random_covariances`.
+    means : array (state, channel), optional
+        By default zero.
+    n_recordings : int
+        They share their parameters.
+    sampling_frequency : float, optional
+        In Hz. Without it, times are in samples.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Simulation
+        The ``data``, and the true paths and parameters.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.markov(500, n_states=2, n_channels=3)
+    >>> truth.data[0].values.shape, truth.state_paths[0].shape
+    ((500, 3), (500,))
+    """
     require_sizes(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
@@ -115,7 +165,32 @@ def semi_markov(
     sampling_frequency: float | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """States with Gamma(`shape`, `scale`) lifetimes in samples: the papers' long-range simulation."""
+    """States with Gamma lifetimes: the papers' long-range simulation.
+
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    shape, scale : float
+        The mean lifetime is their product, in samples. A shape of 1 is Markov.
+    covariances : array (state, channel, channel), optional
+        By default from `random_covariances`.
+    n_recordings : int
+        They share their parameters.
+    sampling_frequency : float, optional
+        In Hz. Without it, times are in samples.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Simulation
+        The ``data``, and the true paths and parameters.
+    """
     require_sizes(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
@@ -143,7 +218,26 @@ def soft_mixing(
     n_recordings: int = 1,
     seed: int = 0,
 ) -> Simulation:
-    """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second."""
+    """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second.
+
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_modes : int
+        The number of modes.
+    n_channels : int
+        The number of channels.
+    n_recordings : int
+        They share their parameters.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Simulation
+        The ``data``, and the true mixing coefficients as ``time_courses``.
+    """
     require_sizes(
         n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings
     )
@@ -178,8 +272,27 @@ def windowed(
 ) -> Simulation:
     """An independent state per `window`, as in section 2.4 of the Wishart mixture paper.
 
-    The data are `signal` (the paper's gamma) times the states' samples, plus 1 - `signal` times
-    white noise.
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    window : int
+        In samples.
+    signal : float
+        The paper's gamma. The data are this much of the states' samples, and the rest white noise.
+    n_recordings : int
+        They share their parameters.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Simulation
+        The ``data``, and the true paths and parameters.
     """
     require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, window=window)
     rng = np.random.default_rng(seed)
@@ -208,8 +321,27 @@ def two_chains(
 ) -> tuple[Simulation, Simulation]:
     """M-DyNeMo's simulation: one ring of states sets the power, and an independent one the correlations.
 
-    Both come from `random_covariances`, and the means are zero. The result is the same data twice:
-    with the truth of the power, and with that of the correlations.
+    Both come from `random_covariances`, and the means are zero.
+
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_modes : int
+        The number of modes.
+    n_channels : int
+        The number of channels.
+    stay : float
+        The probability that a ring keeps its state from one sample to the next.
+    n_recordings : int
+        They share their parameters.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    tuple of Simulation
+        The same data twice: with the truth of the power, and with that of the correlations.
     """
     require_sizes(
         n_samples=n_samples, n_modes=n_modes, n_channels=n_channels, n_recordings=n_recordings

@@ -24,9 +24,33 @@ def oscillating_networks(
 ) -> Simulation:
     """Networks that take turns to oscillate, over unit-variance reddish noise.
 
-    In each state a third of the channels carry a sine wave of this `amplitude` with fixed phase
-    lags. Frequencies default to a spread from 6 to 30 Hz; lifetimes are Gamma, in seconds.
-    ``parameters`` holds each state's ``frequency`` and (state, channel) ``amplitude``.
+    In each state a third of the channels carry a sine wave, with fixed phase lags.
+
+    Parameters
+    ----------
+    n_samples : int
+        The samples in each recording.
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    frequencies : list of float, optional
+        One per state, in Hz. By default they spread from 6 to 30.
+    amplitude : float
+        Of the wave, in standard deviations of the noise.
+    mean_lifetime : float
+        In seconds. Lifetimes are Gamma.
+    n_recordings : int
+        They share their parameters.
+    sampling_frequency : float
+        In Hz.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    Simulation
+        Its ``parameters`` hold each state's ``frequency`` and (state, channel) ``amplitude``.
     """
     from scipy.signal import lfilter
 

@@ -18,8 +18,13 @@ class Simulation:
     Attributes
     ----------
     data : Dataset
-    time_courses, state_paths : list of DataArray
+        The recordings.
+    time_courses : list of DataArray (time, state)
+        One-hot states, or mixing coefficients.
+    state_paths : list of DataArray (time,)
+        The state, or the largest mode.
     parameters : xarray.Dataset
+        Such as ``covariance`` (state, channel, channel_2).
     """
 
     data: Dataset

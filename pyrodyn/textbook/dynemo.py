@@ -17,7 +17,22 @@ from torch.nn.functional import softplus
 
 
 class DyNeMo(nn.Module):
-    """The networks, with the model and the guide that use them."""
+    """The networks, with the model and the guide that use them.
+
+    Parameters
+    ----------
+    n_modes : int
+        The number of modes.
+    n_channels : int
+        The number of channels.
+    hidden_size : int
+        Units in each LSTM.
+
+    Other Parameters
+    ----------------
+    x : (time, channel) tensor
+        Standardised samples, in float32.
+    """
 
     def __init__(self, n_modes: int, n_channels: int, hidden_size: int = 16) -> None:
         super().__init__()

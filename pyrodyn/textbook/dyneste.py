@@ -24,7 +24,24 @@ class OneHot(dist.OneHotCategorical):
 
 
 class DyNeSte(nn.Module):
-    """The networks, with the model and the guide that use them."""
+    """The networks, with the model and the guide that use them.
+
+    Parameters
+    ----------
+    n_states : int
+        The number of states.
+    n_channels : int
+        The number of channels.
+    hidden_size : int
+        Units in each LSTM.
+
+    Other Parameters
+    ----------------
+    x : (time, channel) tensor
+        Standardised samples, in float32.
+    temperature : float
+        Of the Gumbel-Softmax draws. Near zero they are one-hot.
+    """
 
     def __init__(self, n_states: int, n_channels: int, hidden_size: int = 16) -> None:
         super().__init__()

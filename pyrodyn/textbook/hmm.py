@@ -16,7 +16,15 @@ from torch.distributions import constraints
 
 
 def model(x: Tensor, n_states: int) -> None:
-    """p(x, states, parameters), equation (1)."""
+    """p(x, states, parameters), equation (1).
+
+    Parameters
+    ----------
+    x : (time, channel) tensor
+        Standardised samples.
+    n_states : int
+        The number of states.
+    """
     n_samples, n_channels = x.shape
     covariance = torch.atleast_2d(x.T.cov(correction=0))
     flat = x.new_ones(n_states)
@@ -44,7 +52,15 @@ def model(x: Tensor, n_states: int) -> None:
 
 
 def guide(x: Tensor, n_states: int) -> None:
-    """q(parameters), with a factor in each prior's family. The states are summed out instead."""
+    """q(parameters), with a factor in each prior's family. The states are summed out instead.
+
+    Parameters
+    ----------
+    x : (time, channel) tensor
+        Standardised samples.
+    n_states : int
+        The number of states.
+    """
     n_channels = x.shape[1]
     positive, triangular = constraints.positive, constraints.lower_cholesky
     eye = torch.eye(n_channels, dtype=x.dtype).repeat(n_states, 1, 1)
@@ -69,6 +85,18 @@ def wishart(df: Tensor, root: Tensor) -> dist.Delta:
     """A draw from the Wishart with mean root root', carrying its log density.
 
     This is Bartlett's construction. torch's own sampler warns falsely of singular draws.
+
+    Parameters
+    ----------
+    df : (state,) tensor
+        The degrees of freedom.
+    root : (state, channel, channel) tensor
+        Lower triangular.
+
+    Returns
+    -------
+    Delta
+        At the (state, channel, channel) draw.
     """
     scale_root = root / df[:, None, None].sqrt()
     diagonal = dist.Chi2(df[:, None] - torch.arange(root.shape[-1])).rsample().sqrt()

@@ -16,7 +16,17 @@ from torch.distributions import constraints
 
 
 def model(x: Tensor, n_states: int, window: int) -> None:
-    """p(x, states, parameters), equation (1)."""
+    """p(x, states, parameters), equation (1).
+
+    Parameters
+    ----------
+    x : (time, channel) tensor
+        Standardised samples.
+    n_states : int
+        The number of states.
+    window : int
+        In samples.
+    """
     n_channels = x.shape[1]
     windows = x.reshape(-1, window, n_channels)
     eye = torch.eye(n_channels, dtype=x.dtype)
@@ -41,7 +51,17 @@ def model(x: Tensor, n_states: int, window: int) -> None:
 
 
 def guide(x: Tensor, n_states: int, window: int) -> None:
-    """q(parameters), equations (3), (4) and (6). The states are summed out, in place of (5)."""
+    """q(parameters), equations (3), (4) and (6). The states are summed out, in place of (5).
+
+    Parameters
+    ----------
+    x : (time, channel) tensor
+        Standardised samples.
+    n_states : int
+        The number of states.
+    window : int
+        In samples.
+    """
     n_channels = x.shape[1]
     positive, triangular = constraints.positive, constraints.lower_cholesky
 
@@ -64,6 +84,18 @@ def wishart(df: Tensor, root: Tensor) -> dist.Delta:
     """A draw from the Wishart with mean root root', carrying its log density.
 
     This is Bartlett's construction. torch's own sampler warns falsely of singular draws.
+
+    Parameters
+    ----------
+    df : (state,) tensor
+        The degrees of freedom.
+    root : (state, channel, channel) tensor
+        Lower triangular.
+
+    Returns
+    -------
+    Delta
+        At the (state, channel, channel) draw.
     """
     scale_root = root / df[:, None, None].sqrt()
     diagonal = dist.Chi2(df[:, None] - torch.arange(root.shape[-1])).rsample().sqrt()

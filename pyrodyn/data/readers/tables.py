@@ -37,6 +37,18 @@ def read_table(
 
     Columns of numbers become numbers, except identifiers with leading zeros. ``n/a`` is missing,
     and a last row of totals is left out. Stray text in a column of numbers is named in a warning.
+
+    Parameters
+    ----------
+    path : path
+        A text file with a row of column names.
+    delimiter, decimal, encoding : str, optional
+        Settle what the file leaves ambiguous. The error message says which is needed.
+
+    Returns
+    -------
+    DataFrame
+        A row for each participant or event.
     """
     table = typed_table(path, Options(delimiter=delimiter, decimal=decimal, encoding=encoding))
     if "onset" not in table:  # the codes of events often mix numbers and words

@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+SOURCE := $(wildcard pyrodyn/*.py pyrodyn/*/*.py)
+NOTEBOOKS := $(patsubst tutorials/%.py,docs/tutorials/%.ipynb,$(wildcard tutorials/*.py))
 
 .PHONY: demo test lint docs
 
@@ -16,10 +18,14 @@ lint: .venv/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p pyrodyn
 
-docs: .venv/.development
-	$(BIN)/python docs/build_tutorials.py
-	$(BIN)/mkdocs build --quiet
+docs: $(NOTEBOOKS)
+	$(BIN)/mkdocs build --strict --quiet
 	@echo "Open site/index.html"
+
+docs/tutorials/%.ipynb: tutorials/%.py .venv/.development $(SOURCE)
+	mkdir -p $(@D)
+	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 \
+	  jupytext --quiet --to ipynb --set-kernel python3 --execute --output $@ $<
 
 .venv/.core: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -28,7 +34,7 @@ docs: .venv/.development
 	touch $@
 
 .venv/.development: .venv/.core requirements-dev.txt
-	$(INSTALL) --editable ".[neuro,cluster]" --requirement requirements-dev.txt
+	$(INSTALL) --editable ".[neuro,cluster,course]" --requirement requirements-dev.txt
 	touch $@
 
 # ArviZ 1.x needs Python 3.12. Where there is one, it gets an environment without torch.

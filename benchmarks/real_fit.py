@@ -51,11 +51,13 @@ def compare(study, peers):
         {"mean": f.means, "covariance": f.covariances, "transition": f.parameters["transition"]}
         for f in fits
     ]
+    ours = [{name: array.values for name, array in own.items()} for own in ours]
     show(
         f"{study.__name__}, {n_samples} samples",
         seconds=np.array(seconds),
         passes=[len(fit.history) for fit in fits],
-        held_out=[f"{held_out({k: v.values for k, v in own.items()}, test):.3f}" for own in ours],
+        training=[f"{held_out(own, train):.3f}" for own in ours],
+        held_out=[f"{held_out(own, test):.3f}" for own in ours],
         behind_best=np.array([(best.elbo - fit.elbo) / n_samples for fit in fits]),
         dice_with_best=np.array([analysis.dice(best.state_paths(), f.state_paths()) for f in fits]),
         worst_restart=max(best.elbo - fit.elbo for fit, _ in runs) / n_samples,
@@ -71,6 +73,7 @@ def compare(study, peers):
         show(
             f"  {name}",
             seconds=found["seconds"],
+            training=f"{held_out(found, train):.3f}",
             held_out=f"{held_out(found, test):.3f}",
             ratios=found["seconds"] / np.array(seconds),
         )

@@ -5,11 +5,14 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.extras import optional
-from pyrodyn.data import Dataset, read
+from pyrodyn.data import Dataset, Recording, read
+from pyrodyn.simulate import eyes, windowed
 
-__all__ = ["eegbci", "nitime_fmri"]
+__all__ = ["eegbci", "eyes_or_simulation", "fmri_or_simulation", "nitime_fmri"]
 
 _TASKS = {1: "eyes open", 2: "eyes closed"}
 
@@ -24,6 +27,17 @@ def nitime_fmri() -> Dataset:
         raise InputError("This table comes with nitime. Install it with `pip install nitime`.")
     table = Path(package.origin).parent / "data" / "fmri_timeseries.csv"
     return read(table, 1 / 1.89, exclude=["WM", "Vent", "Brain"])
+
+
+def fmri_or_simulation() -> Dataset:
+    """`nitime_fmri`, or a simulation of its size if nitime is absent. It prints which."""
+    try:
+        data = nitime_fmri()
+    except InputError as error:
+        print(f"SIMULATED data, not fMRI. {error}")
+        return windowed(250, 2, 28, signal=0.4).data
+    print("REAL resting fMRI, from the nitime package.")
+    return data
 
 
 def eegbci(
@@ -65,3 +79,52 @@ def eegbci(
         "task": [_TASKS.get(run, "movement") for _, run in wanted],
     }
     return read(files, labels=labels)
+
+
+def eyes_or_simulation(subjects: Sequence[int] = (1,)) -> Dataset:
+    """Twelve channels of `eegbci` at rest, or a simulation if the files are absent. It prints which.
+
+    Parameters
+    ----------
+    subjects : list of int
+        From 1 to 109. ``eegbci(subjects, download=True)`` fetches their files.
+
+    Returns
+    -------
+    Dataset
+        For each subject, a minute with the eyes open and then one with them closed, in volts at
+        160 Hz. The labels are ``subject`` and ``task``. Simulated recordings say so in their names.
+    """
+    subjects = list(subjects)
+    cases = [(subject, run) for subject in subjects for run in _TASKS]
+    try:
+        arrays, origin = [_course_channels(recording) for recording in eegbci(subjects)], "Subject"
+        print("REAL EEG of Schalk et al. (2004), from PhysioNet.")
+    except InputError as error:
+        print(
+            f"SIMULATED data, not EEG. {error}\n"
+            f"To fetch the real files: pyrodyn.datasets.eegbci({subjects}, download=True)"
+        )
+        arrays = [
+            eyes.resting_eeg(_TASKS[run] == "eyes closed", np.random.default_rng([subject, run]))
+            for subject, run in cases
+        ]
+        origin = "Simulated subject"
+    return Dataset(
+        [
+            Recording(
+                values,
+                channels=eyes.CHANNELS,
+                sampling_frequency=eyes.RATE,
+                name=f"{origin} {subject}, {_TASKS[run]}",
+                labels={"subject": f"{subject:03}", "task": _TASKS[run]},
+            )
+            for values, (subject, run) in zip(arrays, cases)
+        ]
+    )
+
+
+def _course_channels(recording: Recording) -> np.ndarray:
+    names = [name.rstrip(".") for name in recording.channels]  # the files pad them with dots
+    minute = recording.values[: int(60 * eyes.RATE)]  # some files end in a second of zeros
+    return minute[:, [names.index(name) for name in eyes.CHANNELS]]

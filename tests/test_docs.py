@@ -1,11 +1,9 @@
-"""The tutorials and the manual's code samples run."""
+"""The manual's code samples run."""
 
 import os
 import re
-import runpy
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -17,14 +15,6 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python\n" in page.read_text("utf-8")
 ]
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
-def test_a_tutorial_runs_and_draws(script, monkeypatch, tmp_path):
-    monkeypatch.setenv("PYRODYN_SMALL", "1")
-    monkeypatch.setenv("PYRODYN_EEGBCI", str(tmp_path))
-    runpy.run_path(str(script))
-    assert plt.get_fignums() and "**Exercise.**" in script.read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
@@ -53,8 +43,5 @@ def test_a_pages_code_runs(page, monkeypatch, tmp_path):
     assert "pyrodyn" in namespace
 
 
-def test_every_public_name_is_documented():
-    for name in pyrodyn.__all__:
-        item = getattr(pyrodyn, name)
-        for part in [item, *(getattr(item, inner) for inner in getattr(item, "__all__", ()))]:
-            assert part.__doc__, part
+def test_the_citation_is_for_this_version():
+    assert f"\nversion: {pyrodyn.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

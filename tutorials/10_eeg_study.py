@@ -1,79 +1,218 @@
 # %% [markdown]
 # # 10. An EEG study, from files to a report
 #
-# **Which network do people enter when they close their eyes?** We use the recordings of Schalk et
-# al. (2004), from PhysioNet. Fetch them once with
-# `pyrodyn.datasets.eegbci(range(1, 9), download=True)`, or name their folder in `PYRODYN_EEGBCI`.
+# **Which network do people enter when they close their eyes?** So far we have modelled one person.
+# A study asks about people in general, and that changes what counts as evidence. This tutorial goes
+# through a whole analysis: checking the files, fitting one model to everybody, describing its
+# states, and testing a difference between two conditions.
 #
-# The model is a zero-mean HMM of the embedded, reduced signal $y_t$:
+# ## The data
 #
-# $$s_t \sim \mathrm{Categorical}(A_{s_{t-1}}), \quad y_t \sim \mathcal{N}(0, C_{s_t})$$
+# Eight people each rest for a minute with their eyes open, and for a minute with them closed. The
+# recordings are those of Schalk et al. (2004). Fetch them once with
+# `pyrodyn.datasets.eegbci(range(1, 9), download=True)`. Otherwise the first line printed will tell
+# you that you are looking at a simulation, with the effect built in.
 
 # %%
-import inspect
+import itertools
 import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from pyro import poutine
+from pyro.infer import TraceEnum_ELBO
 
 import pyrodyn
-from pyrodyn import analysis, observations, plot, prepare, simulate
+from pyrodyn import analysis, observations, plot, prepare
+from pyrodyn.textbook import hmm
 
-print(inspect.getsource(pyrodyn.HMM.model))
-try:
-    data, real = pyrodyn.datasets.eegbci(subjects=range(1, 9), runs=[1, 2]), True
-except pyrodyn.InputError as error:
-    print(f"{error}\nUsing SIMULATED data instead, with more alpha when the eyes are closed.")
-    truth, real = (
-        simulate.oscillating_networks(4000, 3, 9, frequencies=[10, 18, 26], n_recordings=16),
-        False,
-    )
-    recordings = [recording.values.copy() for recording in truth.data]
-    for closed, path in zip(recordings[1::2], truth.state_paths[1::2]):
-        alpha = closed[path == 0]
-        closed[: len(alpha)] = alpha
-    labels = {"subject": [i // 2 for i in range(16)], "task": ["eyes open", "eyes closed"] * 8}
-    data = pyrodyn.read(recordings, 100, labels=labels)
+data = pyrodyn.datasets.eyes_or_simulation(subjects=range(1, 9))
 print(pyrodyn.check(data[:4]))
+plot.signals(data[0], duration=5)
+plot.signals(data[1], duration=5)
+plt.show()
 
 # %% [markdown]
-# Always check first. Next we fit one model to everybody. Standardising each recording stops the
-# states from sorting people by amplitude.
+# Always check first. `check` lists flat channels, gaps, spikes and recordings that do not match,
+# all at once. Then look at the traces, for a model will gladly give a state to a loose electrode.
+# Each recording carries *labels*, here `subject` and `task`, which follow it into every result. For
+# your own study they come from BIDS file names, or from a table that you give as
+# `pyrodyn.read("study/", labels="participants.tsv")`.
+#
+# ## The model
+#
+# If we fitted each person separately, one person's state 2 would have nothing to do with another's.
+# So we fit a single HMM to all of them. Each recording has its own path, as in the picture, but
+# there is only one copy of the boxes.
+
+# %%
+plot.graphical_model({"s": ["s[-1]", r"\pi", "A"], "y": ["s", "C"]}, observed=["y"])
+plt.show()
+
+# %% [markdown]
+# Given the parameters, the recordings are independent, so their log likelihoods add. The conditions
+# appear nowhere in the model. That is deliberate. Since the fit never sees the labels, it cannot
+# manufacture a difference between them, and we may test the labels afterwards as if the states had
+# been given to us.
+#
+# ## The textbook pair
+#
+# It would be a mistake simply to join the recordings end to end, since the chain would then run
+# from one person into the next. With the textbook program, the right thing is to call it once for
+# each recording, with the same parameters, and add up. Here are both ways, for two short pieces of
+# two channels, under made-up parameters with one quiet state and one loud one.
+
+# %%
+eye = torch.eye(2, dtype=torch.float64)
+values = {
+    "initial": torch.tensor([0.5, 0.5]).double(),
+    "transition": 0.001 + 0.998 * eye,
+    "mean": 0 * eye,
+    "precision": torch.stack([4 * eye, eye / 4]),
+}
+fixed = poutine.block(poutine.condition(hmm.model, values), hide=list(values))
+
+
+def log_likelihood(x):
+    return -TraceEnum_ELBO(max_plate_nesting=1).loss(fixed, lambda *_: None, x, 2)
+
+
+pieces = [
+    torch.tensor(r.values[:40, [0, 7]] / r.values[:, [0, 7]].std(0)).double() for r in data[:2]
+]
+print(
+    f"Separately: {sum(map(log_likelihood, pieces)):.1f}; joined: {log_likelihood(torch.cat(pieces)):.1f}"
+)
+
+# %% [markdown]
+# The totals differ, because joining invents one transition that never happened. With long
+# recordings that is a small error. With thousands of short trials, or with many rejected stretches,
+# it is not. pyrodyn restarts the chain at every recording, epoch and gap, and lets no filter or
+# embedding reach across one.
+#
+# ## The fast form
+#
+# People differ in the thickness of their skulls and the fit of their caps, and these differences
+# are often larger than anything that changes over time. Left alone, the states would sort people.
+# `AlignCovariances` gives every subject the same overall covariance. We align by subject and not by
+# recording, since the latter would erase the difference between the conditions. For the same reason
+# we standardise all the recordings together.
 
 # %%
 steps = [
-    prepare.Bandpass(1, 45),
-    prepare.Standardize(),
-    prepare.TimeDelayEmbed(11),
-    prepare.PCA(40 if real else 18),
+    prepare.Bandpass(1, 35),
+    prepare.Resample(80),
+    prepare.Standardize(pooled=True),
+    prepare.TimeDelayEmbed(7),
+    prepare.PCA(16),
+    prepare.AlignCovariances(by="subject"),
 ]
-fit = pyrodyn.fit(
-    pyrodyn.HMM(6 if real else 3, observations.Gaussian(learn_mean=False)), data, prepare=steps
-)
-spectra = analysis.multitaper(
-    data, fit.time_courses(), frequency_range=(2, 40), standardize=True, coherence=False
-)
+fit = pyrodyn.fit(pyrodyn.HMM(3, observations.Gaussian(learn_mean=False)), data, prepare=steps)
+print(f"Who was recorded explains {fit.diagnostics['identity']:.0%} of the states")
+
+spectra = analysis.multitaper(data, fit.time_courses(), frequency_range=(2, 35), coherence=False)
 alpha_power = analysis.power_maps(spectra, (8, 12))
+alpha_state = int(alpha_power.mean(["recording", "channel"]).argmax("state"))
 plot.spectra(spectra)
-(plot.scalp_maps if real else plot.channel_maps)(alpha_power)
+plot.channel_maps(alpha_power)
+plt.show()
 
 # %% [markdown]
-# Look for the state with a peak near 10 Hz; in real EEG its power lies at the back of the head.
-# Does its occupancy differ between the conditions? The test flips the sign of each person's
-# difference, and corrects for looking at every state.
+# A small share for identity means that the states describe moments and not people. The first figure
+# gives each state's spectrum. The second shows where its power between 8 and 12 Hz lies, relative
+# to the average over time. One state has a peak near 10 Hz, and is strongest at the occipital
+# electrodes, O1, Oz and O2. We name that the alpha state from its spectrum, before looking at any
+# difference between the conditions.
+#
+# ## Deriving the test
+#
+# We have over 70,000 samples, but only eight people, and the claim is about people. So reduce each
+# person to one number, the difference $d_i$ in a state's occupancy between their two recordings.
+# The usual statistic is the mean over its standard error:
+#
+# $$t = \frac{\bar{d}}{\mathrm{sd}(d) / \sqrt{n}}$$
+#
+# Occupancies are bounded and skewed, so we would rather not assume that $t$ has Student's
+# distribution. We do not need to. If the condition made no difference, then the two labels within a
+# person could be swapped, which would flip the sign of that person's $d_i$. Every pattern of signs
+# would be as likely as the one that we saw. There are $2^n$ patterns, so
+#
+# $$p = \frac{\text{patterns whose } |t| \text{ is at least the observed one}}{2^n}$$
+#
+# is an exact p-value. But we are testing every state, and each is another chance of a false alarm.
+# Some state passes a threshold exactly when the largest one does. So for each pattern we keep only
+# the largest $|t|$ over the states, and compare every state with those maxima. That holds the
+# chance of any false alarm at the stated level, however the states are correlated.
 
 # %%
 occupancy = analysis.summarize(fit.state_paths())["fractional_occupancy"]
-result = analysis.paired_test(occupancy, conditions="task", pairs="subject")
-print("Most alpha: state", int(alpha_power.mean(["recording", "channel"]).argmax("state")))
-print(result.attrs["contrast"], result.to_pandas().round(3), sep="\n")
+differences = occupancy.values[0::2] - occupancy.values[1::2]  # open less closed, for each person
 
-with tempfile.TemporaryDirectory() as folder:  # use a folder of your own to keep them
-    fit.save(f"{folder}/eyes.nc")
-    pyrodyn.report.write(f"{folder}/eyes.html", fit, data)
+
+def t_values(d):
+    return d.mean(axis=0) / (d.std(axis=0, ddof=1) / np.sqrt(len(d)))
+
+
+patterns = np.array(list(itertools.product([1, -1], repeat=8)))
+maxima = np.array([np.abs(t_values(signs[:, None] * differences)).max() for signs in patterns])
+print("By hand: p =", (maxima[:, None] >= np.abs(t_values(differences))).mean(axis=0).round(3))
+
+result = analysis.paired_test(occupancy, conditions="task", pairs="subject")
+print(f"The alpha state is {alpha_state}. The effect is {result.attrs['contrast']}.")
+print(result[["effect", "t", "p"]].to_pandas().round(3))
+plot.by_label(occupancy, "task", result)
+plt.show()
 
 # %% [markdown]
-# A negative effect means less of that state with the eyes open. With eight people no p-value can
-# be under 2 / 256. Occupancies sum to one, so a rise in one state is a fall in others: that is one
-# finding, not several. Each condition is its own recording, too, so drift in the electrodes is
-# confounded with it.
+# `paired_test` does the same, and also takes covariates and missing values. The effect is negative
+# for the alpha state, so there is less of it with the eyes open. Each dot in the figure is a
+# recording.
 #
-# **Exercise.** Test `mean_lifetime` and `switching_rate`. Does the alpha state come more often, or
-# last longer? Then use `Standardize(pooled=True)`, and read the warnings.
+# Three cautions apply to any such result. With eight people no p-value can be under 2 in 256,
+# however large the effect, so report the effect too. Occupancies sum to one, so a rise in one state
+# is a fall in others: that is one finding, and not three. And each condition was its own recording,
+# always in the same order, so drift in the electrodes or in alertness is confounded with it.
+#
+# ## The report
+#
+# A saved fit holds the preparation, the posterior and the time courses, and opens without the data.
+# The report is one page with the figures, every warning, and a paragraph of methods.
+# `pipelines.tde_hmm` runs a whole analysis like this one in a single call.
+
+# %%
+folder = Path(tempfile.mkdtemp())  # use a folder of your own
+fit.save(folder / "eyes.nc")
+pyrodyn.report.write(folder / "eyes.html", fit, data)
+print(pyrodyn.load(folder / "eyes.nc"))
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Occupancy can rise because visits are more frequent, or because they are longer. Test the alpha
+#    state's `mean_lifetime` and `switching_rate`. Which is it?
+# 2. Align by recording in place of subject. What becomes of the effect on occupancy?
+#
+# ## Solutions
+#
+# Compare the two effects. A negative one for lifetime means that visits are shorter with the eyes
+# open. Note that we have now looked at three statistics, and corrected each only for its own
+# states.
+
+# %%
+summary = analysis.summarize(fit.state_paths())
+for name in ("mean_lifetime", "switching_rate"):
+    tested = analysis.paired_test(summary[name], conditions="task").sel(state=alpha_state)
+    print(f"{name}: effect {tested['effect']:.2f}, p {tested['p']:.3f}")
+
+# %% [markdown]
+# The largest effect shrinks, and the states change their meaning. Each recording is now rescaled to
+# the same covariance, so alpha is measured against that recording's own level. What is left of the
+# effect concerns how alpha is spread over time, and no longer how much of it there is.
+
+# %%
+by_recording = [*steps[:-1], prepare.AlignCovariances(by="recording")]
+aligned = pyrodyn.fit(fit.model, data, prepare=by_recording)
+occupancy = analysis.summarize(aligned.state_paths())["fractional_occupancy"]
+print(analysis.paired_test(occupancy, conditions="task")["effect"].values.round(2))

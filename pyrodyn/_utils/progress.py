@@ -25,9 +25,8 @@ def progress_bar(
     items: Iterable[Any] | None, label: str, show: bool = True, delay: float = 1, **options: Any
 ) -> Any:
     """A bar that appears once the work has taken `delay` seconds, and is sparing in a log file."""
-    show = show and not _silent.get()
+    if not show or _silent.get():  # otherwise the choice is left to tqdm's TQDM_DISABLE
+        options["disable"] = True
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     interval = 0.2 if live else 10
-    return tqdm(
-        items, label, disable=not show, delay=delay, mininterval=interval, leave=False, **options
-    )
+    return tqdm(items, label, delay=delay, mininterval=interval, leave=False, **options)

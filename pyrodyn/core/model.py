@@ -7,22 +7,22 @@ from torch import nn
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import Part, changed, settings_of
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.validation import require_int
 from pyrodyn.core.anatomy import Anatomy
-from pyrodyn.core.describe import describe
 from pyrodyn.core.guide import Guide
 from pyrodyn.core.latents import Discrete, Latents
 from pyrodyn.core.layout import Layout
-from pyrodyn.core.outline import default_sites
 from pyrodyn.core.parameters import OwnParameters
 from pyrodyn.core.sites import Sites
+from pyrodyn.core.summary import priors_in_force
 from pyrodyn.core.training import Training
 from pyrodyn.data import limits
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.observations import Gaussian, Observation
 
 
-class Model(Part):
+class Model(Part, ShownAsText):
     """Subclass this and write `model` for a new kind of model.
 
     Parameters
@@ -128,12 +128,5 @@ class Model(Part):
         lines = [type(self).__name__ + "("]
         lines += [f"    {name}={value!r}," for name, value in settings.items() if name != "priors"]
         lines.append(")\nPriors:")
-        # Two sizes of made-up data show which of a prior's parameters follow the data.
-        pairs = zip(default_sites(self, 3) or (), default_sites(self, 4) or ())
-        shown = {
-            site.name: describe(site.distribution, other.distribution) for site, other in pairs
-        }
-        if "covariance" in self.priors:
-            shown.pop("precision", None)
-        shown |= {name: f"{describe(prior)}  [yours]" for name, prior in self.priors.items()}
-        return "\n".join(lines + [f"    {name} ~ {text}" for name, text in shown.items()])
+        lines += [f"    {name} ~ {text}" for name, text in priors_in_force(self).items()]
+        return "\n".join(lines)

@@ -1,6 +1,6 @@
 """What can be learnt about a program without data, by running it on made-up samples."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -25,8 +25,12 @@ def made_up_trace(
     n_channels: int,
     n_recordings: int = 2,
     coding: tuple[Covariate, ...] | None = None,
+    fill: Callable[[Site], torch.Tensor] | None = None,
 ) -> PartialTrace | None:
-    """A run on made-up data of this size; None if the model cannot even be bound to them."""
+    """A run on made-up data of this size; None if the model cannot even be bound to them.
+
+    `fill` gives the global sites their values, which autograd then follows.
+    """
     size = n_channels * (1 + model.observation.lags)
     covariance = n_channels * torch.eye(size, dtype=torch.float64) + 0.5
     now, past = slice(n_channels), slice(n_channels, None)
@@ -35,14 +39,14 @@ def made_up_trace(
     )
     made_up = tuple(Covariate(name, (0.0, 1.0)) for name in covariates_of(model))
     data = replace(data, covariates=made_up if coding is None else coding)
-    with isolated():
+    with isolated(gradients=fill is not None):
         try:
             bound = model.bind(data)
             batch = bound.layout.placeholder(data, model.observation.lags)
             bound = bound.latents.equivalent(bound)
         except Exception:  # a network may insist on the real number of channels
             return None
-        return PartialTrace(bound, batch, {})
+        return PartialTrace(bound, batch, {}, fill)
 
 
 def default_sites(model: "Model", n_channels: int = 3) -> list[Site] | None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.files import replacing, require_writable, user_path
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.validation import one_of
 
 CHECKPOINT = "checkpoint.npz"
@@ -33,7 +34,7 @@ def folder_name(index: int, channel: str) -> str:
 
 
 @dataclass
-class Results:
+class Results(ShownAsText):
     """A fit and its analyses, which are got by name: ``results["spectra"]``.
 
     Attributes
@@ -58,6 +59,11 @@ class Results:
 
     def __getitem__(self, name: str) -> Any:
         return self.analyses[one_of("result", name, self.analyses)]
+
+    def __str__(self) -> str:
+        lines = [str(part) for part in (self.title, self.fit) if part is not None]
+        lines.append(f"Analyses: {', '.join(self.analyses)}")
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
     def save(
         self,

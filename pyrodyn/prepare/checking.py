@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing, recorded_warnings
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn.data import Dataset, Recording, access, checks, notes, precision, reading, spans
 from pyrodyn.data.dataset import conform
 from pyrodyn.data.readers import channels, skipping
@@ -22,7 +23,7 @@ _MOST_LISTED = 30
 
 
 @dataclass
-class Checked:
+class Checked(ShownAsText):
     """The result of `pyrodyn.check`. Print it.
 
     Attributes

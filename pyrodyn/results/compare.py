@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.parts import is_shipped
+from pyrodyn._utils.printing import Ranking
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
 from pyrodyn.prepare.samples import Samples
@@ -147,7 +148,7 @@ def ranked(
         _, static = statics.get(_family(fits[name].model), ("", None))
         rows.append(_row(fits[name], scores[name], scores[order[0]], static))
     names = [name for name, _ in statics.values()]
-    table = pd.DataFrame(rows, pd.Index(order, name="model"))
+    table = Ranking(rows, pd.Index(order, name="model"))
     table.attrs = {
         "static": names[0] if len(names) == 1 else "; ".join(map(str, names)) or "none",
         "n_samples": scores[order[0]].n_samples,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import scatter, spans
 from pyrodyn.data.batch import Batch, Summary
@@ -25,7 +26,7 @@ _BLOCKS = 20
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(ShownAsText):
     """The log density of prepared samples, in nats, with the latent states integrated out.
 
     Attributes
@@ -68,6 +69,18 @@ class Score:
     def pointwise(self) -> Sequence[xr.DataArray]:
         """See the class."""
         return self._rows.labelled(_labelled_densities, 0) if self._rows else []
+
+    def __str__(self) -> str:
+        lines = [
+            f"Log likelihood: {self.total:.1f} nats, with a standard error of {self.standard_error:.1f}",
+            f"Per sample: {self.per_sample:.4f} nats, over {self.n_samples} samples",
+            f"Method: {self.method}",
+        ]
+        if self.monte_carlo_error or self.bias:
+            lines.append(
+                f"Monte Carlo error: {self.monte_carlo_error:.1f} nats; too low by about {self.bias:.1f}"
+            )
+        return "\n".join(lines)
 
 
 def _labelled_densities(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyrodyn._utils.errors import DataWarning, InputError
 from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar, silenced
 from pyrodyn._utils.validation import one_of, require, require_int
 from pyrodyn.core import Model
@@ -30,7 +31,7 @@ _TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class NullTest:
+class NullTest(ShownAsText):
     """The result of `pyrodyn.null_test`.
 
     Attributes

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pyrodyn._utils.errors import FitWarning, InputError, listing
 from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.printing import Ranking, ShownAsText
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.core import Model
@@ -29,7 +30,7 @@ from pyrodyn.selection.trials import learn_preparation, quiet_fit
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(ShownAsText):
     """The result of `pyrodyn.sweep`.
 
     Attributes
@@ -59,6 +60,14 @@ class Sweep:
         from pyrodyn import plot
 
         return plot.sweep(self.table)
+
+    def __str__(self) -> str:
+        lines = [str(self.table), f"Best: {self.best}", f"Simplest tied with it: {self.simplest}"]
+        if self.window is not None:
+            lines.append(f"Window at which states gain most: {self.window}")
+        if self.null is not None:
+            lines.append(str(self.null))
+        return "\n".join(lines)
 
 
 def _trial(
@@ -195,7 +204,7 @@ def sweep(
                 "converged": all(groups[key][3]),
             }
         )
-    table = pd.DataFrame(rows, index)
+    table = Ranking(rows, index)
     unsure = (table["quadrupling_change"] > -table["difference"]) & (table["difference"] < 0)
     if unsure.any():
         settings = listing(table.index[unsure])

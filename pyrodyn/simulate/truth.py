@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.validation import require_int
 from pyrodyn.data import Dataset, Recording, access
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(ShownAsText):
     """Simulated data and the truth behind them, labelled like a fit's results.
 
     Attributes
@@ -36,6 +37,10 @@ class Simulation:
     def covariances(self) -> xr.DataArray:
         """The states' (state, channel, channel_2) covariances."""
         return self.parameters["covariance"]
+
+    def __str__(self) -> str:
+        known = ", ".join(map(str, self.parameters))
+        return f"Simulated data: {self.data}\nThe truth: time_courses, state_paths, and parameters ({known})"
 
 
 def require_sizes(**sizes: int) -> None:

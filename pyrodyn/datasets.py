@@ -48,10 +48,23 @@ def eegbci(
 ) -> Dataset:
     """64-channel EEG of Schalk et al. (2004), from PhysioNet (doi:10.13026/C28G6P, ODC-By).
 
-    Run 1 is rest with eyes open and run 2 with eyes closed; the others have movement events.
-    Files named like ``S001R01*.edf`` are looked for under `folder`, or else under the folder in
-    the environment variable ``PYRODYN_EEGBCI``, or else in ``~/mne_data``. With `download`, MNE
-    fetches those that are missing.
+    Parameters
+    ----------
+    subjects : list of int
+        From 1 to 109.
+    runs : list of int
+        Run 1 is rest with eyes open and run 2 with eyes closed. Runs 3 to 14 have movement events.
+    folder : path, optional
+        Where to look for files named like ``S001R01*.edf``. The default is the folder in the
+        environment variable ``PYRODYN_EEGBCI``, or else ``~/mne_data``.
+    download : bool
+        Let MNE fetch the files that are missing.
+
+    Returns
+    -------
+    Dataset
+        A recording for each subject and run, in volts at 160 Hz, labelled by ``subject``, ``run``
+        and ``task``.
     """
     root = Path(folder or os.environ.get("PYRODYN_EEGBCI") or "~/mne_data").expanduser()
     wanted, files = [(subject, run) for subject in subjects for run in runs], []

@@ -31,7 +31,7 @@ class Chain:
     conditions : (time,) integers, optional
         Which of several matrices leads into each sample of the batch. Without it, they are
         taken to be one for each sample.
-    natural : tuple of tensors, optional
+    natural : tuple of tensors of any shape, optional
         With a matrix for each sample: parameters that do not depend on the batch, and through which
         alone the matrices depend on the sites. They keep the other sites conjugate.
     """

@@ -41,7 +41,18 @@ class Recurrent(SequenceDistribution):
         super().__init__(batch, n_states)
 
     def predictions(self, value: Tensor) -> Tensor:
-        """The network's output at each time, teacher-forced on `value`."""
+        """The network's output at each time, given the values before it.
+
+        Parameters
+        ----------
+        value : (time, state) tensor
+            The latent sequence.
+
+        Returns
+        -------
+        (time, output) tensor
+            The parameters of each time's distribution.
+        """
 
         def run(sequences: Tensor) -> Tensor:
             inputs = torch.nn.functional.pad(sequences, (0, 0, 1, -1))  # one step later

@@ -17,7 +17,15 @@ from torch.nn.functional import gumbel_softmax
 
 
 class OneHot(dist.OneHotCategorical):
-    """A one-hot state, whose log probability has a gradient in the state too."""
+    """A one-hot state, whose log probability has a gradient in the state too.
+
+    Parameters
+    ----------
+    probs, logits : (..., state) tensor, optional
+        The states' probabilities, or their logits. Give one of the two.
+    validate_args : bool, optional
+        As in torch.
+    """
 
     def log_prob(self, value: Tensor) -> Tensor:
         return (value * self.logits).sum(-1)

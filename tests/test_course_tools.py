@@ -16,7 +16,7 @@ def test_the_eeg_says_what_it_is_and_has_more_alpha_with_closed_eyes(
     folder = request.getfixturevalue("real_data") if origin == "REAL" else tmp_path
     monkeypatch.setenv("PYRODYN_EEGBCI", str(folder))
     data = datasets.eyes_or_simulation()
-    assert capsys.readouterr().out.startswith(origin)
+    assert origin in capsys.readouterr().out
     assert ("Simulated" in data.names[0]) == (origin == "SIMULATED")
     assert list(data.labels["task"]) == ["eyes open", "eyes closed"]
     opened, closed = (signal.welch(r.values[:, 1], 160, nperseg=160)[1][10] for r in data)

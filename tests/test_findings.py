@@ -84,7 +84,11 @@ def spoilt(kind):
 
 @pytest.mark.parametrize(
     ("kind", "detail"),
-    [("one recording", "recording-2"), ("one channel", "3 has"), ("a few outliers", "of the time")],
+    [
+        ("one recording", "recording-2"),
+        ("one channel", "power of '3'"),
+        ("a few outliers", "of the time"),
+    ],
 )
 def test_a_state_that_is_an_artefact_is_named(kind, detail):
     with pytest.warns(FitWarning, match=f"State . is {kind}: .*{detail}"):

@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
@@ -95,3 +96,11 @@ def test_results_read_as_text(truth, hmm):
     ]
     for item, text in expected:
         assert text in str(item) and in_a_notebook(item)["text/plain"] == str(item)
+
+
+def test_warnings_point_at_the_users_own_line():
+    rng = np.random.default_rng(0)
+    quiet, loud = rng.normal(size=(300, 3)), 8 * rng.normal(size=(300, 3))
+    with pytest.warns(pyrodyn.FitWarning) as caught:
+        pyrodyn.fit(pyrodyn.HMM(2), [quiet, loud], n_epochs=1, progress=False)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing
+from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
 from pyrodyn._utils.validation import known_options
 from pyrodyn.analysis import inputs
 from pyrodyn.data import access, markers
@@ -82,7 +82,7 @@ def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: An
         message = (
             f"Left out {n_dropped} of {n_kept + n_dropped} trials, which reach a gap or an edge."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warnings.warn(message, DataWarning, stacklevel=users_level())
 
 
 @known_options

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError, users_level
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
@@ -178,7 +178,7 @@ class Pairs:
                     "These are not the data that the time courses came from, so the two were "
                     "paired by their order. Check that it is the same.",
                     DataWarning,
-                    stacklevel=2,
+                    stacklevel=users_level(),
                 )
         else:
             raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError, users_level
 from pyrodyn._utils.validation import known_options, one_of, require, require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.data import spans
@@ -34,7 +34,7 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
     step = (last - first) / max(1, len(frequency) - 1)
     if band and (low < first - step or last + step < high < np.inf):
         message = f"The spectra cover {first:g} to {last:g} Hz, so the band {band} was cut to that."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=users_level())
     return inside.astype(float)
 
 

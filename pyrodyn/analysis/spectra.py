@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError, users_level
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.analysis import coherence_bias, fourier, inputs
 from pyrodyn.analysis.fourier import Transform, samples_in
@@ -112,7 +112,7 @@ def _collect(
     for labels, arrays in results:
         if not arrays["weight"].any():
             message = f"{labels['recording']} has no stretch as long as the window, so its spectra are NaN."
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warnings.warn(message, DataWarning, stacklevel=users_level())
         if coherence == "mean":
             own = arrays.pop("coherence")
             weight = np.isfinite(own) * arrays["weight"][:, None, None, None]

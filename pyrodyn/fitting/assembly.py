@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing
+from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
 from pyrodyn.core.outline import has_users_code
@@ -36,7 +36,7 @@ _AVERAGED_VALUES = 400_000_000  # draws times values, when those sites are avera
 def warn(notes: list[str]) -> None:
     """Give each note as a warning from the caller of `fit`."""
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=4)
+        warnings.warn(note, FitWarning, stacklevel=users_level())
 
 
 @torch.no_grad()

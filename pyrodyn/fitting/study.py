@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pyrodyn._utils.errors import DataWarning, InputError
+from pyrodyn._utils.errors import DataWarning, InputError, users_level
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.isolation import device_for
 from pyrodyn._utils.parts import covariates_of
@@ -114,4 +114,4 @@ class Study:
         if (n_lags := self.preparation.n_lags) is not None:
             notes += samples.rank_advice(n_lags)
         for note in notes:
-            warnings.warn(note, DataWarning, stacklevel=4)
+            warnings.warn(note, DataWarning, stacklevel=users_level())

@@ -124,7 +124,7 @@ def _one_channel(ratios: np.ndarray, channels: list[str]) -> tuple[str, str] | N
     excess, top = np.maximum(ratios - 1, 0), ratios.argmax()
     if len(ratios) < 4 or ratios[top] < _LOUD or excess[top] < _ONE_CHANNEL * excess.sum():
         return None
-    return "one channel", f"{channels[top]} has {ratios[top]:.0f} times its usual power"
+    return "one channel", f"the power of {channels[top]!r} is {ratios[top]:.0f} times the usual"
 
 
 def _outliers(ratios: np.ndarray, occupancy: float, n_states: int) -> tuple[str, str] | None:

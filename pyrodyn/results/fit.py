@@ -103,7 +103,7 @@ class Fit:
         groups = Groups(self._data(data), executor_for(client), self.model.anatomy.grouping)
         samples = Samples(groups, self._preparation, self.model.observation.lags, self._known, True)
         for note in checks.scale_advice(samples.moments, self._summary.variance.cpu().numpy()):
-            warnings.warn(note, DataWarning, stacklevel=4)
+            warnings.warn(note, DataWarning, stacklevel=users_level())
         return samples
 
     def _samples(self, data: object, client: object = None) -> Samples:
@@ -313,7 +313,7 @@ class Fit:
             message = (
                 "This fit's point estimates were plugged in. To average, use guide='conjugate'."
             )
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warnings.warn(message, FitWarning, stacklevel=users_level())
         with isolated(seed), pyro.validation_enabled(False):
             average &= not self._posterior.is_point
             found = scoring.estimator(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing
+from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.printing import Ranking, ShownAsText
 from pyrodyn._utils.progress import progress_bar
@@ -209,7 +209,7 @@ def sweep(
     if unsure.any():
         settings = listing(table.index[unsure])
         message = f"For {settings} the Monte Carlo bias may exceed the difference from the best."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warnings.warn(message, FitWarning, stacklevel=users_level())
     simplest = min(
         table.index[table["tied"]], key=lambda key: (key[0], -units[key]["log_likelihood"].sum())
     )

@@ -43,8 +43,8 @@ def model(x: Tensor, n_states: int) -> None:
     # paths of states in linear time, by the forward algorithm.
     probabilities = initial
     for t in pyro.markov(range(n_samples)):
-        infer = {"enumerate": "parallel"}
-        state = pyro.sample(f"state_{t}", dist.Categorical(probabilities), infer=infer)  # type: ignore[arg-type]
+        choice = dist.Categorical(probabilities)
+        state = pyro.sample(f"state_{t}", choice, infer={"enumerate": "parallel"})
         # (2)
         sample = dist.MultivariateNormal(mean[state], precision_matrix=precision[state])
         pyro.sample(f"x_{t}", sample, obs=x[t])

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError, recorded_warnings
 from pyrodyn._utils.isolation import isolated
+from pyrodyn._utils.progress import silenced
 from pyrodyn._utils.validation import known_options, one_of, positive, require_int
 from pyrodyn.core import Model
 from pyrodyn.fitting.assembly import assemble, warn
@@ -141,7 +142,12 @@ def fit(
     began = time.perf_counter()
     notes: list[str] = []
 
-    with recorded_warnings(notes), isolated(seed, gradients=True), pyro.validation_enabled(False):
+    with (
+        recorded_warnings(notes),
+        silenced(not show),
+        isolated(seed, gradients=True),
+        pyro.validation_enabled(False),
+    ):
         study = Study(model, data, steps, device, client, show)
         choice = chosen_guide(model, settings.guide)
         request = Request(

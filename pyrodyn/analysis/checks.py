@@ -10,6 +10,7 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.data import spans
+from pyrodyn.data.covariates import level_name
 
 
 @known_options
@@ -37,7 +38,7 @@ def contrast(draws: xr.Dataset, first: object, second: object, credible: float =
         )
     if not 0 < credible < 1:
         raise InputError(f"credible must be between 0 and 1; got {credible!r}.")
-    names = [case if isinstance(case, str) else f"{case:.15g}" for case in (first, second)]
+    names = [level_name(case) for case in (first, second)]
     one, other = (
         draws.sel(case=one_of("case", n, list(draws["case"].values)), drop=True) for n in names
     )

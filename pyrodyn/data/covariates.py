@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 UNSEEN = -1  # the code of a level that the training data did not have
 
 
+def level_name(level: object) -> str:
+    """A covariate's value as text, in which 1 and 1.0 are alike."""
+    return level if isinstance(level, str) else f"{level:.15g}"
+
+
 @dataclass(frozen=True)
 class Covariate:
     """What the training data showed of one covariate.
@@ -43,7 +48,7 @@ class Covariate:
     @property
     def labels(self) -> list[str]:
         """The levels as text."""
-        return [level if isinstance(level, str) else f"{level:.15g}" for level in self.levels]
+        return [level_name(level) for level in self.levels]
 
     @property
     def columns(self) -> list[str]:

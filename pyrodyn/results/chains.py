@@ -10,7 +10,7 @@ from pyrodyn._utils.parts import Part, covariates_of
 from pyrodyn.core import Batch, Model
 from pyrodyn.core.tracing import Values
 from pyrodyn.data.coding import from_table, given_columns
-from pyrodyn.data.covariates import Covariates
+from pyrodyn.data.covariates import Covariates, level_name
 from pyrodyn.distributions import HiddenChain
 from pyrodyn.results.labels import Labeller
 
@@ -50,12 +50,8 @@ def _cases(labeller: Labeller, at: object) -> tuple[Covariates, np.ndarray, list
         return Covariates.typical(data.covariates, 1), np.array([-1]), ["average"]
     given = from_table(at, data.covariates, None)
     columns = given_columns(at, None)
-    labels = [", ".join(_label(v) for v in row) for row in zip(*columns.values())]  # type: ignore[call-overload]
+    labels = [", ".join(level_name(v) for v in row) for row in zip(*columns.values())]  # type: ignore[call-overload]
     return _completed(given), np.full(len(labels), -1), labels
-
-
-def _label(value: object) -> str:
-    return value if isinstance(value, str) else f"{value:.15g}"
 
 
 def _completed(given: Covariates) -> Covariates:

@@ -440,3 +440,11 @@ def test_names_that_only_look_special(tmp_path):
     (recording,) = read(tmp_path, labels={"subject": ["S01_ica"]}, events=events)
     assert recording.labels == {"subject": "S01_ica"}
     assert len(recording.events) == 2 and len(recording.segments) == 1
+
+
+@pytest.mark.parametrize(
+    ("first", "n_rows"), [(",rest", 3), ("-,rest", 3), ("(m/s),", 2), ("[m/s],name", 2)]
+)
+def test_a_first_row_with_a_missing_value_is_not_taken_for_units(first, n_rows, tmp_path):
+    (tmp_path / "table.csv").write_text(f"speed,task\n{first}\n1.5,rest\n2.5,move\n")
+    assert len(pyrodyn.read_table(tmp_path / "table.csv")) == n_rows

@@ -82,12 +82,8 @@ def text_table(source: str | Path, options: Options) -> dict[str, list[str]]:
     while len(rows) > 1 and _is_title(rows[0][1], cells.width):
         rows = rows[1:]
     names, body = rows[0][1], [(line, row) for line, row in rows[1:] if row != rows[0][1]]
-    if (
-        body
-        and re.fullmatch(r"|-|[(\[].*[)\]]", body[0][1][0])
-        and not any(map(text.is_number, body[0][1]))
-    ):
-        body = body[1:]  # a row of units
+    if body and _is_units([row for _, row in body]):
+        body = body[1:]
     while len(body) > 1 and _is_totals(body[-1][1]):
         body = body[:-1]
     for line, row in body:
@@ -104,6 +100,19 @@ def text_table(source: str | Path, options: Options) -> dict[str, list[str]]:
     if any(map(text.is_text, row_names)) and not names[0] and "id" not in columns:
         columns = {"id": row_names} | columns
     return columns
+
+
+def _is_units(rows: list[list[str]]) -> bool:
+    """Whether the first row gives units, and is not data whose first value is missing."""
+    first, *others = rows
+    if not re.fullmatch(r"|-|[(\[].*[)\]]", first[0]):
+        return False
+    if any(text.is_number(cell.strip("()[]")) for cell in first):
+        return False
+    words = [(cell, below) for cell, *below in zip(first, *others) if cell not in ("", "-")]
+    is_bracketed = any(cell.startswith(("(", "[")) for cell, _ in words)
+    heads_numbers = any(any(map(text.is_number, below)) for _, below in words)
+    return is_bracketed or heads_numbers or not words
 
 
 def _is_title(row: list[str], width: int) -> bool:

@@ -39,6 +39,14 @@ def fmri():
     return [x for i, x in enumerate(arrays) if i % 6], arrays[::6], True
 
 
+def estimates(fit):
+    return {
+        "mean": fit.means.values,
+        "covariance": fit.covariances.values,
+        "transition": fit.parameters["transition"].values,
+    }
+
+
 def compare(study, peers):
     train, test, learn_mean = study()
     model = pyrodyn.HMM(N_STATES, observations.Gaussian(learn_mean))
@@ -47,11 +55,7 @@ def compare(study, peers):
     n_samples = runs[0][0].diagnostics["n_samples"]
     best = max((fit for fit, _ in runs), key=lambda fit: fit.elbo)
     fits, seconds = zip(*runs[:N_SEEDS])
-    ours = [
-        {"mean": f.means, "covariance": f.covariances, "transition": f.parameters["transition"]}
-        for f in fits
-    ]
-    ours = [{name: array.values for name, array in own.items()} for own in ours]
+    ours = [estimates(fit) for fit in fits]
     show(
         f"{study.__name__}, {n_samples} samples",
         seconds=np.array(seconds),
@@ -61,6 +65,17 @@ def compare(study, peers):
         behind_best=np.array([(best.elbo - fit.elbo) / n_samples for fit in fits]),
         dice_with_best=np.array([analysis.dice(best.state_paths(), f.state_paths()) for f in fits]),
         worst_restart=max(best.elbo - fit.elbo for fit, _ in runs) / n_samples,
+    )
+    # Default restarts share one search, so plain random starts check it independently.
+    plain = [
+        pyrodyn.fit(model, train, init="random", seed=i, progress=False) for i in range(N_RESTARTS)
+    ]
+    luckiest = max(plain, key=lambda fit: fit.elbo)
+    show(
+        "  random starts",
+        ahead_of_best=np.sort([(fit.elbo - best.elbo) / n_samples for fit in plain]).round(4),
+        held_out_of_luckiest=f"{held_out(estimates(luckiest), test):.3f}",
+        dice_with_best=analysis.dice(best.state_paths(), luckiest.state_paths()),
     )
     arrays = {"x": np.concatenate(train), "lengths": [len(x) for x in train]}
     for name in peers:

@@ -108,6 +108,8 @@ import json, sys, warnings
 import arviz as az, matplotlib
 matplotlib.use("agg")
 warnings.simplefilter("ignore")
+if az.__version__ < "1":
+    az.Numba.disable_numba()  # compiling takes longer than the work
 trees = {name: az.from_netcdf(f"{sys.argv[1]}/{name}.nc") for name in sys.argv[2:]}
 rows = {name: len(az.summary(tree, kind="stats")) for name, tree in trees.items()}
 wishart = trees["WishartMixture"]

@@ -128,3 +128,16 @@ def test_tapered_windows_have_the_tapers_sum_as_degrees_of_freedom():
     batch = pyrodyn.build(WishartMixture(2, 4, 2, taper), x)[2]
     np.testing.assert_allclose(batch.extras["dof"], [2.75, 2.75, 2.75, 2.5])
     np.testing.assert_allclose(batch.x[1], (x[2:6].T * taper) @ x[2:6])
+
+
+@pytest.mark.parametrize("window", [7, 25])
+def test_blocks_that_cut_a_window_follow_the_chain_rule(window):
+    x = simulate.windowed(500, 2, 3).data[0].values
+    fit, test = quick(WishartMixture(2, window), x[:400]), x[400:]
+    each, log_weights = log_densities(fit, test), np.log(fit.parameters["weights"].values)
+    conditionals = [
+        np.diff(logsumexp(each[start : start + window].cumsum(0) + log_weights, axis=1), prepend=0)
+        for start in range(0, len(test), window)
+    ]
+    blocks = np.concatenate(conditionals).reshape(20, -1).sum(1)
+    np.testing.assert_allclose(fit.score(test).units["log_likelihood"], blocks, atol=1e-6)

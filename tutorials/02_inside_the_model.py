@@ -120,7 +120,8 @@ plt.show()
 #
 # Here is the HMM's guide. It samples the same global sites as the model, from distributions whose
 # numbers are declared with `pyro.param`. The sites are independent of each other in it, which is
-# called the *mean-field* assumption. Tutorial 13 measures what that costs.
+# called the *mean-field* assumption. `pyrodyn.fit` makes them independent of the states too, and
+# tutorial 13 measures what that costs.
 
 # %%
 print(inspect.getsource(hmm.guide))
@@ -210,8 +211,8 @@ divergence = shifted.expect(lambda stay: shifted.logpdf(stay) - posterior.logpdf
 print(f"Gap {log_evidence - elbo(shifted):.2f}, divergence {divergence:.2f}")
 
 # %% [markdown]
-# The small rate is still far from the top after a hundred steps. The large one gets near quickly,
-# but the noise of single draws keeps it from settling. Both end below `fit`, which has no rate to
+# The small rate is still far from the top after a hundred steps. The large one does no better, for
+# the noise of single draws keeps it from settling. Both end below `fit`, which has no rate to
 # choose.
 
 # %%

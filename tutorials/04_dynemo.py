@@ -119,8 +119,8 @@ elbos = torch.tensor([-svi.step(x / x.std(0)) for _ in range(100)])
 print(f"ELBO: {elbos[:10].mean():.0f} at first, {elbos[-10:].mean():.0f} at last")
 
 # %% [markdown]
-# The bound rises, so gradients do reach both networks. Sixty samples are far too few to learn modes
-# from, however, and a Python loop over thousands would take hours.
+# The bound rises, as the modes and both networks train together. Sixty samples are far too few to
+# learn modes from, however, and a Python loop over thousands would take hours.
 #
 # ## The fast form
 #

@@ -181,10 +181,11 @@ eeg_paths = {
 show_lifetimes(eeg_paths, (np.arange(0, 62, 3) + 0.5) / 80, "s")
 
 # %% [markdown]
-# Look at the first bin. The HMM generates many more very brief visits than it decodes, so it
-# contradicts its own assumption. DyNeSte generates fewer. Do not conclude yet that the brain keeps
-# time. Neighbouring embedded samples overlap, which makes a very brief visit unlikely in any
-# signal, even noise. Tutorial 12 puts that explanation to the test.
+# Look at the first bin. The HMM generates many more very brief visits than it decodes, and DyNeSte
+# generates fewer. Some of that gap is expected even of a true HMM, since the most probable path
+# smooths brief visits away. Do not conclude yet that the brain keeps time. Neighbouring embedded
+# samples overlap, which makes a very brief visit unlikely in any signal, even noise. Tutorial 12
+# puts that explanation to the test.
 #
 # ## In your own work
 #

@@ -171,7 +171,8 @@ plt.show()
 # The figure shows *log Bayes factors*: how many nats better each setting predicts than one state
 # does. Above zero, states help. Read each point against its error bar, for one short scan holds
 # little evidence. The simplest setting that is tied with the best is the cautious choice, and for
-# the real scan that is a single state.
+# the real scan that is two states with a window of ten. They beat one state by about three standard
+# errors.
 #
 # Be careful about what a gain means. With a window of one sample, the model is only a mixture of
 # Gaussians, so a gain there shows heavy tails and not slow dynamics. With longer windows, the model

@@ -196,10 +196,10 @@ for name, chosen in choices.items():
 # ## In your own work
 #
 # Spend your care where the data are thin: short recordings, rare states, or many channels for the
-# number of samples. State a prior in terms that you can defend. For stickiness, the prior mean
-# lifetime with two states is roughly $\kappa$ samples, so the same number means different things at
-# different sampling rates. Then simulate from it, and ask whether a colleague would accept the
-# result as a possible recording.
+# number of samples. State a prior in terms that you can defend. For stickiness, the prior's mean
+# chance of staying gives two states a lifetime of $\kappa + 2$ samples, so the same number means
+# different things at different sampling rates. Then simulate from it, and ask whether a colleague
+# would accept the result as a possible recording.
 #
 # ## Exercises
 #

@@ -196,9 +196,10 @@ print(pyrodyn.load(folder / "eyes.nc"))
 #
 # ## Solutions
 #
-# Compare the two effects. A negative one for lifetime means that visits are shorter with the eyes
-# open. Note that we have now looked at three statistics, and corrected each only for its own
-# states.
+# Each effect is eyes open less eyes closed. In the simulation it is negative for lifetime and
+# positive for switching rate. So closing the eyes makes visits longer and fewer, and their length
+# is what raises the occupancy. Note that we have now looked at three statistics, and corrected each
+# only for its own states.
 
 # %%
 summary = analysis.summarize(fit.state_paths())

@@ -37,8 +37,8 @@ plt.show()
 
 # %% [markdown]
 # There seem to be episodes, in which a channel stays high, or two channels move together. Filtered
-# EEG, amplitude envelopes and fMRI are all at least this smooth. The question is whether a model is
-# fooled as easily as the eye.
+# EEG, amplitude envelopes and fMRI are smooth too, with neighbouring samples often correlated at
+# 0.6 to 0.9. The question is whether a model is fooled as easily as the eye.
 #
 # ## The model
 #

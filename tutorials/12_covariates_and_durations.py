@@ -74,7 +74,7 @@ plt.show()
 # which the chain was in state $j$ at the sample before, and let $y_t$ be one if it then left. With
 # $p_t$ for the probability of leaving, they are
 #
-# $$\sum_{t : s_{t-1} = j} y_t \log p_t + (1 - y_t) \log(1 - p_t)$$
+# $$\sum_{t : s_{t-1} = j} [y_t \log p_t + (1 - y_t) \log(1 - p_t)]$$
 #
 # This is exactly the log likelihood of a logistic regression, with one row for each sample spent in
 # that state. Each state has a regression of its own. For a covariate that is on or off, the
@@ -100,7 +100,7 @@ for state in (0, 1):
 # ## The textbook pair
 #
 # In stock Pyro, the only novelty is that the probabilities are computed inside the loop. We fix the
-# states' means to keep the program short, and train on 200 samples around the first onsets.
+# states' means to keep the program short, and train on the 200 samples around the first onset.
 
 
 # %%

@@ -138,14 +138,16 @@ plt.show()
 pyro.set_rng_seed(0)
 pyro.clear_param_store()
 x = torch.tensor(cases["Overlapping"].data[0].values[:100])
+counts = torch.tensor([[50.0, 1.5], [1.5, 50.0]], dtype=x.dtype)
+pyro.param("move_counts", counts, constraint=torch.distributions.constraints.positive)
 svi = SVI(hmm.model, hmm.guide, pyro.optim.Adam({"lr": 0.05}), TraceEnum_ELBO(max_plate_nesting=1))
 losses = [svi.step(x, n_states=2) for _ in range(150)]
 print(f"The guide's transitions are worth {pyro.param('move_counts').sum():.0f} counts")
 
 # %% [markdown]
-# The default fit would claim 103 counts here: 99 transitions and the prior's four. This guide
-# claims far fewer, because hidden transitions are worth less than seen ones. But it needs noisy
-# gradient steps, and it is still an approximation.
+# The default fit would claim 103 counts here: 99 transitions and the prior's four. We started this
+# guide at as many, and it has come down, because hidden transitions are worth less than seen ones.
+# But it needs noisy gradient steps, and it is still an approximation.
 #
 # ## The fast form
 #

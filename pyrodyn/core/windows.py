@@ -81,12 +81,6 @@ def _nearest(windows: np.ndarray) -> np.ndarray:
     return np.searchsorted(edges, np.arange(windows[-1, 1]), side="right")
 
 
-def _share(windows: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """Each window's log density, divided evenly among its samples, as (1, time)."""
-    sizes = spans.lengths(windows)
-    return np.repeat(log_density / sizes, sizes)[None]
-
-
 class Windows(Layout):
     """The program sees (window, channel, channel) scatter matrices, and ``batch.extras["dof"]``.
 
@@ -164,6 +158,30 @@ def _over_windows(
     return windows, np.concatenate([task(layout.windowed(batch, block)) for block in blocks])
 
 
+def _sample_densities(
+    model: Model, batch: Batch, density: Callable[[Batch], np.ndarray]
+) -> np.ndarray:
+    """Each window's log density, divided among its samples, as (1, time).
+
+    A score's standard error comes from blocks, whose edges may cut a window. The samples before a
+    cut then get their own density, and the later ones theirs given those. Even shares would make
+    neighbouring blocks alike, and would pair them with other samples in other models.
+    """
+    scored, totals = _over_windows(model, batch, density, scoring=True)
+    cuts = np.setdiff1d(batch.extras.get("block_starts", np.zeros(0, int)), scored[:, 0])
+    cuts = cuts[cuts < batch.n_samples]
+    if len(cuts) and model.anatomy.grouping == "any" and model.anatomy.observes == "samples":
+        heads = np.column_stack([scored[np.searchsorted(scored[:, 0], cuts) - 1, 0], cuts])
+        scored = np.vstack([scored, heads])
+        totals = np.concatenate([totals, density(_layout(model, True).windowed(batch, heads))])
+    order = scored[:, 1].argsort()
+    (starts, stops), totals = scored[order].T, totals[order]
+    continues = np.diff(starts, prepend=-1) == 0  # the span before it, in the same window
+    parts = totals - np.where(continues, np.roll(totals, 1), 0)
+    sizes = np.diff(stops, prepend=0)
+    return np.repeat(parts / sizes, sizes)[None]
+
+
 def _likelihood(trace: ModelTrace) -> Scatter | None:
     found = [s.distribution for s in trace.of("data") if isinstance(s.distribution, Scatter)]
     return found[0] if found else None
@@ -176,14 +194,9 @@ class WindowStates(Discrete):
         self.closed_form = closed_form
 
     def _over(
-        self,
-        model: Model,
-        values: Values,
-        batch: Batch,
-        task: Callable[[States], np.ndarray],
-        scoring: bool = False,
+        self, model: Model, values: Values, batch: Batch, task: Callable[[States], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        return _over_windows(model, batch, lambda b: task(self._states(model, values, b)), scoring)
+        return _over_windows(model, batch, lambda b: task(self._states(model, values, b)))
 
     def decode(self, model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         windows, probabilities = self._over(model, values, batch, lambda states: states.decode()[0])
@@ -198,9 +211,10 @@ class WindowStates(Discrete):
         return "closed form"
 
     def pointwise(self, model: Model, values: Values, batch: Batch, n_particles: int) -> np.ndarray:
-        return _share(
-            *self._over(model, values, batch, lambda s: s.pointwise().cpu().numpy(), True)
-        )
+        def density(windows: Batch) -> np.ndarray:
+            return self._states(model, values, windows).pointwise().cpu().numpy()
+
+        return _sample_densities(model, batch, density)
 
     def predictive(self, model: Model, posterior: object) -> Callable[[Batch], np.ndarray] | None:
         q = getattr(getattr(posterior, "factors", {}).get("precision"), "q", None)
@@ -250,7 +264,7 @@ def _integrated(model: Model, centre: Values, q: Wishart, batch: Batch) -> np.nd
         each = scatter_predictive(q, windows.observed, windows.extras["dof"]) + log_weights
         return each.logsumexp(1).cpu().numpy()
 
-    return _share(*_over_windows(model, batch, density, scoring=True))
+    return _sample_densities(model, batch, density)
 
 
 class WindowTraining(Training):

@@ -152,7 +152,7 @@ class Batch:
     covariates : mapping
         ``covariates[name]`` is a (time,) tensor. See also its ``codes`` and ``design``.
     extras : dict
-        Whatever `Layout.collate` adds.
+        Whatever `Layout.collate` adds. In a score, the rows at which its blocks start.
     part : (int, int) or None
         Under torchrun: this rank's first row, and the rows over all ranks.
     replayed : (time, channel) tensor or None
@@ -166,7 +166,7 @@ class Batch:
     opens: np.ndarray
     history: Tensor
     scale: float = 1.0
-    extras: dict[str, Any] = field(default_factory=dict)  # whatever `Layout.collate` adds
+    extras: dict[str, Any] = field(default_factory=dict)
     part: tuple[int, int] | None = None  # under torchrun: first row, and rows over all ranks
     replayed: Tensor | None = None  # if given, each draw is one step ahead of these samples
     covariates: Covariates = field(default_factory=Covariates)

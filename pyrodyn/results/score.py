@@ -148,7 +148,8 @@ def _shard_units(
         counts = np.ones(batch.n_samples)
         if batch.data.from_scatter:
             counts = scatter.unpack(batch.observed)[1].cpu().numpy()
-        found = task(replace(batch, covariates=batch.covariates.without_optional()))
+        covariates = batch.covariates.without_optional()
+        found = task(replace(batch, covariates=covariates, extras={"block_starts": edges}))
         rows, shortfall = found if isinstance(found, Estimates) else Estimates(found)
         sums = np.add.reduceat(np.vstack([counts, rows]), edges, axis=1)
         return _Part(sums, [(timelines[r].name, b) for r, b in names], rows[0].copy(), shortfall)

@@ -120,11 +120,8 @@ class Modes:
     ) -> tuple[Tensor, Tensor]:
         """As `kernel_log_density`. One sample may be scored under many rows of `alpha`."""
         alpha = alpha.double()
-        residual = x.double() @ self._whiten.T
-        if len(alpha) > len(x):
-            residual = residual.repeat_interleave(len(alpha) // len(x), 0)
-        if self.means.requires_grad or self.means.any():  # zero means spare a gradient per channel
-            residual = residual.addmm(alpha, self._white_means, alpha=-1)
+        white = x.double() @ self._whiten.T
+        residual = white.repeat_interleave(len(alpha) // len(x), 0) - alpha @ self._white_means
         if arithmetic.has_kernel(x) and is_trusted("DyNeMo", _trial):
             each, total = kernel_log_density(residual, alpha, self.covariances, self.df, gradient)
         else:

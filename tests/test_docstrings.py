@@ -137,6 +137,13 @@ def test_every_public_name_has_a_docstring():
     assert [name for name, text in own.items() if not text] == []
 
 
+def test_exported_modules_and_errors_have_docstrings_too():
+    for name in pyrodyn.__all__:
+        item = getattr(pyrodyn, name)
+        for part in [item, *(getattr(item, inner) for inner in getattr(item, "__all__", ()))]:
+            assert part.__doc__, part
+
+
 WITH_EXAMPLES = [name for name, (item, _) in PUBLIC.items() if ">>>" in (item.__doc__ or "")]
 
 

@@ -139,5 +139,5 @@ def eyes_or_simulation(subjects: Sequence[int] = (1,)) -> Dataset:
 
 def _course_channels(recording: Recording) -> np.ndarray:
     names = [name.rstrip(".") for name in recording.channels]  # the files pad them with dots
-    minute = recording.values[: int(60 * eyes.RATE)]  # some files end in a second of zeros
+    minute = recording.values[: eyes.N_SAMPLES]  # some files end in a second of zeros
     return minute[:, [names.index(name) for name in eyes.CHANNELS]]

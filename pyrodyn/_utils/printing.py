@@ -1,13 +1,4 @@
-"""How results show themselves in a terminal and in a notebook."""
-
-import html
-import textwrap
-
-import pandas as pd
-
-_WIDTH = 80
-_MAIN_COLUMNS = ["log_likelihood", "difference", "difference_se", "tied", "log_bayes_factor"]
-_WHOLE_TABLE = {*_MAIN_COLUMNS, "per_sample", "log_bayes_factor_se", "elbo"}
+"""How objects show themselves in a notebook."""
 
 
 class ShownAsText:
@@ -15,31 +6,3 @@ class ShownAsText:
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": str(self)}
-
-
-class Ranking(pd.DataFrame):
-    """A table of held-out scores that prints its main columns, and names the rest.
-
-    A choice of columns prints as any DataFrame does.
-    """
-
-    @property
-    def _constructor(self) -> type["Ranking"]:
-        return Ranking
-
-    def _main(self) -> pd.DataFrame:
-        return pd.DataFrame(self[_MAIN_COLUMNS]).round(1)
-
-    def _footer(self) -> str:
-        others = [str(name) for name in self.columns if name not in _MAIN_COLUMNS]
-        return f"In nats. Other columns: {', '.join(others)}."
-
-    def __repr__(self) -> str:
-        if not _WHOLE_TABLE.issubset(self.columns):
-            return super().__repr__()
-        return f"{self._main().to_string()}\n{textwrap.fill(self._footer(), _WIDTH)}"
-
-    def _repr_html_(self) -> str | None:
-        if not _WHOLE_TABLE.issubset(self.columns):
-            return super()._repr_html_()
-        return f"{self._main().to_html(border=0)}<p>{html.escape(self._footer())}</p>"

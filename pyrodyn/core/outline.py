@@ -64,10 +64,15 @@ def require_sites(model: "Model", names: Iterable[str]) -> None:
         one_of(f"site of {type(model).__name__} in priors:", name, names)
 
 
+def is_function(prior: object) -> bool:
+    """Whether a prior is called to make a distribution, and so may sample sites of its own."""
+    return callable(prior) and not hasattr(prior, "log_prob")
+
+
 def check_prior_names(model: "Model") -> None:
     """Raise now if a prior's name is certainly not a site. Fitting checks the other cases."""
     given = model.priors.values()
-    may_add_sites = any(callable(prior) and not hasattr(prior, "log_prob") for prior in given)
+    may_add_sites = any(map(is_function, given))
     if not given or (may_add_sites and len(given) > 1):
         return
     sites = default_sites(model)

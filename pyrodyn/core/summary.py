@@ -9,7 +9,7 @@ from torch import Tensor
 from pyrodyn._utils.parts import changed, is_shipped
 from pyrodyn.core.anatomy import Anatomy
 from pyrodyn.core.describe import arguments_of, describe
-from pyrodyn.core.outline import made_up_trace
+from pyrodyn.core.outline import is_function, made_up_trace
 from pyrodyn.core.tracing import Site
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def priors_in_force(model: "Model") -> dict[str, str]:
 
 
 def _is_users_function(prior: object) -> bool:
-    return callable(prior) and not hasattr(prior, "log_prob") and not is_shipped(type(prior))
+    return is_function(prior) and not is_shipped(type(prior))
 
 
 def _described(model: "Model", priors: Mapping[str, object]) -> dict[str, str]:

@@ -169,7 +169,7 @@ def _sample_densities(
     """
     scored, totals = _over_windows(model, batch, density, scoring=True)
     cuts = np.setdiff1d(batch.extras.get("block_starts", np.zeros(0, int)), scored[:, 0])
-    cuts = cuts[cuts < batch.n_samples]
+    cuts = cuts[cuts < batch.n_samples]  # a `Batch.span` inherits those of the whole batch
     if len(cuts) and model.anatomy.grouping == "any" and model.anatomy.observes == "samples":
         heads = np.column_stack([scored[np.searchsorted(scored[:, 0], cuts) - 1, 0], cuts])
         scored = np.vstack([scored, heads])

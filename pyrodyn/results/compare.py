@@ -8,11 +8,11 @@ import pandas as pd
 
 from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.parts import is_shipped
-from pyrodyn._utils.printing import Ranking
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit
+from pyrodyn.results.ranking import Ranking
 from pyrodyn.results.score import Score, standard_error
 from pyrodyn.results.static import follows_from_moments, static_model
 

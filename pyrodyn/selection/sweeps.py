@@ -14,7 +14,7 @@ import pandas as pd
 
 from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.executor import executor_for
-from pyrodyn._utils.printing import Ranking, ShownAsText
+from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.core import Model
@@ -22,6 +22,7 @@ from pyrodyn.core.describe import describe
 from pyrodyn.data.reading import as_dataset
 from pyrodyn.fitting.entry import fit
 from pyrodyn.results.compare import paired
+from pyrodyn.results.ranking import Ranking
 from pyrodyn.results.score import standard_error
 from pyrodyn.selection.baselines import variant, without_unfitting_priors
 from pyrodyn.selection.comparing import warn_of_autocorrelation

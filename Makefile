@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-SOURCE := $(wildcard pyrodyn/*.py pyrodyn/*/*.py)
+SOURCE := $(wildcard pyrodyn/*.py pyrodyn/*/*.py pyrodyn/*/*/*.py)
 NOTEBOOKS := $(patsubst tutorials/%.py,docs/tutorials/%.ipynb,$(wildcard tutorials/*.py))
 
 .PHONY: demo test lint docs

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pyrodyn
 from pyrodyn import simulate
-from pyrodyn.inference import compiled, gibbs
+from pyrodyn.inference.mcmc import compiled_sweeps, gibbs
 
 SITES = ("transition", "mean", "precision")
 
@@ -53,7 +53,11 @@ def ranks(gap, seed, way):
         "Gibbs": pyrodyn.Gibbs(297, 20, 1),
         "traced": pyrodyn.Gibbs(198, 10, 1),
     }
-    with mock.patch.object(compiled, "_WORK_PER_DRAW", 0) if way == "traced" else nullcontext():
+    with (
+        mock.patch.object(compiled_sweeps, "_WORK_PER_DRAW", 0)
+        if way == "traced"
+        else nullcontext()
+    ):
         fit = pyrodyn.fit(
             model, data, init=start, guide=guide[way], tolerance=1e-7, seed=seed, progress=False
         )
@@ -114,9 +118,11 @@ def sweep_cost(seed):
     truth = simulate.markov(25_000, 8, 80, n_recordings=8, seed=seed)
     data = [recording.values.astype(np.float32) for recording in truth.data]
     model = pyrodyn.HMM(8, pyrodyn.observations.Gaussian(learn_mean=False))
-    sweeps, real = [], gibbs.Chain.sweep
+    sweeps, real = [], gibbs.TracedChain.sweep
     options = {"init": {"covariance": truth.covariances}, "n_epochs": 12, "tolerance": 0}
-    with mock.patch.object(gibbs.Chain, "sweep", lambda *a: sweeps.append(timed(real, *a)[1])):
+    with mock.patch.object(
+        gibbs.TracedChain, "sweep", lambda *a: sweeps.append(timed(real, *a)[1])
+    ):
         clock = pass_times(model, data, guide=pyrodyn.Gibbs(10, 2, 1), **options)[1]
     return np.median(sweeps[1:]) / np.median(np.diff(clock)[1:])
 

@@ -7,7 +7,7 @@ from hmm_speed import model, simulated
 import pyrodyn
 from pyrodyn import simulate
 from pyrodyn.fitting.study import Study
-from pyrodyn.inference.plan import Plan
+from pyrodyn.inference.checks.choose_method import Plan
 
 SPENT = []
 

@@ -125,12 +125,12 @@ def pass_times(model, data, **options):
     Momentum is off, since a step of it that fails takes a second pass.
     """
     import pyrodyn
-    from pyrodyn.inference import gradient, natural
+    from pyrodyn.inference.vi import adam, natural
 
     clock = [time.perf_counter()]
     with ExitStack() as patches:
         patches.enter_context(mock.patch.object(natural, "_MANY_SAMPLES", np.inf))
-        for cls in (natural.NaturalTrainer, gradient.GradientTrainer):
+        for cls in (natural.NaturalTrainer, adam.GradientTrainer):
 
             def step(*arguments, real=cls.step):
                 row = real(*arguments)

@@ -9,7 +9,7 @@ from common import alone, pass_times, peak_gb, show
 
 import pyrodyn
 from pyrodyn import analysis, simulate
-from pyrodyn.inference import natural
+from pyrodyn.inference.vi import natural
 
 
 def write(folder, count, make):

@@ -6,9 +6,9 @@ import pyro
 
 from pyrodyn.core import Batch
 from pyrodyn.core.guide import Factors, Guide
-from pyrodyn.core.tracing import Values
 from pyrodyn.distributions import NormalMarginals
 from pyrodyn.nn.encoder import Encoder, log_evidence
+from pyrodyn.tracing.trace import Values
 
 _FIRST_RAW_SCALE = -1  # so that the logits' spread starts at softplus(-1) = 0.3
 

@@ -8,13 +8,14 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrodyn.core import Batch, smoothing
+from pyrodyn.core import Batch
 from pyrodyn.core.guide import Factors, Guide
-from pyrodyn.core.tracing import ModelTrace, Values
 from pyrodyn.distributions import RecurrentCategorical, RelaxedMarginals
 from pyrodyn.distributions.recurrent import DrawnPaths
+from pyrodyn.latents import smoothing
 from pyrodyn.nn.durations import DurationCounts
 from pyrodyn.nn.encoder import Encoder, likelihood_gap
+from pyrodyn.tracing.trace import ModelTrace, Values
 
 _LARGEST_GAP = 40  # nats: a state this far behind is ruled out already
 _N_PARTICLES = 16

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import require_int
 from pyrodyn.core import Amortised, AmortisedTraining, Batch, Model, Summary
-from pyrodyn.core.outline import check_prior_names
 from pyrodyn.distributions import Emission, MixedGaussian, PrecisionNormal, RecurrentNormal, Wishart
+from pyrodyn.distributions.emissions.modes import shares
 from pyrodyn.distributions.expected import inverse
-from pyrodyn.distributions.modes import shares
 from pyrodyn.guides.dynemo import DyNeMoGuide
 from pyrodyn.models.hmm import HMM
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Gaussian, Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+from pyrodyn.tracing.dry_run import check_prior_names
 
 
 class DyNeMo(Model):

@@ -18,9 +18,7 @@ from pyrodyn.core import (
     Schedule,
     Summary,
 )
-from pyrodyn.core.amortised import smoothable_prior
 from pyrodyn.core.guide import Guide, guide_class
-from pyrodyn.core.outline import check_prior_names
 from pyrodyn.distributions import (
     Emission,
     PrecisionNormal,
@@ -30,12 +28,14 @@ from pyrodyn.distributions import (
 )
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.guides.dyneste import DurationGuide, DyNeSteGuide, SmootherGuide
+from pyrodyn.latents.amortised import smoothable_prior
 from pyrodyn.models.hmm import HMM
 from pyrodyn.nn.durations import DurationCounts
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+from pyrodyn.tracing.dry_run import check_prior_names
 
 _TEMPERATURES = (1.0, 0.06)
 

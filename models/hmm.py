@@ -9,7 +9,6 @@ import torch
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import changed
 from pyrodyn.core import Batch, Discrete, Model
-from pyrodyn.core.outline import check_prior_names
 from pyrodyn.distributions import (
     Chain,
     DurationChain,
@@ -25,6 +24,7 @@ from pyrodyn.dynamics import Dynamics, Markov
 from pyrodyn.guides.hmm import HMMGuide
 from pyrodyn.observations import Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+from pyrodyn.tracing.dry_run import check_prior_names
 
 
 class HMM(Model):
@@ -106,7 +106,7 @@ class _AsHMM(Discrete):
         if not isinstance(model, TextbookHMM) or type(model).model is not TextbookHMM.model:
             return model
         summed_out = HMM(model.n_states, model.observation, dynamics=model.dynamics)
-        return changed(summed_out, priors=model.priors, anatomy=model.anatomy)
+        return changed(summed_out, priors=model.priors, site_roles=model.site_roles)
 
 
 def _matrix_into(chain: Chain | DurationChain, t: int) -> torch.Tensor:

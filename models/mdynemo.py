@@ -9,16 +9,16 @@ from torch import nn
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import require_int
 from pyrodyn.core import Batch, Model, Summary
-from pyrodyn.core.outline import check_prior_names
-from pyrodyn.core.two_courses import PowerAndCorrelation, TwoCourseTraining
 from pyrodyn.distributions import FactoredGaussian, PrecisionNormal, RecurrentNormal, Wishart
+from pyrodyn.distributions.emissions.modes import shares
 from pyrodyn.distributions.expected import inverse
-from pyrodyn.distributions.modes import shares
 from pyrodyn.guides.mdynemo import MDyNeMoGuide
+from pyrodyn.latents.factorial import FactorialTraining, PowerAndCorrelation
 from pyrodyn.nn.encoder import Encoder, require_encoder
 from pyrodyn.nn.prior import PriorNetwork, require_prior_network
 from pyrodyn.observations import Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+from pyrodyn.tracing.dry_run import check_prior_names
 
 
 class MDyNeMo(Model):
@@ -59,7 +59,7 @@ class MDyNeMo(Model):
     """
 
     guide = MDyNeMoGuide
-    training = TwoCourseTraining(n_steps=600, learning_rate=0.01)
+    training = FactorialTraining(n_steps=600, learning_rate=0.01)
     citation = "Huang, Gohil and Woolrich (2025), Human Brain Mapping 46:e70179"
     dims = dict.fromkeys(["correlation", "shape"], ("correlation_mode", "channel", "channel_2"))
 

@@ -11,12 +11,12 @@ import torch
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import positive, require_int
 from pyrodyn.core import Batch, Model, Summary
-from pyrodyn.core.outline import check_prior_names
-from pyrodyn.core.windows import Taper, Windows, WindowStates, WindowTraining, taper_weights
 from pyrodyn.distributions import Choice, Scatter, Wishart, identity_over
 from pyrodyn.guides.wishart_mixture import WishartMixtureGuide
+from pyrodyn.latents.windows import Taper, WindowLayout, WindowStates, WindowTraining, taper_weights
 from pyrodyn.observations import Gaussian, Observation
 from pyrodyn.observations.gaussian import is_plain_gaussian
+from pyrodyn.tracing.dry_run import check_prior_names
 
 
 class WishartMixture(Model):
@@ -82,7 +82,7 @@ class WishartMixture(Model):
             raise InputError(f"step={step} would skip samples. Keep it at most window={window}.")
         self.taper = taper
         self.eta = None if eta is None else positive("eta", eta)
-        self.layout = Windows(taper_weights(taper, self.window), self.step)
+        self.layout = WindowLayout(taper_weights(taper, self.window), self.step)
         self.latents = WindowStates(closed_form=type(self).model is WishartMixture.model)
         check_prior_names(self)
 
@@ -107,6 +107,6 @@ class WishartMixture(Model):
         bound = super().bind(data)
         if data.from_scatter:  # each row is a window already
             bound.window, bound.step, bound.taper = 1, None, "boxcar"
-        bound.layout = Windows(taper_weights(bound.taper, bound.window), bound.step)
+        bound.layout = WindowLayout(taper_weights(bound.taper, bound.window), bound.step)
         bound.training = WindowTraining(partial(WishartMixture, 1, bound.window, eta=self.eta))
         return bound

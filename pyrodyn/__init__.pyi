@@ -23,11 +23,11 @@ from .data import Recording as Recording
 from .data import read as read
 from .data import read_table as read_table
 from .data import scatter_matrices as scatter_matrices
+from .fitting.build import build as build
+from .fitting.build import prior_predictive as prior_predictive
 from .fitting.entry import fit as fit
-from .fitting.pairs import build as build
-from .fitting.pairs import prior_predictive as prior_predictive
-from .inference.gibbs import Gibbs as Gibbs
-from .inference.nuts import NUTS as NUTS
+from .inference.mcmc.gibbs import Gibbs as Gibbs
+from .inference.mcmc.nuts import NUTS as NUTS
 from .models import HMM as HMM
 from .models import DyNeMo as DyNeMo
 from .models import DyNeSte as DyNeSte
@@ -37,10 +37,10 @@ from .models import WishartMixture as WishartMixture
 from .prepare.checking import check as check
 from .results.fit import Fit as Fit
 from .results.fit import load as load
-from .results.score import Score as Score
-from .selection.comparing import compare as compare
-from .selection.nulls import null_test as null_test
-from .selection.reproducing import reproducibility as reproducibility
-from .selection.sweeps import sweep as sweep
+from .results.scoring.score import Score as Score
+from .selection.compare import compare as compare
+from .selection.null_test import null_test as null_test
+from .selection.reproducibility import reproducibility as reproducibility
+from .selection.sweep import sweep as sweep
 
 __version__: str

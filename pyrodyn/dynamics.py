@@ -20,8 +20,8 @@ from pyrodyn.distributions import (
     expect_log,
     logit_transitions,
 )
-from pyrodyn.distributions.durations import age_bins
-from pyrodyn.distributions.logit import with_stays
+from pyrodyn.distributions.chains.logit import with_stays
+from pyrodyn.distributions.chains.semi_markov import age_bins
 
 __all__ = ["Chain", "Driven", "Dynamics", "Markov", "SemiMarkov", "expect_log"]
 

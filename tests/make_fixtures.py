@@ -7,7 +7,7 @@ from helpers import KINDS, RECURRENT, quick, small, two_states
 
 import pyrodyn
 from pyrodyn import HMM, dynamics, observations, prepare, priors
-from pyrodyn.results.file import FORMAT
+from pyrodyn.results.io.file import FORMAT
 
 OTHERS = {
     "MDyNeMo": (pyrodyn.MDyNeMo(2, 3, hidden_size=8), None),

@@ -158,7 +158,7 @@ def test_the_duration_kernel_equals_the_whole_chain(seed, n, n_ages, length, con
     whole = DurationChain(*map(torch.tensor, (initial[0].reshape(n, -1), *parts)))
     layout = (np.zeros(length + 3, int), whole.states.numpy(), bounds)
     dense = chain.Lattice(table, initial, whole.log_transition.numpy()[None], *layout)
-    sparse = durations.Lattice(table, initial, *parts, bounds)
+    sparse = durations.DurationLattice(table, initial, *parts, bounds)
     found, wanted = (
         durations.forward_backward(sparse, True, 1),
         chain.forward_backward(dense, True, 1),

@@ -16,7 +16,8 @@ from torch.distributions import biject_to
 
 import pyrodyn
 from pyrodyn import HMM, FitWarning, InputError, guides, observations
-from pyrodyn.distributions import Chain, Emission, HiddenChain, StateGaussian, expect_log, gaussian
+from pyrodyn.distributions import Chain, Emission, HiddenChain, StateGaussian, expect_log
+from pyrodyn.distributions.emissions import gaussian
 from pyrodyn.inference import objective
 
 PATH = np.arange(60) // 15 % 2

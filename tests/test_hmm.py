@@ -11,7 +11,7 @@ from scipy.special import multigammaln
 import pyrodyn
 from pyrodyn import analysis, observations, prepare, simulate
 from pyrodyn.distributions import Chain, HiddenChain
-from pyrodyn.inference import natural
+from pyrodyn.inference.vi import natural
 from pyrodyn.prepare import preparation
 
 
@@ -181,7 +181,7 @@ def test_the_plain_torch_paths_for_gpus_agree_with_the_kernels(kind, monkeypatch
     fast = quick(kind, x, device=torch.device("cpu"))
     for module in ("gaussian", "modes"):
         monkeypatch.setattr(f"pyrodyn.distributions.{module}.kernel", None)
-    monkeypatch.setattr("pyrodyn.distributions.arithmetic.has_kernel", lambda x: False)
+    monkeypatch.setattr("pyrodyn.distributions.backend.has_kernel", lambda x: False)
     assert quick(kind, x).elbo == pytest.approx(fast.elbo, rel=1e-4)
 
 

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyrodyn.distributions import StateGaussian
-from pyrodyn.distributions.modes import kernel_log_density
+from pyrodyn.distributions.emissions.modes import kernel_log_density
 from pyrodyn.kernels import chain, mixed, threads
 from pyrodyn.nn.lstm import LSTM
 

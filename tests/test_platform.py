@@ -15,7 +15,7 @@ from helpers import KINDS, quick, two_states
 import pyrodyn
 from pyrodyn._utils.isolation import device_for
 from pyrodyn.data import limits
-from pyrodyn.distributions import StateGaussian, trust
+from pyrodyn.distributions import StateGaussian, self_test
 from pyrodyn.kernels import gaussian
 
 ROOT = Path(__file__).parents[1]
@@ -84,12 +84,12 @@ def test_a_wrong_kernel_gives_way_to_torch(monkeypatch):
     np.testing.assert_allclose(log_prob(), wanted, rtol=1e-5)
     assert not calls
     monkeypatch.delenv("PYRODYN_KERNELS")
-    trust._passes.cache_clear()
+    self_test._passes.cache_clear()
     try:
         with pytest.warns(pyrodyn.FitWarning, match="Gaussian kernel disagrees with torch"):
             np.testing.assert_allclose(log_prob(), wanted, rtol=1e-5)
     finally:
-        trust._passes.cache_clear()
+        self_test._passes.cache_clear()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -14,7 +14,7 @@ import pyrodyn
 from pyrodyn import analysis, observations, simulate
 from pyrodyn._utils.isolation import isolated
 from pyrodyn.data.batch import Batch
-from pyrodyn.inference.gradient import GradientTrainer
+from pyrodyn.inference.vi.adam import GradientTrainer
 
 
 def traced(fit, x, latent):

@@ -16,8 +16,8 @@ from helpers import KINDS, quick, two_states
 import pyrodyn
 from pyrodyn import InputError
 from pyrodyn.cli import main
-from pyrodyn.inference import gradient, natural
-from pyrodyn.results import file
+from pyrodyn.inference.vi import adam, natural
+from pyrodyn.results.io import file
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X = two_states()[0]
@@ -102,7 +102,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(hmm, tmp_path, monkeypatch):
 def test_ctrl_c_and_the_same_call_give_the_uninterrupted_fit(kind, options, tmp_path, monkeypatch):
     options = options | {"n_epochs": 5, "n_restarts": 2, "tolerance": 0, "init": "random"}
     whole, steps = quick(kind, X, **options), []
-    for cls in (natural.NaturalTrainer, gradient.GradientTrainer):
+    for cls in (natural.NaturalTrainer, adam.GradientTrainer):
 
         def step(self, epoch, rng, real=cls.step):
             row = real(self, epoch, rng)

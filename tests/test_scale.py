@@ -14,7 +14,7 @@ import pyrodyn
 from pyrodyn import analysis, prepare, simulate
 from pyrodyn._utils.executor import executor_for
 from pyrodyn.data import limits
-from pyrodyn.inference import natural
+from pyrodyn.inference.vi import natural
 
 DATA = simulate.markov(400, 3, 4, stay=0.98, n_recordings=8, sampling_frequency=100).data
 STEPS = [prepare.Standardize(), prepare.TimeDelayEmbed(3), prepare.PCA(8)]

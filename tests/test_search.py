@@ -8,9 +8,10 @@ from scipy.stats import multivariate_normal, norm
 
 import pyrodyn
 from pyrodyn import analysis, observations, prepare, simulate
-from pyrodyn.core import particles, window_search
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.distributions import RecurrentNormal
+from pyrodyn.latents import particle_filter
+from pyrodyn.training.starts import split_merge
 
 
 def batch_of(x, bounds):
@@ -25,7 +26,7 @@ def test_window_costs_are_gaussian_log_likelihoods(with_means):
     rng = np.random.default_rng(0)
     path = np.arange(40_000) // 20_000
     x = rng.normal(size=(40_000, 3)) * np.array([[1, 2, 3], [3, 1, 1]])[path] + path[:, None]
-    windows = window_search.Windows(batch_of(x, [0, 19_998, 20_000, 40_000]), with_means)
+    windows = split_merge.WindowScatters(batch_of(x, [0, 19_998, 20_000, 40_000]), with_means)
     labels = torch.as_tensor(path[windows.spans[:, 0]])
     costs = windows.costs(windows.totals(labels, 2)).numpy()
     densities = []
@@ -98,8 +99,8 @@ def test_the_filter_in_blocks_equals_a_kalman_filter():
         centres = seen[rows].repeat_interleave(len(latent) // len(rows), 0)
         return torch.distributions.Normal(centres, 1.0).log_prob(latent).sum(1).double()
 
-    children = particles.mixed_proposals(guide, likelihood, 1000)
-    past = particles.Past(guide.sample(), memory=150)
-    found = particles.filter_batch(RecurrentNormal(network, 1, batch), children, 1000, past)
+    children = particle_filter.mixed_proposals(guide, likelihood, 1000)
+    past = particle_filter.Past(guide.sample(), memory=150)
+    found = particle_filter.filter_batch(RecurrentNormal(network, 1, batch), children, 1000, past)
     assert np.abs(found[0] - wanted).mean() < 0.025
     assert found[0].sum() == pytest.approx(wanted.sum(), abs=4)

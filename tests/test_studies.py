@@ -77,7 +77,7 @@ def test_a_ctf_folder_is_one_recording(tmp_path):
     (tmp_path / "sub-1/meg/sub-1_meg.ds/hz.ds").mkdir(parents=True)
     write(tmp_path / "sub-1/meg/sub-1_meg.ds/processing.txt", "")
     for source in (tmp_path, tmp_path / "**/*.ds"):
-        found = pyrodyn.data.reading.sources_in(source).sources
+        found = pyrodyn.data.readers.read.sources_in(source).sources
         assert [path.name for path in found] == ["sub-1_meg.ds"]
 
 

@@ -42,7 +42,7 @@ def briefly(monkeypatch):
 
     monkeypatch.setattr(pyro.infer.SVI, "step", step)
     monkeypatch.setattr(pyrodyn.Fit, "sample", lambda fit, n: real_sample(fit, min(n, 500)))
-    monkeypatch.setattr("pyrodyn.inference.gradient._ELBO_SAMPLES", 1)
+    monkeypatch.setattr("pyrodyn.inference.vi.adam._ELBO_SAMPLES", 1)
     with pyro.get_param_store().scope(), torch.random.fork_rng():
         yield
 

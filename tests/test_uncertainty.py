@@ -11,9 +11,9 @@ from scipy import special, stats
 
 import pyrodyn
 from pyrodyn import HMM, FitWarning, observations, prepare, simulate
-from pyrodyn.core import mode_starts
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import RecurrentCategorical, RelaxedMarginals
+from pyrodyn.training.starts import growing_modes
 
 ZERO_MEAN = observations.Gaussian(False)
 
@@ -50,7 +50,7 @@ def test_the_papers_relaxed_guide_is_kept():
     x = two_states(200)[0]
     _, guide, batch = pyrodyn.build(small("DyNeSte"), x)
     assert (
-        type(pyrodyn.core.tracing.traced(guide, batch)["states"].distribution) is RelaxedMarginals
+        type(pyrodyn.tracing.trace.traced(guide, batch)["states"].distribution) is RelaxedMarginals
     )
     for options, is_relaxed in [
         ({}, False),
@@ -66,7 +66,7 @@ def test_the_start_finds_a_mode_that_is_seldom_the_largest():
     x = torch.tensor(truth.data[0].values)
     batch = Batch(x, np.array([0, len(x)]), None, np.zeros(1), np.ones(1), x.new_zeros(1, 0, 40))
     torch.manual_seed(0)
-    weights = next(mode_starts.for_mixtures(batch, 6, np.random.default_rng(0))).numpy()
+    weights = next(growing_modes.for_mixtures(batch, 6, np.random.default_rng(0))).numpy()
     shares = weights.T @ truth.time_courses[0].values / weights.sum(0)[:, None]
     assert sorted(shares.argmax(1)) == list(range(6))
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import pyrodyn
 from pyrodyn import DataWarning, FitWarning, InputError, analysis, prepare, read
 from pyrodyn.distributions import Wishart
-from pyrodyn.inference import train
+from pyrodyn.inference import restarts
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)
 X, PATH = two_states()
@@ -130,7 +130,7 @@ def test_exact_zeros_among_the_probabilities(kind):
 
 
 def test_a_restart_that_diverges_is_dropped(kind, monkeypatch):
-    real, made = train.Job.trainer, []
+    real, made = restarts.Job.trainer, []
 
     def trainer(self, rng):
         made.append(real(self, rng))
@@ -138,7 +138,7 @@ def test_a_restart_that_diverges_is_dropped(kind, monkeypatch):
             made[0].step = lambda *_: {"elbo": np.nan}
         return made[-1]
 
-    monkeypatch.setattr(train.Job, "trainer", trainer)
+    monkeypatch.setattr(restarts.Job, "trainer", trainer)
     with pytest.warns(FitWarning, match="Restart 1 diverged and was dropped"):
         fit = quick(kind, X, n_restarts=2)
     assert is_finite(fit) and np.isnan(fit.diagnostics["restart_elbos"][0])

@@ -5,10 +5,15 @@ Time courses and paths are as `Fit` gives them, a DataArray per recording. `data
 """
 
 from pyrodyn.analysis.checks import contrast, residual_checks
-from pyrodyn.analysis.cycles import tinda
-from pyrodyn.analysis.dynamics import fano_factor, summarize, transitions, visits
-from pyrodyn.analysis.evoked import epoch, evoked
 from pyrodyn.analysis.export import to_mne_annotations, to_mne_raw
+from pyrodyn.analysis.group.permutation import (
+    evoked_test,
+    group_test,
+    linear_test,
+    paired_test,
+    trait_test,
+)
+from pyrodyn.analysis.group.prediction import predict_trait
 from pyrodyn.analysis.matching import (
     correlate,
     dice,
@@ -16,12 +21,6 @@ from pyrodyn.analysis.matching import (
     relabel,
     riemannian_distance,
     rv_coefficient,
-)
-from pyrodyn.analysis.modes import (
-    activation_mixtures,
-    activations,
-    state_composition,
-    summarize_modes,
 )
 from pyrodyn.analysis.networks import (
     amplitude_maps,
@@ -33,29 +32,30 @@ from pyrodyn.analysis.networks import (
     power_maps,
     threshold,
 )
-from pyrodyn.analysis.permutation import (
-    evoked_test,
-    group_test,
-    linear_test,
-    paired_test,
-    trait_test,
-)
-from pyrodyn.analysis.prediction import predict_trait
-from pyrodyn.analysis.sliding import sliding_window_states
-from pyrodyn.analysis.spectra import (
+from pyrodyn.analysis.spectral.spectra import (
     covariance_spectra,
     multitaper,
     regression_spectra,
     time_course_spectra,
     welch,
 )
-from pyrodyn.analysis.time_frequency import (
+from pyrodyn.analysis.spectral.time_frequency import (
     explained_power,
     reconstruct_spectrogram,
     reconstruction_error,
     spectrogram,
     wavelet,
 )
+from pyrodyn.analysis.temporal.cycles import tinda
+from pyrodyn.analysis.temporal.evoked import epoch, evoked
+from pyrodyn.analysis.temporal.mode_statistics import (
+    activation_mixtures,
+    activations,
+    state_composition,
+    summarize_modes,
+)
+from pyrodyn.analysis.temporal.sliding import sliding_window_states
+from pyrodyn.analysis.temporal.state_statistics import fano_factor, summarize, transitions, visits
 
 __all__ = [
     "activations",

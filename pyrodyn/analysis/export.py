@@ -7,7 +7,8 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.extras import optional
-from pyrodyn.analysis import dynamics, inputs
+from pyrodyn.analysis import inputs
+from pyrodyn.analysis.temporal import state_statistics
 from pyrodyn.data import spans
 
 
@@ -85,7 +86,7 @@ def to_mne_annotations(path: xr.DataArray, raw: Any = None) -> Any:
         One for each visit, in seconds.
     """
     mne, _ = optional("mne", "Making MNE objects"), _rate(path, raw)
-    found = dynamics.visits(path)
+    found = state_statistics.visits(path)
     names = [f"state {k}" for k in found["state"].values]
     notes = mne.Annotations([], [], []) if raw is None else raw.annotations.copy()
     start = 0.0 if raw is None else raw.first_time

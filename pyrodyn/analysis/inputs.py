@@ -12,8 +12,8 @@ from pyrodyn._utils.errors import DataWarning, InputError, users_level
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn.data import Dataset, Recording, access, spans
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data import Dataset, Recording, spans
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.data.recording import flat_stretches
 
 
@@ -147,7 +147,7 @@ class Pairs:
         self.channels, self._rate = self.data.channels, self.data.sampling_frequency
         if self.courses is not None:
             self._rate = self._rate or rate_of(self.courses[0])
-        self._by_source = {access.identity(r): r for r in self.data}
+        self._by_source = {r.identity: r for r in self.data}
 
     def __len__(self) -> int:
         return len(self.data if self.courses is None else self.courses)
@@ -165,7 +165,7 @@ class Pairs:
             return self.data[i], None
         array, same_count = self.courses[i], len(self.courses) == len(self.data)
         name, source = array["recording"].item(), array.attrs.get("source")
-        if same_count and access.identity(self.data[i]) == source:
+        if same_count and self.data[i].identity == source:
             recording = self.data[i]
         elif source in self._by_source:
             recording = self._by_source[source]
@@ -214,7 +214,7 @@ class Pairs:
 def _on_pair(pair: tuple[Recording, Any], task: Any, args: Any) -> Any:
     recording, array = pair
     values = recording.values
-    own = access.usable_segments(recording, values)
+    own = recording.usable_segments(values)
     if (
         array is not None
         and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all()

@@ -4,14 +4,14 @@ A `Model` is a Pyro program and a `Guide`, with three small objects beside them:
 data, `Latents` for its results, and `Training` for its starts and schedules.
 """
 
-from pyrodyn.core.amortised import Amortised, AmortisedStates
 from pyrodyn.core.guide import Guide
-from pyrodyn.core.latents import Discrete, Latents
-from pyrodyn.core.layout import Layout
 from pyrodyn.core.model import Model
-from pyrodyn.core.tracing import ModelTrace
-from pyrodyn.core.training import AmortisedTraining, Schedule, Training
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.layout import Layout
+from pyrodyn.latents.amortised import Amortised, AmortisedStates
+from pyrodyn.latents.base import Discrete, Latents
+from pyrodyn.tracing.trace import ModelTrace
+from pyrodyn.training.base import AmortisedTraining, Schedule, Training
 
 __all__ = [
     "Amortised",

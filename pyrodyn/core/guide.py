@@ -12,11 +12,11 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn.core.parameters import OwnParameters
-from pyrodyn.core.states import states_of
-from pyrodyn.core.tracing import ModelTrace, Site, Values, traced
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.conjugate import Conjugate
+from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.tracing.own_parameters import OwnParameters
+from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values, traced
 
 if TYPE_CHECKING:
     from pyrodyn.core.model import Model
@@ -86,7 +86,7 @@ class Guide:
         if self._factorised is None:
             sites = traced(self.shared, batch).values()
             values = {site.name: site.value for site in sites if site.role in ("global", "local")}
-            if taken := values.keys() & self.model.anatomy.local:
+            if taken := values.keys() & self.model.site_roles.latent_sequences:
                 raise InputError(
                     f"guide= is for the global sites. To change q({taken.pop()}), give the "
                     "model an encoder=, or a Guide of its own."
@@ -118,7 +118,7 @@ class Guide:
     @property
     def latent_name(self) -> str:
         """The name of the program's latent sequence, or of its first."""
-        return self.model.anatomy.local[0]
+        return self.model.site_roles.latent_sequences[0]
 
     def evidence(self, batch: Batch, values: Values) -> Tensor:
         """The log likelihood of each sample under each state alone.
@@ -172,7 +172,7 @@ class Fixed:
             pyro.sample(name, dist.Delta(value, event_dim=value.dim()))
 
 
-def latent_sites(model: "Model", values: Values, batch: Batch) -> dict[str, Site]:
+def latent_sites(model: "Model", values: Values, batch: Batch) -> dict[str, TracedSite]:
     """The sites of the model's guide for its latent sequences, each with a draw."""
     guide = guide_class(model)(model, Fixed(values))
     with poutine.block(), OwnParameters(model.networks):

@@ -9,17 +9,17 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import Part, changed, settings_of
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.validation import require_int
-from pyrodyn.core.anatomy import Anatomy
 from pyrodyn.core.guide import Guide
-from pyrodyn.core.latents import Discrete, Latents
-from pyrodyn.core.layout import Layout
-from pyrodyn.core.parameters import OwnParameters
-from pyrodyn.core.sites import Sites
-from pyrodyn.core.summary import priors_in_force
-from pyrodyn.core.training import Training
 from pyrodyn.data import limits
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.layout import Layout
+from pyrodyn.latents.base import Discrete, Latents
 from pyrodyn.observations import Gaussian, Observation
+from pyrodyn.tracing.handlers import Sites
+from pyrodyn.tracing.own_parameters import OwnParameters
+from pyrodyn.tracing.printing import priors_in_force
+from pyrodyn.tracing.site_roles import SiteRoles
+from pyrodyn.training.base import Training
 
 
 class Model(Part, ShownAsText):
@@ -55,7 +55,7 @@ class Model(Part, ShownAsText):
     training: Training = Training()
     citation = ""
     networks = nn.ModuleDict()
-    anatomy = Anatomy()  # what `fit` finds by tracing the program; not for users to set
+    site_roles = SiteRoles()  # what `fit` finds by tracing the program; not for users to set
 
     def __init__(
         self,
@@ -120,7 +120,7 @@ class Model(Part, ShownAsText):
 
     def __call__(self, batch: Batch) -> None:
         """Run `model` with the priors in force."""
-        with Sites(self.priors, self.anatomy, batch), OwnParameters(self.networks):
+        with Sites(self.priors, self.site_roles, batch), OwnParameters(self.networks):
             self.model(batch)
 
     def __str__(self) -> str:

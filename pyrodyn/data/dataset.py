@@ -181,7 +181,7 @@ class Dataset(Sequence[Recording]):
             blocks = _blocks(recording, least)
             held = pick(len(blocks))
             training.append(recording._keep(blocks[~held]))
-            test.append(recording._keep(blocks[held])._with(None, _reference=training[-1]))
+            test.append(recording._keep(blocks[held])._with(None, training_blocks=training[-1]))
         return Dataset(training), Dataset(test)
 
     def __repr__(self) -> str:
@@ -225,11 +225,11 @@ def conform(recording: Recording, channels: list[str], rate: float | None, other
     extra = [name for name in recording.channels if name not in channels]
     if missing or extra:
         parts = [f"{how} {listing(x)}" for how, x in (("lacks", missing), ("adds", extra)) if x]
-        if why := [f"{n}: {recording._left_out[n]}" for n in missing if n in recording._left_out]:
+        if why := [f"{n}: {recording.left_out[n]}" for n in missing if n in recording.left_out]:
             parts[0] += f" ({listing(why, 3)})"
         raise InputError(
             f"Compared with {other}, {recording.name} {' and '.join(parts)}. Read with "
             "channels='common', channels=[...] or exclude=[...] to keep one set."
         )
-    recording = recording._select(channels)
+    recording = recording.with_channels(channels)
     return recording._at_rate(rate) if rate else recording

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing
-from pyrodyn.data import markers
-from pyrodyn.data.readers import tables
+from pyrodyn.data.readers import markers
+from pyrodyn.data.readers.formats import tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Recording
 

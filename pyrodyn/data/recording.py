@@ -59,6 +59,11 @@ class Recording:
         ``onset`` and ``duration`` on the recording's time axis, and ``label``.
     covariates : DataFrame
         A row for each sample.
+
+    Notes
+    -----
+    Attributes that are not listed here are provisional. They serve the rest of the package, and
+    may change in any release.
     """
 
     def __init__(
@@ -96,15 +101,15 @@ class Recording:
         self._event_epochs: np.ndarray | None = None  # the epoch that each event belongs to
         self._pauses = np.zeros(0, int)  # the first sample after each pause in the recording
         self._types: dict[str, str] = {}
-        self._left_out: dict[str, str] = {}  # the source's other channels, with the reason
+        self.left_out: dict[str, str] = {}  # the source's other channels, with the reason
         self._aside: Recording | None = None  # those of them that a saved fit may have used
-        self._reference: Recording | None = None  # the training blocks, in a split by blocks
+        self.training_blocks: Recording | None = None  # the training blocks, in a split by blocks
         self._covariates: dict[str, Column] = {}
-        self._is_scatter = False
-        self._positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
+        self.is_scatter = False
+        self.positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
         with np.errstate(over="ignore"):
             sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
-        self._identity = hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
+        self.identity = hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
         self._check(values)
 
     def _check(self, values: np.ndarray) -> None:
@@ -152,9 +157,10 @@ class Recording:
     @property
     def segments(self) -> np.ndarray:
         """(start, stop) sample indices of each stretch without a gap, a pause or an epoch's edge."""
-        return self._segments(self.values, flat_is_gap=False)
+        return self.usable_segments(self.values, flat_is_gap=False)
 
-    def _segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
+    def usable_segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
+        """Provisional: the spans without a gap or a break, given the values that the caller has loaded."""
         complete = not np.isnan(values.min())
         usable = np.ones(len(values), bool) if complete else ~np.isnan(values).any(axis=1)
         if flat_is_gap:
@@ -186,18 +192,38 @@ class Recording:
         names = [name for name in aside if name in channels and name not in self.channels]
         if self._aside is None or not names:
             return self
-        join = partial(_beside, self._aside._select(names))
-        reference = self._reference and self._reference._restored(channels)
-        return self._with(join, channels=self.channels + names, _reference=reference)
+        join = partial(_beside, self._aside.with_channels(names))
+        reference = self.training_blocks and self.training_blocks._restored(channels)
+        return self._with(join, channels=self.channels + names, training_blocks=reference)
+
+    def with_rate(self, rate: float | None) -> "Recording":
+        """Provisional: a copy that has this sampling rate."""
+        return self._with(None, sampling_frequency=rate)
+
+    def as_trained_on(self, channels: Sequence[str]) -> "Recording":
+        """Provisional: a copy with a fit's channels that reading has set aside or renamed."""
+        # Fits saved in format 1 may have kept the # of a header such as "#1 #2 #3".
+        hashed = {name.lstrip("#"): name for name in channels}
+        if set(hashed) == set(self.channels) != set(channels):
+            return self._with(None, channels=[hashed[name] for name in self.channels])
+        return self._restored(channels)
+
+    def event_limits(self, samples: np.ndarray) -> np.ndarray:
+        """Provisional: for each event, at these samples, the span of its own epoch or unbroken stretch."""
+        edges, owners = self._breaks(), self._event_epochs
+        if owners is None:
+            owners = np.clip(np.searchsorted(edges, samples, side="right") - 1, 0, len(edges) - 2)
+        return np.column_stack([edges[owners], edges[owners + 1]])
 
     def _when(self, sample: Any) -> str:
         rate = self.sampling_frequency
         return f"{sample / rate:.2f} s" if rate else f"sample {sample:.0f}"
 
-    def _timeline(self, segments: np.ndarray) -> Timeline:
+    def timeline(self, segments: np.ndarray) -> Timeline:
+        """Provisional: the map from these spans' rows back to the recording."""
         return Timeline(
             name=self.name,
-            identity=self._identity,
+            identity=self.identity,
             labels=self.labels,
             n_samples=self.n_samples,
             sampling_frequency=self.sampling_frequency,
@@ -217,7 +243,8 @@ class Recording:
         other.__dict__.update(changes)
         return other
 
-    def _select(self, channels: Sequence[str]) -> "Recording":
+    def with_channels(self, channels: Sequence[str]) -> "Recording":
+        """Provisional: a copy that has these of its channels."""
         if list(channels) == self.channels:
             return self
         if missing := [name for name in channels if name not in self.channels]:
@@ -226,8 +253,8 @@ class Recording:
                 f"Its channels are {listing(self.channels, 12)}."
             )
         columns = partial(np.take, indices=[self.channels.index(c) for c in channels], axis=1)
-        reference = self._reference and self._reference._select(channels)
-        return self._with(columns, channels=list(channels), _reference=reference)
+        reference = self.training_blocks and self.training_blocks.with_channels(channels)
+        return self._with(columns, channels=list(channels), training_blocks=reference)
 
     def _keep(self, kept: np.ndarray) -> "Recording":
         return self._with(partial(_blank_outside, kept))

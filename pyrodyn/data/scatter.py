@@ -41,7 +41,7 @@ def scatter_matrices(
         if len(names) != np.shape(stack)[1]:
             raise InputError(f"{len(names)} channel names for {np.shape(stack)[1]} channels.")
         recording = Recording(rows, name=name)
-        recordings.append(recording._with(None, channels=names, _named=True, _is_scatter=True))
+        recordings.append(recording._with(None, channels=names, _named=True, is_scatter=True))
     return Dataset(recordings)
 
 

@@ -81,7 +81,7 @@ KINDS: dict[str, Maker] = {"phase": _randomise_phases, "heavy_tails": _shuffle_i
 
 
 def _made(recording: Recording, kind: str, seed: list[int], values: np.ndarray) -> np.ndarray:
-    copy, segments = values.astype(float), recording._segments(values)
+    copy, segments = values.astype(float), recording.usable_segments(values)
     if len(segments):
         KINDS[kind](copy, segments, np.random.default_rng(seed))
     return copy.astype(values.dtype)

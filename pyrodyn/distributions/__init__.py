@@ -1,24 +1,24 @@
 """The Pyro distributions that the shipped models are written in, for your own models too."""
 
 from pyrodyn.distributions.base import SequenceDistribution
-from pyrodyn.distributions.chain import HiddenChain
+from pyrodyn.distributions.chains.hidden import HiddenChain
+from pyrodyn.distributions.chains.logit import logit_transitions
+from pyrodyn.distributions.chains.markov import Chain
+from pyrodyn.distributions.chains.semi_markov import DurationChain
 from pyrodyn.distributions.conjugate import Dirichlet, Wishart
 from pyrodyn.distributions.conjugate import Normal as PrecisionNormal
-from pyrodyn.distributions.durations import DurationChain
-from pyrodyn.distributions.emission import Emission
+from pyrodyn.distributions.emissions.emission import Emission
+from pyrodyn.distributions.emissions.gaussian import StateGaussian
+from pyrodyn.distributions.emissions.modes import FactoredGaussian, MixedGaussian, StateWeighted
+from pyrodyn.distributions.emissions.regression import StateRegression
 from pyrodyn.distributions.enumerated import Choice, Scatter, Selected
 from pyrodyn.distributions.expected import expect_log, identity_over
-from pyrodyn.distributions.gaussian import StateGaussian
-from pyrodyn.distributions.logit import logit_transitions
-from pyrodyn.distributions.modes import FactoredGaussian, MixedGaussian, StateWeighted
-from pyrodyn.distributions.moves import Chain
 from pyrodyn.distributions.recurrent import (
     NormalMarginals,
     RecurrentCategorical,
     RecurrentNormal,
     RelaxedMarginals,
 )
-from pyrodyn.distributions.regression import StateRegression
 
 __all__ = [
     "Chain",

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import is_shipped
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions import completion
+from pyrodyn.distributions import augmentation
 
 Natural = tuple[Tensor, ...]
 Shape = Sequence[int]
@@ -20,7 +20,7 @@ Shape = Sequence[int]
 
 def natural_of(distribution: Distribution) -> Natural | None:
     """A distribution's natural parameters, if it offers them. See `expected.natural_parameters`."""
-    if completion.is_active() and not is_shipped(type(distribution)):
+    if augmentation.is_active() and not is_shipped(type(distribution)):
         return None  # its density may be only convex in them, where a sampler needs it linear
     return getattr(distribution, "natural", None)
 

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Natural, Shape, Unchecked
 from pyrodyn.distributions.conjugate import Wishart
-from pyrodyn.distributions.emission import Emission
+from pyrodyn.distributions.emissions.emission import Emission
 
 
 def _pick(table: Tensor, states: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Poisson, constraints
 
-from pyrodyn.distributions import arithmetic
+from pyrodyn.distributions import backend
 from pyrodyn.distributions import expected as e
 from pyrodyn.distributions.base import Shape, Unchecked
 
@@ -21,7 +21,7 @@ class StatePoisson(Unchecked):
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = value.double()
-        if arithmetic.current() == "plain":
+        if backend.current() == "plain":
             return Poisson(self.rate, validate_args=False).log_prob(value).sum(-1)
         log_rate, rate = self.natural
         counts = torch.einsum("...c,...c->...", value, log_rate)

@@ -9,8 +9,8 @@ from torch.distributions import Distribution, Normal, OneHotCategorical, kl_dive
 from torch.nn.functional import one_hot, softplus
 
 from pyrodyn.data.batch import Batch
+from pyrodyn.distributions.augmentation import with_gradient_of
 from pyrodyn.distributions.base import SequenceDistribution, Shape
-from pyrodyn.distributions.completion import with_gradient_of
 from pyrodyn.distributions.stock import unwrap
 
 NetworkState = Tensor | tuple[Tensor, ...] | None

@@ -12,22 +12,22 @@ import xarray as xr
 from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
-from pyrodyn.core.outline import has_users_code
-from pyrodyn.core.states import Moments
-from pyrodyn.core.tracing import Values
-from pyrodyn.data import access, spans
+from pyrodyn.data import spans
 from pyrodyn.fitting.study import Study
-from pyrodyn.inference.draws import Draws
-from pyrodyn.inference.plan import Plan
-from pyrodyn.inference.train import Settings, Trained, chosen_guide
+from pyrodyn.inference.checks.choose_method import Plan
+from pyrodyn.inference.posteriors.draws import Draws
+from pyrodyn.inference.restarts import Settings, Trained, chosen_guide
+from pyrodyn.latents.marginalisation import Moments
 from pyrodyn.prepare import AlignCovariances
 from pyrodyn.results import diagnostics
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.decoding import decoder
 from pyrodyn.results.fit import Fit
+from pyrodyn.results.fitted_model import FittedModel, example_arrays, example_from
 from pyrodyn.results.labels import Labeller
-from pyrodyn.results.learnt import Learnt, example_arrays, example_from
 from pyrodyn.results.record import Facts, Record
+from pyrodyn.tracing.dry_run import has_users_code
+from pyrodyn.tracing.trace import Values
 
 _MOST_VALUES = 40_000_000  # of the data, in the one batch on which derived sites are evaluated
 _AVERAGED_VALUES = 400_000_000  # draws times values, when those sites are averaged
@@ -79,8 +79,8 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     facts["diagnostics"] |= {"path": plan.path, **usage}
     as_when_loaded = json.loads(json.dumps(facts))
     example = example_from(example_arrays(plan.probe), study.summary)
-    learnt = Learnt(model, posterior, study.preparation, example, study.data)
-    return Fit(Record(as_when_loaded, groups, decoded), learnt)
+    fitted = FittedModel(model, posterior, study.preparation, example, study.data)
+    return Fit(Record(as_when_loaded, groups, decoded), fitted)
 
 
 def _powers(
@@ -111,7 +111,7 @@ def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
         "preparation": [repr(step) for step in study.preparation.steps],
         "standardised": study.preparation.standardises_recordings,
         "channels": study.preparation.channels,
-        "positions": access.positions(study.data[0]),
+        "positions": study.data[0].positions,
         "prepared_channels": study.samples.channels,
         "sampling_frequency": study.preparation.sampling_frequency,
         "fingerprint": study.samples.fingerprint,
@@ -138,7 +138,7 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
     if not names:
         return {}
     n_values = study.batches.n_rows * study.summary.n_channels
-    if n_values > _MOST_VALUES or trained.model.anatomy.grouping == "recording":
+    if n_values > _MOST_VALUES or trained.model.site_roles.grouping == "recording":
         warn([f"fit.parameters leaves out {listing(names)}: it needs all the data in one batch."])
         return {}
     segments = study.samples.batch(study.batches.segments, study.summary)
@@ -156,7 +156,7 @@ def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | Non
     """The states' moments by the program, if they are the samples' and alike for all samples."""
     if not has_users_code(model) or model.layout.unit != "sample":
         return model.latents.moments(model, values, batch)
-    if model.anatomy.joined_by is None:
+    if model.site_roles.joined_by is None:
         return None
 
     def on(each: Batch) -> Moments | None:

@@ -17,14 +17,15 @@ from pyrodyn.core import Model
 from pyrodyn.fitting.assembly import assemble, warn
 from pyrodyn.fitting.fingerprint import job_name
 from pyrodyn.fitting.study import Steps, Study
-from pyrodyn.inference import gibbs, nuts, ranks
+from pyrodyn.inference import distributed
 from pyrodyn.inference.checkpoint import Checkpoint
-from pyrodyn.inference.custom import is_hand_written
-from pyrodyn.inference.plan import Plan, Request
-from pyrodyn.inference.train import GuideChoice, Job, Settings, Trained, chosen_guide
+from pyrodyn.inference.checks.choose_method import Plan, Request
+from pyrodyn.inference.mcmc import gibbs, nuts
+from pyrodyn.inference.restarts import GuideChoice, Job, Settings, Trained, chosen_guide
+from pyrodyn.inference.vi.autoguides import is_hand_written
 from pyrodyn.prepare.signal import Step
 from pyrodyn.results import diagnostics
-from pyrodyn.results.fit import Fit, learnt_of
+from pyrodyn.results.fit import Fit, fitted_model_of
 
 Sampler = gibbs.Gibbs | nuts.NUTS
 
@@ -138,7 +139,7 @@ def fit(
     )
     settings, steps = _starting_point(settings, init, prepare)
     Checkpoint.require_writable(checkpoint)
-    show = progress and ranks.is_first()
+    show = progress and distributed.is_first()
     began = time.perf_counter()
     notes: list[str] = []
 
@@ -158,7 +159,11 @@ def fit(
         plan = study.plan(request)
         trained = _train(study, plan, settings, sampler, checkpoint, show)
         site = _recheck(study, plan, trained)
-        if site and plan.model.anatomy.grouping == "any" and not plan.model.anatomy.local:
+        if (
+            site
+            and plan.model.site_roles.grouping == "any"
+            and not plan.model.site_roles.latent_sequences
+        ):
             plan = study.plan(replace(request, failed_at=site))
             trained = _train(study, plan, settings, sampler, None, show)
             site = _recheck(study, plan, trained)
@@ -219,7 +224,7 @@ def _recheck(study: Study, plan: Plan, trained: Trained) -> str | None:
 
 def _starting_point(settings: Settings, init: object, steps: Steps) -> tuple[Settings, Steps]:
     if isinstance(init, Fit):
-        earlier = learnt_of(init)
+        earlier = fitted_model_of(init)
         own = earlier.preparation
         if steps is not None and steps is not own and repr(tuple(steps)) != repr(own.steps):  # type: ignore[arg-type]
             raise InputError(

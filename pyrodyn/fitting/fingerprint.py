@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from pyrodyn.core import Batch, Model
-from pyrodyn.core.tracing import Values
 from pyrodyn.fitting.study import Study
-from pyrodyn.inference.plan import Plan
-from pyrodyn.inference.train import Settings, chosen_guide
+from pyrodyn.inference.checks.choose_method import Plan
+from pyrodyn.inference.restarts import Settings, chosen_guide
 from pyrodyn.prepare.samples import Shard
-from pyrodyn.results import config
+from pyrodyn.results.io import config
+from pyrodyn.tracing.trace import Values
 
 _DIGITS = 7  # of a log density; the rest may change with the number of threads
 
@@ -23,7 +23,7 @@ def job_name(study: Study, plan: Plan, settings: Settings) -> str:
     """The program counts by what it computes: its log joint at the values that the check tried."""
     model = study.model
     densities = list(plan.check.seen)
-    if model.anatomy.needs_recording:  # it holds values of its own for every recording
+    if model.site_roles.needs_recording:  # it holds values of its own for every recording
         values = {name: site.value for name, site in plan.check.structure.sites.items()}
         densities.append(study.batches.total(_by_recording, model, values))
     parts = (
@@ -45,7 +45,9 @@ def job_name(study: Study, plan: Plan, settings: Settings) -> str:
 @torch.no_grad()
 def _by_recording(batch: Batch, model: Model, values: Values) -> float:
     sites = model.latents.trace(model, values, batch).of("data")
-    return sum(float(site.term()) for site in sites if site.name in model.anatomy.needs_recording)
+    return sum(
+        float(site.term()) for site in sites if site.name in model.site_roles.needs_recording
+    )
 
 
 def _code(guide: object) -> object:

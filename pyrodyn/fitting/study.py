@@ -13,11 +13,11 @@ from pyrodyn._utils.isolation import device_for
 from pyrodyn._utils.parts import covariates_of
 from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
-from pyrodyn.data import access, checks, limits, spans
-from pyrodyn.data.coding import learn_coding
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data import checks, limits, spans
+from pyrodyn.data.covariate_coding import learn_coding
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.inference.batches import Batches
-from pyrodyn.inference.plan import Plan, Request, plan
+from pyrodyn.inference.checks.choose_method import Plan, Request, plan
 from pyrodyn.prepare.aligning import advice_on_subjects
 from pyrodyn.prepare.preparation import Groups, Preparation
 from pyrodyn.prepare.samples import Samples
@@ -46,7 +46,7 @@ class Study:
         device, observation = device_for(device), model.observation
         with silenced(not show):
             self.data = steps.conform(data) if isinstance(steps, Preparation) else as_dataset(data)
-        if access.is_scatter(self.data[0]) and not model.layout.reads_scatter:
+        if self.data[0].is_scatter and not model.layout.reads_scatter:
             raise InputError(
                 f"{type(model).__name__} needs samples. Use WishartMixture for scatter matrices."
             )
@@ -69,14 +69,14 @@ class Study:
         self.batches = Batches(self.samples, self.model, self.summary)
 
     def _prepared(self, groups: Groups, lags: int) -> Samples:
-        known = [access.identity(recording) for recording in self.data]
+        known = [recording.identity for recording in self.data]
         return Samples(groups, self.preparation, lags, known, self._show, with_ranks=True)
 
     def plan(self, request: Request) -> Plan:
         """Check the program on these data, and lay them out as it needs."""
         chosen = plan(self.model, self.batches, request)
         self.model = chosen.model
-        grouping = self.model.anatomy.grouping
+        grouping = self.model.site_roles.grouping
         if grouping != "any":
             groups = Groups(self.data, self._executor, grouping)
             self.samples = self._prepared(groups, self.samples.lags)

@@ -66,7 +66,7 @@ class Batches:
         self._key = uuid.uuid4().hex if fits else None
 
     def of(self, samples: Samples, model: Model) -> "Batches":
-        """The same data for a model whose anatomy is known, in these shards."""
+        """The same data for a model whose site roles are known, in these shards."""
         if samples is not self.samples:
             return Batches(samples, model, self.summary)
         other = copy.copy(self)
@@ -112,7 +112,7 @@ class Batches:
 
     def subset(self, rng: np.random.Generator, wanted: int | None = None) -> tuple[Batch, bool]:
         """Enough data to initialise from, or `wanted` samples, and whether that is all of it."""
-        size, grouping = self.summary.n_channels, self.model.anatomy.grouping
+        size, grouping = self.summary.n_channels, self.model.site_roles.grouping
         if grouping != "any":
             pieces = self.pieces(None)
             return self.take(pieces if grouping == "all" else pieces[:1]), grouping == "all"
@@ -120,7 +120,7 @@ class Batches:
         most = _SUBSET_VALUES // max(1, self.model.layout.values_per_piece(size))
         if self.n_rows <= wanted and len(pieces := self.pieces(None)) <= most:
             return self.take(pieces), True
-        pieces = self.pieces(None if self.model.anatomy.per_sequence else 500)
+        pieces = self.pieces(None if self.model.site_roles.per_sequence else 500)
         sizes = spans.lengths(pieces)
         count = int(np.clip(wanted / sizes.mean(), 1, min(most, len(pieces))))
         # One piece from each stretch of the study, so that no recording is passed over by chance.
@@ -143,10 +143,10 @@ class Batches:
 
     def epoch(self, size: int, length: int, rng: np.random.Generator) -> list[np.ndarray]:
         """The pieces of one pass, shuffled into groups of about `size`."""
-        anatomy = self.model.anatomy
-        if anatomy.grouping == "all":
+        site_roles = self.model.site_roles
+        if site_roles.grouping == "all":
             return [self.pieces(None)]
-        keeps_whole = anatomy.per_sequence or anatomy.grouping == "recording"
+        keeps_whole = site_roles.per_sequence or site_roles.grouping == "recording"
         pieces = self.pieces(None if keeps_whole else length)
         if self.model.layout.unit == "sample" and not keeps_whole:
             pieces = self._shifted(pieces, length, rng)
@@ -168,7 +168,7 @@ class Batches:
 
     def weight(self, pieces: np.ndarray) -> float:
         """The scale at which these pieces stand for all the data."""
-        if self.model.anatomy.per_sequence:  # each whole segment is as likely to be chosen
+        if self.model.site_roles.per_sequence:  # each whole segment is as likely to be chosen
             return len(self.segments) / len(pieces)
         return self._covered / float(spans.lengths(pieces).sum())
 
@@ -178,7 +178,7 @@ def _shard_batches(shard: Shard, model: Model, summary: Summary) -> Iterator[Bat
     pieces = model.layout.pieces(after(shard.segments, lags))
     cost = np.full(len(pieces), model.layout.values_per_piece(summary.n_channels))
     for group in (
-        spans.grouped(cost * (model.anatomy.grouping == "any"), _BATCH_VALUES)
+        spans.grouped(cost * (model.site_roles.grouping == "any"), _BATCH_VALUES)
         if len(pieces)
         else ()
     ):

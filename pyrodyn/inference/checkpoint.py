@@ -13,7 +13,7 @@ from torch import Tensor
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.files import replacing, require_writable, user_path
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
-from pyrodyn.inference import ranks
+from pyrodyn.inference import distributed
 
 _INTERVAL = 2.0  # seconds between writes, at least
 
@@ -72,7 +72,7 @@ class Checkpoint:
 
     def write(self) -> None:
         """Replace the file. Writing takes at most about a twentieth of the time."""
-        if self.path is None or not self._progress or not ranks.is_first():
+        if self.path is None or not self._progress or not distributed.is_first():
             return
         began = time.monotonic()
         arrays: Any = {key: tensor.cpu().numpy() for key, tensor in self._arrays.items()}

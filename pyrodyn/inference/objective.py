@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from pyrodyn.core import Batch, Model, ModelTrace
-from pyrodyn.core.states import states_of
-from pyrodyn.core.tracing import Values
 from pyrodyn.distributions.expected import carried, carry
 from pyrodyn.inference.batches import Source
+from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.tracing.trace import Values
 
 Likelihood = Callable[[ModelTrace, Values], Tensor]  # of a trace on the probe, and its values
 Slopes = dict[str, dict[str, Tensor]]  # of the log joint, in each statistic of each site

@@ -26,7 +26,7 @@ _ONE = np.uint64(1)  # unsigned indices need no check for wrapping round, and so
 _RAREST = np.log(1e-30)
 
 
-class Lattice(NamedTuple):
+class DurationLattice(NamedTuple):
     """Samples under such a chain.
 
     Attributes
@@ -47,8 +47,8 @@ class Lattice(NamedTuple):
     bounds: np.ndarray
 
 
-class Smoothed(NamedTuple):
-    """log p(x_t | earlier x), and the expected counts of what each part of a `Lattice` describes."""
+class DurationPosterior(NamedTuple):
+    """log p(x_t | earlier x), and the expected counts of what each part of a `DurationLattice` describes."""
 
     pointwise: np.ndarray
     marginals: np.ndarray
@@ -117,7 +117,7 @@ def _advance(
 
 @_kernel
 def _forward(
-    lattice: Lattice, chain: _Chain, s: int, pointwise: np.ndarray, predicted: np.ndarray
+    lattice: DurationLattice, chain: _Chain, s: int, pointwise: np.ndarray, predicted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Filter segment s. Returns the scaled likelihoods, and the priors at each stretch's start."""
     (n_states, n_ages), start = chain.stay.shape, lattice.bounds[s]
@@ -166,7 +166,9 @@ def _redo(
 
 
 @_kernel
-def _smooth(lattice: Lattice, chain: _Chain, predicted: np.ndarray, out: Smoothed) -> None:
+def _smooth(
+    lattice: DurationLattice, chain: _Chain, predicted: np.ndarray, out: DurationPosterior
+) -> None:
     """The counts of moves are left without their own probabilities, which the caller puts in."""
     stay, leave, jump = chain
     pointwise, marginals, first, stays, leaves, jumps = out
@@ -217,12 +219,12 @@ def _smooth(lattice: Lattice, chain: _Chain, predicted: np.ndarray, out: Smoothe
                 first[s, k * n_ages + age] = kept[0, k, age] * later[0, k, age]
 
 
-def _chain(lattice: Lattice) -> _Chain:
+def _chain(lattice: DurationLattice) -> _Chain:
     announce(_forward, "semi-Markov")
     return _Chain(np.exp(lattice.log_stay), np.exp(lattice.log_leave), np.exp(lattice.log_jump))
 
 
-def _filter(lattice: Lattice, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
+def _filter(lattice: DurationLattice, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
     chain, table = _chain(lattice), lattice.log_likelihood
     pointwise, predicted = np.empty(len(table)), np.empty_like(table)
 
@@ -234,10 +236,10 @@ def _filter(lattice: Lattice, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
     return pointwise, predicted
 
 
-def forward_backward(lattice: Lattice, smooth: bool, n_threads: int) -> Smoothed:
+def forward_backward(lattice: DurationLattice, smooth: bool, n_threads: int) -> DurationPosterior:
     """Sum the states out; with `smooth`, also find their posterior marginals."""
     if not smooth:
-        return Smoothed(_filter(lattice, n_threads)[0], *[np.zeros(0)] * 5)
+        return DurationPosterior(_filter(lattice, n_threads)[0], *[np.zeros(0)] * 5)
     chain, table = _chain(lattice), lattice.log_likelihood
     pointwise, predicted, marginals = (
         np.empty(len(table)),
@@ -251,20 +253,24 @@ def forward_backward(lattice: Lattice, smooth: bool, n_threads: int) -> Smoothed
         own = lattice._replace(
             log_initial=lattice.log_initial[a:b], bounds=lattice.bounds[a : b + 1]
         )
-        _smooth(own, chain, predicted, Smoothed(pointwise, marginals, first[a:b], *counts))
+        _smooth(own, chain, predicted, DurationPosterior(pointwise, marginals, first[a:b], *counts))
         return [count * probability for count, probability in zip(counts, chain)]
 
     parts = threads.run(task, segment_blocks(lattice.bounds), n_threads)
-    return Smoothed(pointwise, marginals, first, *(np.sum(part, axis=0) for part in zip(*parts)))
+    return DurationPosterior(
+        pointwise, marginals, first, *(np.sum(part, axis=0) for part in zip(*parts))
+    )
 
 
-def predict(lattice: Lattice, n_threads: int) -> np.ndarray:
+def predict(lattice: DurationLattice, n_threads: int) -> np.ndarray:
     """log p(state t | earlier x), as (time, state)."""
     return np.log(_filter(lattice, n_threads)[1])
 
 
 @_kernel
-def _sample(lattice: Lattice, chain: _Chain, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample(
+    lattice: DurationLattice, chain: _Chain, uniforms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     stay, leave, jump = chain
     (n_states, n_ages), table = stay.shape, lattice.log_likelihood
     paths, pointwise = np.empty(uniforms.shape, np.int64), np.empty(len(table))
@@ -295,14 +301,14 @@ def _sample(lattice: Lattice, chain: _Chain, uniforms: np.ndarray) -> tuple[np.n
 
 
 def sample_paths(
-    lattice: Lattice, uniforms: np.ndarray, n_threads: int
+    lattice: DurationLattice, uniforms: np.ndarray, n_threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A path of hidden states for each row of `uniforms`, and log p(x_t | earlier x)."""
     return _sample(lattice, _chain(lattice), uniforms)
 
 
 @_kernel
-def viterbi(lattice: Lattice) -> np.ndarray:
+def viterbi(lattice: DurationLattice) -> np.ndarray:
     """The most probable path of hidden states."""
     table, log_initial, log_stay, log_leave, log_jump, bounds = lattice
     n_states, n_ages = log_stay.shape
@@ -344,7 +350,7 @@ def viterbi(lattice: Lattice) -> np.ndarray:
     return path
 
 
-def count_moves(lattice: Lattice, path: np.ndarray) -> list[np.ndarray]:
+def count_moves(lattice: DurationLattice, path: np.ndarray) -> list[np.ndarray]:
     """How often a path of hidden states stays, leaves and jumps."""
     (n_states, n_ages), within = lattice.log_stay.shape, lattice.bounds[1:-1] - 1
     before, after = np.delete(path[:-1], within), np.delete(path[1:], within)

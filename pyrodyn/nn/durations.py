@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from torch import Tensor, nn
 
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions.durations import age_bins
+from pyrodyn.distributions.chains.semi_markov import age_bins
 from pyrodyn.kernels import durations as kernel
 
 _N_AGES = 64
@@ -51,7 +51,7 @@ class DurationCounts(nn.Module):
             self.register_buffer(name, torch.zeros(n_states, self._bins.shape[1]))
         self.register_buffer("jumps", torch.zeros(n_states, n_states))
 
-    def _lattice(self, table: np.ndarray, bounds: np.ndarray) -> kernel.Lattice:
+    def _lattice(self, table: np.ndarray, bounds: np.ndarray) -> kernel.DurationLattice:
         stays, leaves, jumps = (counts.double().cpu().numpy() for counts in self.buffers())
         hazard = _smooth_hazards(stays, leaves) @ self._bins.T
         jumps = np.where(np.eye(len(jumps)), _NEVER, jumps + 1)
@@ -62,7 +62,7 @@ class DurationCounts(nn.Module):
         probabilities = (initial, 1 - hazard, hazard, jumps / jumps.sum(axis=1, keepdims=True))
         log_initial, log_stay, log_leave, log_jump = map(np.log, probabilities)
         table = np.ascontiguousarray(table)
-        return kernel.Lattice(table, log_initial, log_stay, log_leave, log_jump, bounds)
+        return kernel.DurationLattice(table, log_initial, log_stay, log_leave, log_jump, bounds)
 
     def draw(self, table: np.ndarray, batch: Batch) -> tuple[np.ndarray, float]:
         """A path from the posterior given (time, state) log likelihoods, and its log probability.

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pyrodyn.distributions import arithmetic
-from pyrodyn.distributions.trust import is_trusted
+from pyrodyn.distributions import backend
+from pyrodyn.distributions.self_test import passes_self_test
 from pyrodyn.kernels import lstm as kernel
 
 _MANY_ROWS = 128  # with fewer, packing the weights costs more than the kernel saves
@@ -61,7 +61,7 @@ class LSTM(nn.LSTM):
 
     def _suits_kernel(self, x: Tensor) -> bool:
         fits = x.dtype == torch.float32 and not self.hidden_size % kernel.WIDTH
-        return fits and arithmetic.has_kernel(x) and is_trusted("LSTM", _trial)
+        return fits and backend.has_kernel(x) and passes_self_test("LSTM", _trial)
 
     def _weights(self) -> list[Tensor]:
         """For each direction, one matrix whose columns are the inputs', the bias and the units'."""

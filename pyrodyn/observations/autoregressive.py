@@ -8,7 +8,7 @@ from pyrodyn._utils.validation import require_int
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import Wishart
 from pyrodyn.distributions.conjugate import Normal
-from pyrodyn.distributions.gaussian import StateAutoregression
+from pyrodyn.distributions.emissions.gaussian import StateAutoregression
 from pyrodyn.observations.base import Observation, Parameters
 from pyrodyn.observations.gaussian import sample_mean
 

@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 from pyrodyn._utils.parts import Part
 from pyrodyn.data.batch import Batch, Context, Summary
-from pyrodyn.distributions.emission import Emission
+from pyrodyn.distributions.emissions.emission import Emission
 
 Parameters = dict[str, Tensor]
 

@@ -6,7 +6,7 @@ from torch.distributions import Distribution
 from pyrodyn._utils.validation import positive
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import Wishart, expected
-from pyrodyn.distributions.gaussian import GaussianByRecording
+from pyrodyn.distributions.emissions.gaussian import GaussianByRecording
 from pyrodyn.observations.base import Observation, Parameters
 from pyrodyn.observations.gaussian import sample_mean
 

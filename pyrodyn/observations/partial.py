@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.validation import names_from
 from pyrodyn.data.batch import Context, Summary
-from pyrodyn.distributions.partial import GaussianWithMissing, Restricted
+from pyrodyn.distributions.emissions.partial import GaussianWithMissing, Restricted
 from pyrodyn.observations.base import Observation, Parameters
 from pyrodyn.observations.gaussian import Gaussian
 

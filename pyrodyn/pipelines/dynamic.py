@@ -11,8 +11,8 @@ from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
-from pyrodyn.data import Dataset, access
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data import Dataset
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.models import HMM, DyNeMo, DyNeSte
 from pyrodyn.observations import Gaussian
 from pyrodyn.pipelines import running
@@ -398,9 +398,9 @@ def bursts(
     names = (
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels
     )
-    access.with_channels(data[0], names)  # raises now for a name that would fail later
+    data[0].with_channels(names)  # raises now for a name that would fail later
     for i, name in enumerate(progress_bar(names, "Channels", options.get("progress", True))):
-        own = Dataset(access.with_channels(recording, [name]) for recording in data)
+        own = Dataset(recording.with_channels([name]) for recording in data)
         saved = checkpoint and user_path(checkpoint).with_suffix(f".{i}.npz")
         results[name] = running.run(
             f"Bursts in channel {name}",

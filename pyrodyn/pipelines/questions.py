@@ -15,8 +15,8 @@ from pyrodyn.analysis import inputs
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
 from pyrodyn.prepare.signal import Step
-from pyrodyn.selection.nulls import null_test
-from pyrodyn.selection.reproducing import reproducibility
+from pyrodyn.selection.null_test import null_test
+from pyrodyn.selection.reproducibility import reproducibility
 
 _OF_STATES = (
     "fractional_occupancy",

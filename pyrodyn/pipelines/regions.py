@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyrodyn import prepare
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.pipelines import running
 from pyrodyn.pipelines.dynamic import discrete
 from pyrodyn.pipelines.results import Results

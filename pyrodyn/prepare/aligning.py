@@ -10,8 +10,8 @@ import numpy as np
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data import Dataset
-from pyrodyn.data.identities import is_anonymous
 from pyrodyn.data.moments import Moments, rank
+from pyrodyn.data.readers.participants import is_anonymous
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
 _SHRINKAGE = 3  # samples for each channel; more than one, as neighbouring samples are alike

@@ -14,9 +14,9 @@ import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing, recorded_warnings
 from pyrodyn._utils.printing import ShownAsText
-from pyrodyn.data import Dataset, Recording, access, checks, notes, precision, reading, spans
+from pyrodyn.data import Dataset, Recording, checks, notes, rank, spans
 from pyrodyn.data.dataset import conform
-from pyrodyn.data.readers import channels, skipping
+from pyrodyn.data.readers import channels, read, skipping
 from pyrodyn.prepare.signal import Signal
 
 _MOST_LISTED = 30
@@ -97,20 +97,20 @@ def check(source: object, **options: Any) -> Checked:
 
 def _read_past_errors(
     source: object, options: dict[str, Any], report: Checked
-) -> tuple[list[Recording], reading.Found]:
-    found, recordings = reading.Found([], {}), list[Recording]()
+) -> tuple[list[Recording], read.Found]:
+    found, recordings = read.Found([], {}), list[Recording]()
     for item in source if isinstance(source, list | tuple | Dataset) else [source]:
         if not isinstance(item, list | tuple | float | int):  # or else `source` is one array
             with report._noting():
-                own = reading.sources_in(item, options.get("labels"), options.get("events"))
-                found = reading.Found(found.sources + own.sources, found.skipped | own.skipped)
+                own = read.sources_in(item, options.get("labels"), options.get("events"))
+                found = read.Found(found.sources + own.sources, found.skipped | own.skipped)
     with report._noting():
-        recordings = list(reading.read(source, **options))
+        recordings = list(read.read(source, **options))
     if not recordings:  # go through the sources one by one, to get past the first error
         alone = {k: v for k, v in options.items() if k not in ("labels", "events")}
-        for item in reading.sources_in(found.sources).sources:
+        for item in read.sources_in(found.sources).sources:
             with report._noting():
-                recordings += reading.read(item, **alone)
+                recordings += read.read(item, **alone)
     return recordings, found
 
 
@@ -118,7 +118,7 @@ def _examine(recordings: list[Recording], report: Checked) -> None:
     rows, moments, amplitudes, resolved = [], [], {}, {}
     for recording in recordings:
         first, values = recordings[0], recording.values
-        segments = access.usable_segments(recording, values)
+        segments = recording.usable_segments(values)
         rows.append(
             {
                 "recording": recording.name,
@@ -140,7 +140,7 @@ def _examine(recordings: list[Recording], report: Checked) -> None:
             amplitudes[recording.name] = np.sqrt(np.diag(own.covariance)).mean()
             if recording.channels == first.channels:
                 moments.append(own)
-                resolved[recording.name] = precision.resolved(signal.values)
+                resolved[recording.name] = rank.resolved(signal.values)
     report.recordings = pd.DataFrame(rows)
     if not moments:
         return
@@ -151,7 +151,7 @@ def _examine(recordings: list[Recording], report: Checked) -> None:
         known = {name: own for name, own in resolved.items() if own}
         ranks = {name: own.rank for name, own in known.items()}
         pooled = reduce(operator.add, known.values()) if known else None
-        report.warnings += precision.rank_advice(ranks, pooled, 1, len(recordings[0].channels))
+        report.warnings += rank.rank_advice(ranks, pooled, 1, len(recordings[0].channels))
 
 
 def _channels(recordings: list[Recording]) -> list[str]:
@@ -161,7 +161,7 @@ def _channels(recordings: list[Recording]) -> list[str]:
     for recording in recordings:
         names = f"{listing(recording.channels, _MOST_LISTED)} ({len(recording.channels)})"
         kept.setdefault(names, []).append(recording.name)
-        if left_out := access.left_out(recording):
+        if left_out := recording.left_out:
             dropped.setdefault(channels.described(left_out, _MOST_LISTED), []).append(
                 recording.name
             )

@@ -11,10 +11,10 @@ import xarray as xr
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn.data import Dataset, Recording, access, limits, notes, spans
+from pyrodyn.data import Dataset, Recording, limits, notes, spans
 from pyrodyn.data.covariates import Covariate
 from pyrodyn.data.dataset import conform
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.prepare.aligning import AlignCovariances
 from pyrodyn.prepare.filling import channel_moments, filled
 from pyrodyn.prepare.filters import AmplitudeEnvelope
@@ -40,10 +40,8 @@ class Groups:
         self.indices = spans.grouped(sizes, limit)
         self.handles = executor.put([[data[int(i)] for i in group] for group in self.indices])
         self.labels = [recording.labels for recording in data]
-        self.executor, self.from_scatter = executor, access.is_scatter(data[0])
-        self.dtype = (
-            np.float64 if sizes.sum() <= _SMALL or access.is_scatter(data[0]) else np.float32
-        )
+        self.executor, self.from_scatter = executor, data[0].is_scatter
+        self.dtype = np.float64 if sizes.sum() <= _SMALL or data[0].is_scatter else np.float32
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ class Preparation:
             raise InputError(
                 f"prepare takes a list of steps, such as [prepare.Standardize()]; got {wrong[0]!r}."
             )
-        if steps and access.is_scatter(data[0]):
+        if steps and data[0].is_scatter:
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
         done = done.keeping_incomplete(keeps_incomplete, steps, data)
@@ -129,9 +127,9 @@ class Preparation:
         expected = (self.channels, self.sampling_frequency, "the training data")
         recordings = []
         for recording in self._read(data):
-            recording = access.as_trained_on(recording, self.channels)
+            recording = recording.as_trained_on(self.channels)
             if recording.sampling_frequency is None:
-                recording = access.with_rate(recording, self.sampling_frequency)
+                recording = recording.with_rate(self.sampling_frequency)
             elif self.sampling_frequency is None:
                 expected = (self.channels, recording.sampling_frequency, expected[2])
             recordings.append(conform(recording, *expected))
@@ -141,7 +139,7 @@ class Preparation:
         """The data, without a warning that channels were left out if this preparation uses them."""
         with notes.collecting() as told:
             dataset = as_dataset(data)
-        if any(name in access.left_out(dataset[0]) for name in self.channels):
+        if any(name in dataset[0].left_out for name in self.channels):
             told = [note for note in told if note.kind != "left out"]
         notes.pass_on(told)
         return dataset
@@ -184,7 +182,7 @@ class Preparation:
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""
         signal = reference = Signal.of(recording, self.completed(values), self.continuous, dtype)
-        if (blocks := access.training_blocks(recording)) is not None and self.steps:
+        if (blocks := recording.training_blocks) is not None and self.steps:
             reference = Signal.of(blocks, self.completed(blocks.values), self.continuous, dtype)
         for step in self.steps:
             same, signal = reference is signal, step._apply(signal, reference)

@@ -13,18 +13,18 @@ import torch
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.spill import Spilled, opened
-from pyrodyn.data import Recording, access, checks, coding, limits, precision, scatter, spans
+from pyrodyn.data import Recording, checks, covariate_coding, limits, rank, scatter, spans
 from pyrodyn.data.batch import Batch, Summary
 from pyrodyn.data.covariates import Covariates
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.notes import Note, pass_on
-from pyrodyn.data.precision import Resolved
+from pyrodyn.data.rank import Resolved
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.preparation import Groups, Preparation
 
 
 @dataclass
-class Contents:
+class ShardContents:
     """What a shard holds, small enough to send back from a worker."""
 
     timelines: list[Timeline]
@@ -47,7 +47,7 @@ class Shard:
         x: np.ndarray,
         owners: np.ndarray,
         covariates: Covariates,
-        contents: Contents,
+        contents: ShardContents,
         number: int,
     ) -> None:
         self.number = number
@@ -116,16 +116,18 @@ def _prepare(
             len(signal.channels), limits.MAX_CHANNELS, "prepared channels", "Add prepare.PCA."
         )
         signal = signal.dense()
-        own_covariates, new_levels = coding.on_rows(recording, signal.timeline, steps.covariates)
+        own_covariates, new_levels = covariate_coding.on_rows(
+            recording, signal.timeline, steps.covariates
+        )
         if steps.keeps_incomplete:
             missing = np.isnan(values[signal.timeline.origins().astype(int)])
             own_covariates = replace(own_covariates, missing=missing)
         covariates.append(own_covariates)
         notes += new_levels
-        if steps.continuous and not access.is_scatter(recording):
+        if steps.continuous and not recording.is_scatter:
             complete = steps.completed(values)
             notes += checks.advice(recording, complete)
-            if with_ranks and (own := precision.resolved(complete)):
+            if with_ranks and (own := rank.resolved(complete)):
                 ranks[recording.name] = own.rank
                 resolved = own + resolved if resolved else own
         if not np.any(signal.timeline.sizes > lags):
@@ -139,12 +141,12 @@ def _prepare(
         exact = exact or not 1e-30 < spread.max() < 1e30
         arrays.append(signal.values.astype(np.float64 if exact else dtype, copy=False))
         timelines.append(signal.timeline)
-        amplitudes.append(0.0 if access.is_scatter(recording) else float(spread.mean()))
+        amplitudes.append(0.0 if recording.is_scatter else float(spread.mean()))
         checksums.append(zlib.crc32(np.ascontiguousarray(values).data))
     x = np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
     segments = spans.from_bounds(spans.bounds(np.concatenate([t.sizes for t in timelines])))
     past = Moments(0, np.zeros(0), np.zeros((0, 0)))
-    if access.is_scatter(recordings[0]):
+    if recordings[0].is_scatter:
         matrices, dof = scatter.unpack(x)
         pooled = Moments(dof.sum(), np.zeros(matrices.shape[1]), matrices.sum(axis=0))
     else:
@@ -157,7 +159,7 @@ def _prepare(
         x,
         owners,
         Covariates.joined(covariates),
-        Contents(
+        ShardContents(
             timelines,
             signal.channels,
             pooled,
@@ -196,7 +198,7 @@ class Samples:
             self.shards.append(shard)
             if not self.executor.remote and (held := held + shard.nbytes) > limits.RESIDENT_BYTES:
                 shard.spill()
-        self.contents: list[Contents] = list(self.map(operator.attrgetter("contents")))
+        self.contents: list[ShardContents] = list(self.map(operator.attrgetter("contents")))
         self.timelines = [timeline for part in self.contents for timeline in part.timelines]
         self.channels = self.contents[0].channels
         self.moments: Moments = reduce(operator.add, (part.moments for part in self.contents))
@@ -218,7 +220,7 @@ class Samples:
         ranks = {name: rank for part in self.contents for name, rank in part.ranks.items()}
         parts = [part.resolved for part in self.contents if part.resolved]
         pooled = reduce(operator.add, parts) if parts else None
-        return precision.rank_advice(ranks, pooled, n_lags, len(self.channels))
+        return rank.rank_advice(ranks, pooled, n_lags, len(self.channels))
 
     def map(self, task: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`task(shard, *args)` for every shard, where the shard is."""

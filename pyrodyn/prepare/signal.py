@@ -9,7 +9,7 @@ import numpy as np
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import Part
-from pyrodyn.data import access, checks, spans
+from pyrodyn.data import checks, spans
 from pyrodyn.data.moments import Moments, moments
 from pyrodyn.data.recording import Recording
 from pyrodyn.data.timeline import Timeline
@@ -39,14 +39,14 @@ class Signal:
     @classmethod
     def of(cls, recording: Recording, values: np.ndarray, continuous: bool, dtype: Any) -> "Signal":
         """A recording's samples without its gaps."""
-        segments = access.usable_segments(recording, values, flat_is_gap=continuous)
+        segments = recording.usable_segments(values, flat_is_gap=continuous)
         if not len(segments):
             checks.require_channels(recording, values)
         if spans.lengths(segments).sum() < len(values):
             values = values[spans.indices(segments)]
-        if not access.is_scatter(recording):
+        if not recording.is_scatter:
             checks.require_signal(recording, values, continuous)
-        return cls(values, access.timeline(recording, segments), recording.channels, dtype)
+        return cls(values, recording.timeline(segments), recording.channels, dtype)
 
     @property
     def segments(self) -> np.ndarray:

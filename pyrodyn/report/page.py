@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from pyrodyn._utils.errors import recorded_warnings
 from pyrodyn._utils.files import replacing, user_path
 from pyrodyn._utils.validation import require
-from pyrodyn.data.reading import as_dataset
+from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.plot.style import noun
 from pyrodyn.report import findings, methods
 from pyrodyn.report.figures import figures

@@ -13,7 +13,7 @@ from pyrodyn.core import Model
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit
 from pyrodyn.results.ranking import Ranking
-from pyrodyn.results.score import Score, standard_error
+from pyrodyn.results.scoring.score import Score, standard_error
 from pyrodyn.results.static import follows_from_moments, static_model
 
 
@@ -51,7 +51,7 @@ def _require_alike(fits: Mapping[str, Fit]) -> None:
                 f"Only one of {name} and {first} keeps samples with missing channels, so they would "
                 "be scored on different samples. Give both observations.IncompleteGaussian."
             )
-        if fit.model.anatomy.observes != one.model.anatomy.observes:
+        if fit.model.site_roles.observes != one.model.site_roles.observes:
             raise InputError(
                 f"{name} and {first} do not observe the same values, so their likelihoods are of "
                 "different things. Let both observe batch.x as it is, with the same masks and "
@@ -127,7 +127,7 @@ def ranked(
     def score(fit: Fit) -> Score:
         layout = (
             fit.model.observation.lags,
-            fit.model.anatomy.grouping,
+            fit.model.site_roles.grouping,
             fit._preparation.covariates,
         )
         if layout not in prepared:

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from pyrodyn.core import Batch, Model
-from pyrodyn.core.tracing import Values
-from pyrodyn.inference.draws import Draws, Posterior
+from pyrodyn.inference.posteriors.draws import Draws, Posterior
 from pyrodyn.results.record import reweighted
+from pyrodyn.tracing.trace import Values
 
 Task = Callable[[Batch], tuple[np.ndarray, ...]]
 _AVERAGED_DRAWS = 40

@@ -8,8 +8,8 @@ from scipy.special import entr
 
 from pyrodyn._utils.errors import listing
 from pyrodyn.core import Model
-from pyrodyn.core.tracing import Site, Values
 from pyrodyn.results.decoded import Decoded
+from pyrodyn.tracing.trace import TracedSite, Values
 
 _OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one unit's
 _MUCH_IDENTITY = 0.25
@@ -32,14 +32,14 @@ def parameters_per_state(model: Model, values: Values) -> int:
     """How many free numbers describe the samples of one state."""
     count = 0
     for name, value in values.items():
-        shape, axes = value.shape, model.anatomy.axes[name]
+        shape, axes = value.shape, model.site_roles.dims[name]
         if axes[:1] == ("state",) and not _OF_DYNAMICS & set(axes):
             symmetric = axes[1:] == ("channel", "channel_2")
             count += shape[1] * (shape[1] + 1) // 2 if symmetric else shape[1:].numel()
     return count
 
 
-def size_advice(sites: dict[str, Site], model: Model, n_samples: int) -> list[str]:
+def size_advice(sites: dict[str, TracedSite], model: Model, n_samples: int) -> list[str]:
     """A warning if a state has more parameters than it can expect samples."""
     count = parameters_per_state(model, {name: site.value for name, site in sites.items()})
     if count <= n_samples / model.n_states:

@@ -15,18 +15,19 @@ from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
-from pyrodyn.data import Dataset, access, checks, spans
+from pyrodyn.data import Dataset, checks, spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.preparation import Groups
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import chains, decoding, export, features, saving, sequential
-from pyrodyn.results import score as scoring
+from pyrodyn.results import decoding, fisher, forecast, transitions
+from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded
+from pyrodyn.results.fitted_model import FittedModel
+from pyrodyn.results.io import arviz_groups, saving
 from pyrodyn.results.labels import Labeller
-from pyrodyn.results.learnt import Learnt
 from pyrodyn.results.record import Record
-from pyrodyn.results.suitability import require_suitable
+from pyrodyn.results.scoring import score as scoring
 
 _GUIDES_SPREAD = "the guide's standard deviation, not a calibrated posterior one"
 
@@ -66,8 +67,8 @@ class Fit:
     ((500, 2), 500)
     """
 
-    def __init__(self, record: Record, learnt: Learnt) -> None:
-        self.model = learnt.model
+    def __init__(self, record: Record, fitted: FittedModel) -> None:
+        self.model = fitted.model
         self.elbo = record.elbo
         self.elbo_method = record.elbo_method
         self.history = record.history
@@ -76,31 +77,31 @@ class Fit:
         self.means = record.means
         self.covariances = record.covariances
         self._record = record
-        self._learnt = learnt
-        self._posterior = learnt.posterior
+        self._fitted = fitted
+        self._posterior = fitted.posterior
         self._guide: str = record.diagnostics["guide"]
-        self._preparation = learnt.preparation
-        self._summary = learnt.example.data
+        self._preparation = fitted.preparation
+        self._summary = fitted.example.data
         self._exported = record.exported
         timelines, channels = record.decoded.timelines, record.facts["prepared_channels"]
         names = [timeline.name for timeline in timelines]
-        self._labeller = Labeller(self.model, learnt.example, channels, names, timelines[0].rate)
+        self._labeller = Labeller(self.model, fitted.example, channels, names, timelines[0].rate)
         self._known = [timeline.identity for timeline in timelines]
 
     def _data(self, data: object) -> Dataset:
         if data is not None:
             data = self._preparation.conform(data)
-            if access.is_scatter(data[0]) != self._summary.from_scatter:
+            if data[0].is_scatter != self._summary.from_scatter:
                 raise InputError(
                     "Give scatter matrices if, and only if, the fit was trained on them."
                 )
             return data
-        if self._learnt.training is None:
+        if self._fitted.training is None:
             raise InputError("A saved fit does not hold its training data. Pass the data.")
-        return self._learnt.training
+        return self._fitted.training
 
     def _prepare(self, data: object, client: object = None) -> Samples:
-        groups = Groups(self._data(data), executor_for(client), self.model.anatomy.grouping)
+        groups = Groups(self._data(data), executor_for(client), self.model.site_roles.grouping)
         samples = Samples(groups, self._preparation, self.model.observation.lags, self._known, True)
         for note in checks.scale_advice(samples.moments, self._summary.variance.cpu().numpy()):
             warnings.warn(note, DataWarning, stacklevel=users_level())
@@ -108,7 +109,7 @@ class Fit:
 
     def _samples(self, data: object, client: object = None) -> Samples:
         samples = self._prepare(data, client)
-        require_suitable(self._learnt, samples, self._known, scoring=False)
+        require_suitable(self._fitted, samples, self._known, scoring=False)
         return samples
 
     def _apply(
@@ -123,7 +124,7 @@ class Fit:
         )
 
     def _decode(self, data: object, client: object) -> Decoded:
-        if data is None or data is self._learnt.training:
+        if data is None or data is self._fitted.training:
             return self._record.decoded
         return self._apply(decoding.decoder(self.model, self._posterior, self._guide), data, client)
 
@@ -307,7 +308,7 @@ class Fit:
     def _score(
         self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
     ) -> scoring.Score:
-        require_suitable(self._learnt, samples, self._known, scoring=True)
+        require_suitable(self._fitted, samples, self._known, scoring=True)
         average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         if average and self._posterior.is_point:
             message = (
@@ -317,7 +318,7 @@ class Fit:
         with isolated(seed), pyro.validation_enabled(False):
             average &= not self._posterior.is_point
             found = scoring.estimator(
-                self._learnt, average, require_int("n_particles", n_particles, 4)
+                self._fitted, average, require_int("n_particles", n_particles, 4)
             )
         return scoring.score(samples, *found, self._summary, skip, seed, True)
 
@@ -372,10 +373,10 @@ class Fit:
         list of DataArray (time, state)
             One per recording; NaN in gaps.
         """
-        task = partial(sequential.filtered, self.model, self._posterior.centre())
+        task = partial(forecast.filtered, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
         return self._record.courses(
-            decoded, "filtered", False, **sequential.look_ahead_note(self._preparation)
+            decoded, "filtered", False, **forecast.look_ahead_note(self._preparation)
         )
 
     @known_options
@@ -402,11 +403,11 @@ class Fit:
         list of DataArray (time, channel)
             One per recording, in standard deviations; NaN in gaps.
         """
-        task = partial(sequential.residuals, self.model, self._posterior.centre())
+        task = partial(forecast.residuals, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
-        notes = sequential.look_ahead_note(self._preparation)
+        notes = forecast.look_ahead_note(self._preparation)
         return decoded.labelled(
-            partial(sequential.labelled_residuals, self._labeller.channels, notes), 0
+            partial(forecast.labelled_residuals, self._labeller.channels, notes), 0
         )
 
     @known_options
@@ -442,10 +443,10 @@ class Fit:
         sizes = (require_int("n_samples", n_samples), require_int("n_draws", n_draws))
         samples = self._samples(data)
         with isolated(seed), pyro.validation_enabled(False):
-            found = sequential.forecasts(
+            found = forecast.forecasts(
                 self._labeller, self._posterior.centre(), samples, covariates, *sizes
             )
-        notes = sequential.look_ahead_note(self._preparation)
+        notes = forecast.look_ahead_note(self._preparation)
         return [dataset.assign_attrs(notes) for dataset in found]
 
     @known_options
@@ -471,7 +472,7 @@ class Fit:
         """
         with isolated(seed), pyro.validation_enabled(False):
             draws = [self._posterior.draw() for _ in range(require_int("n_draws", n_draws))]
-            return chains.transitions(self._labeller, draws, at)
+            return transitions.transitions(self._labeller, draws, at)
 
     @known_options
     def fisher_scores(
@@ -496,7 +497,7 @@ class Fit:
         xarray.Dataset
             A (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
         """
-        return features.fisher_scores(
+        return fisher.fisher_scores(
             self._labeller, self._posterior.centre(), self._samples(data, client), normalize
         )
 
@@ -562,20 +563,22 @@ class Fit:
             return self._exported
         n_draws = None if n_draws is None else require_int("n_draws", n_draws)
         with isolated(seed):
-            drawn = export.draws_from(self._posterior, self._record.facts["sample_stats"], n_draws)
+            drawn = arviz_groups.draws_from(
+                self._posterior, self._record.facts["sample_stats"], n_draws
+            )
         given = self._data(data)
         step = self._record.decoded.timelines[0].step
         starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
-        needed = starts < 2 * export.sample_limit(self._labeller, len(drawn.values))
+        needed = starts < 2 * arviz_groups.sample_limit(self._labeller, len(drawn.values))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
             samples = self._prepare(
-                given if self.model.anatomy.grouping == "all" else given[needed]
+                given if self.model.site_roles.grouping == "all" else given[needed]
             )
-        require_suitable(self._learnt, samples, self._known, scoring=True)
+        require_suitable(self._fitted, samples, self._known, scoring=True)
         is_training = samples.fingerprint == self._record.facts["fingerprint"]
         with isolated(seed + 1), pyro.validation_enabled(False):
-            tree = export.groups(
+            tree = arviz_groups.groups(
                 self._labeller,
                 drawn,
                 samples,
@@ -612,7 +615,7 @@ class Fit:
         tree = {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
         if (caveat := self._record.width_caveat) and not self._posterior.is_point:
             warnings.warn(caveat, FitWarning, stacklevel=users_level())
-        return export.for_arviz(tree)
+        return arviz_groups.for_arviz(tree)
 
     def save(self, path: str | Path, overwrite: bool = True) -> None:
         """Write one netCDF file, which `pyrodyn.load`, ArviZ and xarray can open.
@@ -628,7 +631,7 @@ class Fit:
         """
         if not overwrite and user_path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-        saving.save(user_path(path), self._record, self._learnt, self._export())
+        saving.save(user_path(path), self._record, self._fitted, self._export())
 
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
@@ -662,11 +665,11 @@ def load(path: str | Path, **parts: object) -> Fit:
     return Fit(record, saving.revive(record, user_path(path), parts))
 
 
-def learnt_of(fit: Fit) -> Learnt:
+def fitted_model_of(fit: Fit) -> FittedModel:
     """A fit's model, posterior and preparation."""
-    return fit._learnt
+    return fit._fitted
 
 
 def some_residuals(fit: Fit, data: Dataset) -> xr.DataArray:
     """Pseudo-residuals of part of the first recording."""
-    return sequential.first_residuals(fit._learnt, fit._samples(data[:1]))
+    return forecast.first_residuals(fit._fitted, fit._samples(data[:1]))

@@ -12,12 +12,12 @@ import xarray as xr
 from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
 from pyrodyn._utils.parts import parts_of
 from pyrodyn.core import Model
-from pyrodyn.core.anatomy import ONE_HOT, UNCONSTRAINED
-from pyrodyn.core.axes import guessed_axes
-from pyrodyn.core.tracing import Values
 from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.data.coding import from_table
+from pyrodyn.data.covariate_coding import from_table
 from pyrodyn.data.covariates import Covariates
+from pyrodyn.tracing.dims import guessed_axes
+from pyrodyn.tracing.site_roles import ONE_HOT, UNCONSTRAINED
+from pyrodyn.tracing.trace import Values
 
 _TRIES = 20
 
@@ -55,16 +55,23 @@ class Labeller:
         self.channels = channels
         self.recordings = recordings
         self.rate = rate
-        anatomy = model.anatomy
-        self.from_data = [name for name in anatomy.from_data if name + ONE_HOT not in anatomy.local]
+        site_roles = model.site_roles
+        self.from_data = [
+            name
+            for name in site_roles.derived_from_data
+            if name + ONE_HOT not in site_roles.latent_sequences
+        ]
 
     def complete(self, values: Values, batch: Batch | None = None) -> Values:
         """The values with fixed and derived sites added, apart from those that read the data.
 
         Other sites come from their priors, which read `batch` if they read any.
         """
-        anatomy = self.model.anatomy
-        hidden = {*anatomy.from_data, *(name + UNCONSTRAINED for name in anatomy.moving)}
+        site_roles = self.model.site_roles
+        hidden = {
+            *site_roles.derived_from_data,
+            *(name + UNCONSTRAINED for name in site_roles.dependent_support),
+        }
         for _ in range(_TRIES):
             try:
                 trace = self.model.latents.trace(self.model, values, batch or self.example)
@@ -114,7 +121,7 @@ class Labeller:
             stacked = np.stack([draw[name].detach().cpu().numpy() for draw in draws])
             fits_single = 1e-30 < np.abs(stacked).max(initial=0) < 1e30
             stacked = stacked.astype(dtype if fits_single else float)
-            dims = self.model.anatomy.axes.get(name, ())
+            dims = self.model.site_roles.dims.get(name, ())
             if len(dims) != value.dim():
                 dims = guessed_axes(name, value, self.model.n_states, self.data)
             variables[name] = ((*lead, *dims), stacked.reshape((*lead.values(), *value.shape)))

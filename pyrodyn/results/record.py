@@ -11,8 +11,8 @@ import xarray as xr
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.validation import require
 from pyrodyn.data.timeline import Timeline
-from pyrodyn.results import file
 from pyrodyn.results.decoded import Decoded
+from pyrodyn.results.io import file
 
 Facts = dict[str, Any]  # JSON
 _OWN_GROUPS = ("parameters", "moments", "history")

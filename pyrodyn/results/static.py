@@ -10,10 +10,10 @@ from pyrodyn._utils.parts import is_shipped
 from pyrodyn.core import Batch, Model
 from pyrodyn.distributions import Selected
 from pyrodyn.inference.batches import Local
-from pyrodyn.inference.natural import CoordinateAscent
-from pyrodyn.inference.structure import Structure
+from pyrodyn.inference.conjugacy import Structure
+from pyrodyn.inference.vi.natural import CoordinateAscent
 from pyrodyn.observations import Gaussian, Poisson
-from pyrodyn.results.fit import Fit, learnt_of
+from pyrodyn.results.fit import Fit, fitted_model_of
 
 _SWEEPS = 20
 
@@ -48,7 +48,7 @@ def follows_from_moments(model: Model) -> bool:
 
 def from_moments(fit: Fit) -> Fit:
     """The static model's fit to the same training data, from their mean and covariance alone."""
-    like = learnt_of(fit)
+    like = fitted_model_of(fit)
     data = like.example.data
     model = static_model(like.model).bind(data)
     probe = model.layout.placeholder(data, 0)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.validation import require_int
-from pyrodyn.data import Dataset, Recording, access
+from pyrodyn.data import Dataset, Recording
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def assemble(
     for i in range(count):
         x, alpha = one()
         recordings.append(Recording(x, sampling_frequency=rate, name=f"recording-{i}"))
-        timeline = access.timeline(recordings[-1], np.array([[0, len(x)]]))
+        timeline = recordings[-1].timeline(np.array([[0, len(x)]]))
         courses.append(timeline.label(alpha, "time_course", n_states=alpha.shape[1]))
         paths.append(timeline.label(alpha.argmax(1), "state_path", n_states=alpha.shape[1]))
     parameters, channels = xr.Dataset(truth), recordings[0].channels

@@ -1,7 +1,7 @@
 """DyNeMo, in stock Pyro. Equations are those of Gohil et al. (2022).
 
     pyro.clear_param_store()
-    pair = DyNeMo(n_modes=2, n_channels=x.shape[1])
+    pair = DyNeMoPair(n_modes=2, n_channels=x.shape[1])
     svi = pyro.infer.SVI(pair.model, pair.guide, pyro.optim.Adam({"lr": 0.02}), pyro.infer.Trace_ELBO())
     losses = [svi.step(x) for _ in range(300)]
 
@@ -16,7 +16,7 @@ from torch.distributions import constraints
 from torch.nn.functional import softplus
 
 
-class DyNeMo(nn.Module):
+class DyNeMoPair(nn.Module):
     """The networks, with the model and the guide that use them.
 
     Parameters
@@ -92,3 +92,6 @@ class DyNeMo(nn.Module):
         for t in range(len(x)):
             # (5) Pyro draws it as loc + scale * noise, (12), so that gradients pass through.
             pyro.sample(f"logits_{t}", dist.Normal(loc[t], softplus(raw_scale[t])).to_event(1))
+
+
+DyNeMo = DyNeMoPair

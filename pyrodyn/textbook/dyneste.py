@@ -1,7 +1,7 @@
 """DyNeSte (Cho et al. 2025), in stock Pyro. Equations are numbered as in pyrodyn's own files.
 
     pyro.clear_param_store()
-    pair = DyNeSte(n_states=2, n_channels=x.shape[1])
+    pair = DyNeStePair(n_states=2, n_channels=x.shape[1])
     svi = pyro.infer.SVI(pair.model, pair.guide, pyro.optim.Adam({"lr": 0.02}), pyro.infer.Trace_ELBO())
     losses = [svi.step(x, temperature=0.99**step) for step in range(300)]
 
@@ -31,7 +31,7 @@ class OneHot(dist.OneHotCategorical):
         return (value * self.logits).sum(-1)
 
 
-class DyNeSte(nn.Module):
+class DyNeStePair(nn.Module):
     """The networks, with the model and the guide that use them.
 
     Parameters
@@ -103,3 +103,6 @@ class DyNeSte(nn.Module):
         log_q = OneHot(logits=logits).log_prob(states)
         for t in range(len(x)):
             pyro.sample(f"state_{t}", dist.Delta(states[t], log_q[t], event_dim=1))
+
+
+DyNeSte = DyNeStePair

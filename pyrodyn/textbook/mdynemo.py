@@ -1,7 +1,7 @@
 """M-DyNeMo, in stock Pyro. Equations are numbered as in `pyrodyn.MDyNeMo`.
 
     pyro.clear_param_store()
-    pair = MDyNeMo(n_modes=2, n_channels=x.shape[1])
+    pair = MDyNeMoPair(n_modes=2, n_channels=x.shape[1])
     svi = pyro.infer.SVI(pair.model, pair.guide, pyro.optim.Adam({"lr": 0.02}), pyro.infer.Trace_ELBO())
     losses = [svi.step(x) for _ in range(300)]
 
@@ -16,7 +16,7 @@ from torch.distributions import constraints
 from torch.nn.functional import softplus
 
 
-class MDyNeMo(nn.Module):
+class MDyNeMoPair(nn.Module):
     """The networks, with the model and the guide that use them. The means are zero.
 
     Parameters
@@ -93,3 +93,6 @@ class MDyNeMo(nn.Module):
         loc, raw_scale = self.guide_head(self.guide_rnn(x)[0]).chunk(2, dim=1)
         for t in range(len(x)):
             pyro.sample(f"logits_{t}", dist.Normal(loc[t], softplus(raw_scale[t])).to_event(1))
+
+
+MDyNeMo = MDyNeMoPair

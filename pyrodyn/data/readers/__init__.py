@@ -9,17 +9,8 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.notes import Note, tell
-from pyrodyn.data.readers import (
-    arrays,
-    bids,
-    censoring,
-    channels,
-    cifti,
-    matlab,
-    mne_data,
-    paths,
-    series,
-)
+from pyrodyn.data.readers import bids, censoring, channels, paths
+from pyrodyn.data.readers.formats import arrays, cifti, matlab, mne_data, series
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.readers.sidecars import Sidecars
 from pyrodyn.data.recording import Recording

@@ -8,9 +8,10 @@ import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.validation import positive
-from pyrodyn.data import events, markers
+from pyrodyn.data import events
 from pyrodyn.data.notes import Note, tell
-from pyrodyn.data.readers import edf, mne_data, paths, tables
+from pyrodyn.data.readers import markers, paths
+from pyrodyn.data.readers.formats import edf, mne_data, tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.readers.sidecars import Sidecars, entities, read_json
 from pyrodyn.data.recording import Recording, same_rate

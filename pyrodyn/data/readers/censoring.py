@@ -15,7 +15,7 @@ def zeros_as_gaps(recording: Recording, values: np.ndarray, from_file: bool) -> 
     """With a gap at each row of exact zeros, unless such rows can be data."""
     rows = np.flatnonzero(values[:, 0] == 0)
     rows = rows[~values[rows].any(axis=1)]
-    if not 0 < len(rows) < len(values) or values.shape[1] < 2 or recording._is_scatter:
+    if not 0 < len(rows) < len(values) or values.shape[1] < 2 or recording.is_scatter:
         return recording
     if not from_file and rows[-1] == len(rows) - 1:  # a simulation that starts from rest
         return recording

@@ -18,7 +18,7 @@ _BRAIN = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", UNTY
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChannelChoice:
     """What becomes of a source's channels.
 
     `loaded` are the chosen ones and all others that the file gives the same types, since a saved
@@ -32,7 +32,7 @@ class Choice:
 
 def choose(
     own_types: dict[str, str], bads: Collection[str], where: str, options: Options
-) -> Choice:
+) -> ChannelChoice:
     """Choose by the file's own types, corrected by channels.tsv and by the channels' names."""
     types, reasons = _corrected(own_types, options)
     if options.picks is None:
@@ -53,7 +53,7 @@ def choose(
         if name in (options.channels or ())
         or (kind in alike and (name not in faulty or name in options.exclude))
     ]
-    return Choice(types, loaded, left_out)
+    return ChannelChoice(types, loaded, left_out)
 
 
 def _corrected(own: dict[str, str], options: Options) -> tuple[dict[str, str], dict[str, str]]:
@@ -112,13 +112,13 @@ def untyped(recording: Recording, options: Options) -> Recording:
     own = {name: recording._types.get(name, UNTYPED) for name in recording.channels}
     picks = "all" if options.picks in ("all", ["all"]) else None
     choice = choose(own, (), recording.name, replace(options, picks=picks))
-    return recording._with(None, _types=choice.types, _left_out=choice.left_out)
+    return recording._with(None, _types=choice.types, left_out=choice.left_out)
 
 
 def renamed(recording: Recording, names: list[str]) -> Recording:
     """With the user's names, which may be for all the columns or for the chosen ones alone."""
     old = recording.channels
-    chosen = [name for name in old if name not in recording._left_out]
+    chosen = [name for name in old if name not in recording.left_out]
     if len(names) == len(chosen) < len(old):
         given = dict(zip(chosen, names))
         names = [given.get(name, name) for name in old]
@@ -128,7 +128,7 @@ def renamed(recording: Recording, names: list[str]) -> Recording:
         channels=names,
         _named=True,
         _types={new.get(name, name): kind for name, kind in recording._types.items()},
-        _left_out={new.get(name, name): why for name, why in recording._left_out.items()},
+        left_out={new.get(name, name): why for name, why in recording.left_out.items()},
     )
     recording._check(recording.values)
     return recording
@@ -136,7 +136,7 @@ def renamed(recording: Recording, names: list[str]) -> Recording:
 
 def kept(recording: Recording, options: Options) -> Recording:
     """With the user's channels, or else the chosen ones; and say what that leaves out."""
-    left_out, aside = dict(recording._left_out), []
+    left_out, aside = dict(recording.left_out), []
     wanted = options.channels
     if wanted is None:
         wanted = [name for name in recording.channels if name not in left_out]
@@ -149,10 +149,10 @@ def kept(recording: Recording, options: Options) -> Recording:
     if not names:
         raise InputError(f"No channel of {recording.name} is left. Check channels and exclude.")
     left_out = dict.fromkeys(recording.channels, EXCLUDED) | left_out
-    return recording._select(names)._with(
+    return recording.with_channels(names)._with(
         None,
-        _left_out={name: why for name, why in left_out.items() if name not in names},
-        _aside=recording._select(aside) if aside else recording._aside,
+        left_out={name: why for name, why in left_out.items() if name not in names},
+        _aside=recording.with_channels(aside) if aside else recording._aside,
     )
 
 

@@ -1,0 +1,186 @@
+"""From labels to a design matrix, contrasts, and the units that are independent."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn._utils.validation import one_of
+from pyrodyn.analysis.group.resampling import Problem, is_estimable
+
+Weights: TypeAlias = Mapping[str, float]
+Contrast: TypeAlias = str | Weights | Sequence[Weights]
+MEAN = "mean"
+
+
+def observations(values: object, dim: str | None) -> str:
+    """The dimension along which the observations lie."""
+    if not isinstance(values, xr.DataArray):
+        raise InputError("values must be one DataArray, such as summary['fractional_occupancy'].")
+    return one_of(
+        "dimension", dim or ("trial" if "trial" in values.dims else "recording"), values.dims
+    )
+
+
+def _in_order(given: object, values: xr.DataArray, dim: str, role: str) -> object:
+    """A pandas object's rows as `values` has them, if its index names recordings or subjects."""
+    if isinstance(given, xr.DataArray):
+        given = given.to_pandas() if given.indexes else given.values
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    if given.index.dtype.kind in "iu" and given.index.name is None:
+        return given  # row numbers
+
+    def plain(names: Sequence[object] | np.ndarray) -> pd.Index:
+        return pd.Index([re.sub(r"^(sub-)?0*", "", str(name)) for name in names])
+
+    index = plain(given.index)
+    for key in (dim, "subject", "recording"):
+        if key in values.coords and values[key].dims == (dim,) and index.is_unique:
+            rows = index.get_indexer(plain(values[key].values))
+            names_subjects = given.index.name in ("subject", "participant_id")
+            if rows.min() >= 0 and (key != dim or not names_subjects):
+                return given.iloc[rows]
+    raise InputError(
+        f"The index of {role} ({listing(given.index, 3)}) does not name each {dim} or subject once. "
+        "Correct it, or give .values in the order of the results."
+    )
+
+
+def columns(given: object, values: xr.DataArray, dim: str, role: str) -> pd.DataFrame:
+    """A table from the names of labels, or from a value or row per observation; n/a is NaN."""
+    count = values.sizes[dim]
+    names = [str(name) for name, c in values.coords.items() if c.dims == (dim,)]
+    is_named = isinstance(given, list | tuple) and all(isinstance(g, str) for g in given)
+    if isinstance(given, list | tuple) and len(given) == count:  # more likely a value each
+        is_named = is_named and set(given) <= set(names)
+    if isinstance(given, str) or is_named:
+        wanted = [given] if isinstance(given, str) else list(given)  # type: ignore[call-overload]
+        given = {name: values[one_of("label", name, names)].values for name in wanted}
+    table = pd.DataFrame(_in_order(given, values, dim, role))
+    if not len(table.columns):
+        return pd.DataFrame(index=range(count))
+    if len(table) != count:
+        raise InputError(
+            f"{role} has {len(table)} values for {count} along {dim}. Give one each, or a "
+            "label's name."
+        )
+    table = table.reset_index(drop=True)
+    table.columns = [c if isinstance(c, str) else f"{role}{c or ''}" for c in table.columns]
+    return table.mask(table.astype(object) == "n/a")
+
+
+@dataclass(frozen=True)
+class Design:
+    """A constant, centred numbers, and a column such as ``group[b]`` for every level of a category.
+
+    `terms` holds the contrasts that test each term.
+    """
+
+    matrix: pd.DataFrame
+    terms: dict[str, list[dict[str, float]]]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, interactions: Sequence[str] = ()) -> "Design":
+        """`interactions` are named as in "group:age"."""
+        matrix = {MEAN: np.ones(len(table))}
+        terms: dict[str, list[dict[str, float]]] = {}
+        for name, column in table.items():
+            if column.dtype.kind in "iuf":
+                matrix[str(name)] = column.to_numpy(float) - column.mean()
+                terms[str(name)] = [{str(name): 1.0}]
+                continue
+            levels = {f"{name}[{level}]": level for level in sorted(set(column))}
+            matrix |= {key: (column == level).to_numpy(float) for key, level in levels.items()}
+            first, *later = levels
+            terms[str(name)] = [{key: 1.0, first: -1.0} for key in later]
+        for term in interactions:
+            products = {"": np.ones(len(table))}
+            for factor in term.split(":"):
+                # Centred factors leave the main effects as averages.
+                own = [next(iter(contrast)) for contrast in terms[factor]]
+                products = {
+                    f"{before}:{key}".lstrip(":"): product * (matrix[key] - matrix[key].mean())
+                    for before, product in products.items()
+                    for key in own
+                }
+            matrix |= products
+            terms[term] = [{key: 1.0} for key in products]
+        frame = pd.DataFrame(matrix)
+        return cls(frame, {MEAN: [frame.mean().to_dict()]} | terms)
+
+    def rows(self, contrast: Contrast) -> np.ndarray:
+        """(contrast, column) weights."""
+        if isinstance(contrast, str):
+            listed: Sequence[Weights] = self.terms[one_of("term", contrast, self.terms)]
+        else:
+            listed = [contrast] if isinstance(contrast, Mapping) else contrast
+        for name in (name for weights in listed for name in weights):
+            one_of("column of the design", name, self.matrix.columns)
+        rows = np.array([[weights.get(name, 0.0) for name in self.matrix] for weights in listed])
+        if not len(rows) or np.linalg.matrix_rank(rows) < len(rows):
+            raise InputError(
+                f"The contrast {contrast!r} compares nothing, or repeats itself. A category needs "
+                "at least two values."
+            )
+        return rows
+
+
+def codes(labels: np.ndarray | pd.Series) -> np.ndarray:
+    """0, 1, ... for the different labels. Each missing one is different from all others."""
+    found = pd.factorize(pd.Series(labels).replace("n/a", None))[0]
+    return np.where(found < 0, found.max() + np.cumsum(found < 0), found)
+
+
+def group_means(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The mean of each group's finite values; NaN where it has none."""
+    finite = pd.DataFrame(np.where(np.isfinite(rows), rows, np.nan))
+    return finite.groupby(groups).mean().to_numpy()
+
+
+def is_between(problem: Problem, groups: np.ndarray) -> bool:
+    """Whether the tested columns are constant within each group."""
+    tested = problem.design @ problem.contrast.T
+    return np.allclose(
+        tested, group_means(tested, groups)[groups], atol=1e-9 * np.abs(tested).max()
+    )
+
+
+def averaged(problem: Problem, groups: np.ndarray) -> Problem:
+    """With one observation for each group."""
+    first = np.unique(groups, return_index=True)[1]
+    return replace(
+        problem,
+        y=group_means(problem.y, groups),
+        design=group_means(problem.design, groups),
+        blocks=None if problem.blocks is None else problem.blocks[first],
+        clusters=None if problem.clusters is None else problem.clusters[first],
+    )
+
+
+def with_own_means(problem: Problem, groups: np.ndarray) -> Problem:
+    """With a constant for each group, unless those would absorb the effect."""
+    constants = np.eye(groups.max() + 1)[groups]
+    design = np.hstack([problem.design, constants / np.linalg.norm(constants, axis=0)])
+    contrast = np.hstack([problem.contrast, np.zeros((len(problem.contrast), constants.shape[1]))])
+    if not is_estimable(design, contrast):
+        return problem
+    return replace(problem, design=design, contrast=contrast)
+
+
+def within(problem: Problem, subjects: np.ndarray) -> Problem:
+    """For an effect that varies within subjects, and may differ between them: each counts once."""
+    tested = problem.design @ problem.contrast.T
+    share_within = (
+        np.var(tested - group_means(tested, subjects)[subjects]) / np.var(tested, axis=0).mean()
+    )
+    cells = np.unique(np.column_stack([subjects, problem.design]), axis=0, return_inverse=True)[1]
+    problem = averaged(replace(problem, blocks=None, clusters=subjects), cells.ravel())
+    assert problem.clusters is not None
+    # An effect such as age, which differs mostly between subjects, would be lost to their own means.
+    return with_own_means(problem, problem.clusters) if share_within > 0.5 else problem

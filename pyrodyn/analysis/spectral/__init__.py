@@ -1,0 +1,1 @@
+"""Spectra, coherence and time-frequency power."""

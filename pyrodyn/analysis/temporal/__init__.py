@@ -1,0 +1,1 @@
+"""Statistics of time courses and state paths."""

@@ -1,0 +1,209 @@
+"""The hidden Markov chain as one distribution over the samples, with the states summed out."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.distributions import augmentation, backend
+from pyrodyn.distributions.base import Natural, SequenceDistribution
+from pyrodyn.distributions.chains.markov import Chain
+from pyrodyn.distributions.chains.semi_markov import DurationChain
+from pyrodyn.distributions.emissions.emission import Emission
+
+
+class _WithGradients(torch.autograd.Function):
+    """A value that a kernel has computed, with its gradient in each of the inputs."""
+
+    @staticmethod
+    def forward(ctx: Any, value: float, gradients: list[np.ndarray], *inputs: Tensor) -> Tensor:
+        ctx.gradients = [torch.from_numpy(array).to(inputs[0]) for array in gradients]
+        ctx.shapes = [tensor.shape for tensor in inputs]
+        return inputs[0].new_tensor(value)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, weight: Tensor) -> Any:
+        pairs = zip(ctx.gradients, ctx.shapes)
+        scaled = (g.view(shape) if weight == 1 else weight * g.view(shape) for g, shape in pairs)
+        return None, None, *scaled
+
+
+class HiddenChain(SequenceDistribution):
+    """p(x) for a batch under a hidden Markov chain, exactly, in O(time x hidden^2).
+
+    Parameters
+    ----------
+    chain : Chain or DurationChain
+        The dynamics.
+    emission : Emission
+        What ``observation(n_states, batch)`` returns.
+    """
+
+    def __init__(self, chain: Chain | DurationChain, emission: Emission) -> None:
+        self.emission = emission
+        self.chain = chain
+        self.moves = chain.moves(emission.batch.n_samples, emission.n_states)
+        self.emits = self.moves.emits
+        self.log_initial = self.moves.log_initial
+        self.states: Tensor | None = None  # those behind the latest draw
+        super().__init__(emission.batch, emission.batch.data.n_channels)
+
+    @property
+    def log_transition(self) -> Tensor:
+        """The chain's."""
+        return self.chain.log_transition
+
+    @cached_property
+    def natural(self) -> Natural | None:
+        """The natural parameters of the chain and the emission, if both have them."""
+        chain, emission = self.moves.natural, self.emission.natural
+        return None if chain is None or emission is None else (*chain, *emission)
+
+    def _first_rows(self) -> Tensor:
+        """A sequence cut from mid-segment starts anywhere, and says nothing of the initial state."""
+        opens = torch.as_tensor(self.batch.opens, device=self.log_initial.device)[:, None]
+        return torch.where(opens, self.log_initial, -np.log(len(self.emits)))
+
+    def _lattice(self, table: Tensor) -> Any:
+        return self.moves.lattice(table, self._first_rows(), self.batch.bounds)
+
+    @torch.no_grad()
+    def _given(self, x: Tensor) -> Any:
+        return self._lattice(self.emission.log_prob(x))
+
+    def _summed(self, table: Tensor) -> Tensor:
+        """The log marginal likelihood. Its gradient is the posterior over states and transitions."""
+        inputs = (table, self._first_rows(), *self.moves.parts)
+        kernel, lattice, n_threads = (
+            self.moves.kernel,
+            self._lattice(table),
+            torch.get_num_threads(),
+        )
+        if augmentation.is_active() and torch.is_grad_enabled():
+            (path,), pointwise = kernel.sample_paths(lattice, self._uniforms(1), n_threads)
+            states = np.eye(table.shape[1])[self.emits[path]]
+            first = (path[lattice.bounds[:-1], None] == np.arange(len(self.emits))).astype(float)
+            gradients = [states, first, *kernel.count_moves(lattice, path)]
+        else:
+            pointwise, *gradients = kernel.forward_backward(
+                lattice, torch.is_grad_enabled(), n_threads
+            )
+        total = _WithGradients.apply(pointwise.sum(), gradients, *inputs)
+        return backend.depending_on(total, *inputs)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if value.dim() > 2:
+            return torch.stack([self.log_prob(part) for part in value])
+        table = self.emission.log_prob(value)
+        if backend.current() == "plain":
+            return self.moves.plain_log_prob(table, self._first_rows(), self.batch.bounds)
+        return self._summed(table)
+
+    def log_prob_given(self, x: Tensor, weights: Tensor) -> Tensor:
+        """An objective whose gradient treats `weights` as the posterior over states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+        weights : (time, state) tensor
+            Probabilities.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
+        return (weights * self.emission.log_prob(x)).sum() + self._summed((weights + 1e-6).log())
+
+    def pointwise(self, value: Tensor) -> Tensor:
+        found = self.moves.kernel.forward_backward(
+            self._given(value), False, torch.get_num_threads()
+        )
+        return torch.from_numpy(found.pointwise).to(value.device)
+
+    def predict(self, table: Tensor) -> Tensor:
+        """The log probability of each state given the earlier samples.
+
+        Parameters
+        ----------
+        table : (time, state) tensor
+            Each sample's log likelihood under each state, in nats.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats.
+        """
+        found = self.moves.kernel.predict(self._lattice(table), torch.get_num_threads())
+        return torch.from_numpy(found).to(table.device)
+
+    def decode(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Find the states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+
+        Returns
+        -------
+        tuple
+            The (time, state) posterior marginals, and the (time,) Viterbi path.
+        """
+        kernel, lattice = self.moves.kernel, self._given(x)
+        marginals = kernel.forward_backward(lattice, True, torch.get_num_threads()).marginals
+        return marginals, self.emits[kernel.viterbi(lattice)]
+
+    def sample_paths(self, x: Tensor, n_paths: int) -> np.ndarray:
+        """Draw from the joint posterior over states.
+
+        Parameters
+        ----------
+        x : (time, channel) tensor
+            The prepared samples.
+        n_paths : int
+            How many to draw.
+
+        Returns
+        -------
+        (path, time) array
+            The states' numbers.
+        """
+        return self.paths_given(self.emission.log_prob(x), n_paths)
+
+    def _uniforms(self, n_paths: int) -> np.ndarray:
+        return torch.rand(n_paths, self.batch.n_samples, dtype=torch.float64).numpy()
+
+    def paths_given(self, table: Tensor, n_paths: int) -> np.ndarray:
+        """As `sample_paths`, from log likelihoods.
+
+        Parameters
+        ----------
+        table : (time, state) tensor
+            Each sample's log likelihood under each state, in nats.
+        n_paths : int
+            How many to draw.
+
+        Returns
+        -------
+        (path, time) array
+            The states' numbers.
+        """
+        lattice, uniforms = self._lattice(table), self._uniforms(n_paths)
+        return self.emits[
+            self.moves.kernel.sample_paths(lattice, uniforms, torch.get_num_threads())[0]
+        ]
+
+    def draw(self) -> Tensor:
+        if self.batch.replayed is not None:
+            predicted = self.predict(self.emission.log_prob(self.batch.replayed))
+            self.states = torch.multinomial(predicted.exp(), 1)[:, 0]
+        else:
+            no_evidence = self.log_initial.new_zeros(self.batch.n_samples, self.emission.n_states)
+            path = self.paths_given(no_evidence, 1)[0]
+            self.states = torch.from_numpy(path).to(no_evidence.device)
+        return self.emission.sample(self.states)

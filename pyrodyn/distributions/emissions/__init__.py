@@ -1,0 +1,1 @@
+"""The density of each sample under each state."""

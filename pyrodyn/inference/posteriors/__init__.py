@@ -1,0 +1,1 @@
+"""The forms that a posterior over the global sites can take."""

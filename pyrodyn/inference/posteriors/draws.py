@@ -1,0 +1,100 @@
+"""A posterior known only by its draws: from a sampler, an autoguide or a user's guide."""
+
+import torch
+from torch import Tensor
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn.core import Batch, Model
+from pyrodyn.distributions.expected import inverse
+from pyrodyn.inference.checks import infer_roles, validate
+from pyrodyn.inference.posteriors.mean_field import MeanField
+from pyrodyn.tracing.trace import Values
+
+_DERIVED = "derived/"
+
+
+class Draws:
+    """(chain, draw, ...) tensors for each global site, and the means of sites derived from them."""
+
+    def __init__(self, draws: Values, derived: Values | None = None) -> None:
+        self.draws = draws
+        self.derived = derived or {}
+        self._flat = {name: tensor.flatten(0, 1) for name, tensor in draws.items()}
+        self.is_point = all((tensor == tensor[0]).all() for tensor in self._flat.values())
+
+    def __len__(self) -> int:
+        return len(next(iter(self._flat.values()), [None]))
+
+    def __getitem__(self, index: int) -> Values:
+        return {name: tensor[index] for name, tensor in self._flat.items()}
+
+    def centre(self) -> Values:
+        """Posterior means; for a covariance matrix, the inverse of the mean precision."""
+        means = {name: tensor.mean(0) for name, tensor in self._flat.items()}
+        matrices = self._flat.get("covariance", torch.zeros(1, 2))
+        is_square = matrices.dim() > 2 and matrices.shape[-1] == matrices.shape[-2]
+        if is_square and torch.allclose(matrices, matrices.mT):
+            means["covariance"] = inverse(inverse(matrices).mean(0))
+        return means | self.derived
+
+    expected = centre
+
+    def draw(self) -> Values:
+        """One of the draws, at random."""
+        return self[int(torch.randint(len(self), ()))]
+
+    def spaced(self, count: int) -> list[Values]:
+        """At most this many of the draws, evenly spaced."""
+        indices = torch.linspace(0, len(self) - 1, min(count, len(self))).round().long()
+        return [{name: value.clone() for name, value in self[i].items()} for i in indices.tolist()]
+
+    def state(self) -> dict[str, Tensor]:
+        """The draws and the derived means."""
+        return self.draws | prefixed(_DERIVED, self.derived)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor]) -> "Draws":
+        """The inverse of `state`."""
+        draws = {name: value for name, value in state.items() if not name.startswith(_DERIVED)}
+        return cls(draws, strip_prefix(_DERIVED, state))
+
+    @torch.no_grad()
+    def derived_means(self, model: Model, probe: Batch) -> Values:
+        """The posterior mean of each derived site that varies, and that does not read the batch."""
+
+        def derived(index: int) -> Values:
+            found = model.latents.trace(model, self[index], probe).values("derived")
+            return {
+                n: v.double()
+                for n, v in found.items()
+                if n not in model.site_roles.derived_from_data
+            }
+
+        first, last = derived(0), derived(-1)
+        if all(torch.equal(first[name], last[name]) for name in first):
+            return {}
+        totals = dict(first)
+        for index in range(1, len(self)):
+            totals = {name: totals[name] + value for name, value in derived(index).items()}
+        return {
+            n: total / len(self)
+            for n, total in totals.items()
+            if not torch.equal(first[n], last[n])
+        }
+
+    @torch.no_grad()
+    def plug_in(self, means: Values, model: Model, probe: Batch) -> None:
+        """Put those means in the centre, so that results use them, unless the program breaks."""
+        values = self.centre() | means
+        try:
+            values |= infer_roles.latents_for(model, probe, values)
+            trace = model.latents.trace(model, values, probe)
+            validate.require_normalised(trace)  # the mean of log probabilities is not one
+            sound = bool(model.latents.log_likelihood(model, trace).isfinite())
+        except (InputError, RuntimeError, IndexError):  # nor is a mean of integers an index
+            sound = False
+        self.derived = means if sound else {}
+
+
+Posterior = MeanField | Draws

@@ -1,0 +1,1 @@
+"""Variational inference, by natural gradients or by Adam."""

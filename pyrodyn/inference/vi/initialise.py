@@ -1,0 +1,279 @@
+"""Where training starts: the best of a few short runs, and of a search over a large study."""
+
+import copy
+import itertools
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn._utils.parts import changed
+from pyrodyn.core import Amortised, Model
+from pyrodyn.data.batch import Batch, Context
+from pyrodyn.inference.batches import Batches, Local
+from pyrodyn.inference.conjugacy import Structure
+from pyrodyn.inference.posteriors.mean_field import MeanField
+from pyrodyn.inference.posteriors.point_factor import PointFactor
+from pyrodyn.inference.vi.laplace import UnconstrainedSites
+from pyrodyn.inference.vi.natural import CoordinateAscent
+from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.tracing.dry_run import default_sites, made_up_trace
+from pyrodyn.tracing.trace import ModelTrace, Values
+from pyrodyn.training.starts import split_merge
+from pyrodyn.training.starts.kmeans import agreeing_with, at_random
+
+_TRIAL_PASSES = 5
+_SUBSET_PASSES = 25
+_WIDE_PASSES = 3
+_MOST_STATES_TO_SEARCH = 32
+_STEPS_GIVEN_STATES = 30
+_LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO is none
+_FAR = 0.2  # nats a sample: a trial this far behind will not catch up
+
+
+def _restricted(model: Model, priors: Mapping[str, object]) -> Model:
+    """The model with those of these priors that it has sites for, and their hyperpriors."""
+    names = {site.name for site in default_sites(model) or ()} | {"covariance"}
+    own = {name: prior for name, prior in priors.items() if name in names}
+    trace = made_up_trace(changed(model, priors=own), 3)
+    names |= set(trace.sites if trace else ())
+    return changed(model, priors={name: prior for name, prior in priors.items() if name in names})
+
+
+def _easier(model: Model, structure: Structure, probe: Batch) -> tuple[Model, Structure]:
+    """The model, or a simpler one, with the user's non-conjugate priors put back to the defaults."""
+    simpler = model.training.warm_start(model)
+    kept = {
+        name: prior
+        for name, prior in model.priors.items()
+        if name in structure.conjugate
+        or (name in structure.derived and name not in model.site_roles.dependent_support)
+    }
+    if (
+        not structure.summed and simpler is model
+    ):  # its states sum out, but not for `CoordinateAscent`
+        return model, structure
+    if simpler is model and len(kept) == len(model.priors):
+        return model, structure
+    if simpler is model:
+        simpler = changed(
+            model, priors=kept, site_roles=replace(model.site_roles, dependent_support=())
+        )
+    else:
+        simpler = _restricted(simpler, kept)
+    return simpler, Structure.of(simpler, probe, linear=structure.linear or not structure.summed)
+
+
+class _Trial:
+    """A run on the subset, from a guess at the states. Trials sort by their ELBO."""
+
+    def __init__(
+        self,
+        model: Model,
+        structure: Structure,
+        subset: Batch,
+        probe: Batch,
+        weights: Tensor,
+        start: Values | None = None,
+    ) -> None:
+        self.guide = structure.guide(start=start)
+        self.source = Local([subset])
+        self.ascent = CoordinateAscent(model, structure, self.guide, probe)
+        self.elbo = -np.inf
+        self.level = _LEVEL * subset.n_samples
+        self.settled = False
+        self.failed = True
+        with suppress(torch.linalg.LinAlgError):
+            given = self.ascent.likelihood(self.source, weights)
+            for _ in range(1 + bool(self.ascent.free.factors) + (len(structure.blocks) > 1)):
+                self.ascent.update(given, measure_curvature=True)
+            self.failed = False
+
+    def values(self) -> Values:
+        """The centre of the guide, with the sites derived from it."""
+        trace = ModelTrace(self.ascent.model, self.ascent.objective.probe, self.guide.centre())
+        return trace.values("global", "derived")
+
+    def run(self, n_passes: int) -> "_Trial":
+        """Some more passes, or fewer if the ELBO levels off."""
+        try:
+            for _ in range(0 if self.settled or self.failed else n_passes):
+                likelihood = self.ascent.likelihood(self.source)
+                previous, self.elbo = self.elbo, self.ascent.elbo(likelihood)
+                self.settled = not abs(self.elbo - previous) >= self.level
+                if self.settled:
+                    break
+                self.ascent.update(likelihood)
+        except torch.linalg.LinAlgError:
+            self.failed = True
+        if self.failed or np.isnan(self.elbo):
+            self.elbo, self.failed = -np.inf, True
+        return self
+
+    def on(self, batch: Batch) -> "_Trial":
+        """A copy that goes on from here with other data."""
+        other, ascent = copy.copy(self), self.ascent
+        other.guide = ascent.structure.guide()
+        other.guide.restore(self.guide.state())
+        probe = ascent.objective.probe
+        other.ascent = CoordinateAscent(ascent.model, ascent.structure, other.guide, probe)
+        other.source, other.level = Local([batch]), _LEVEL * batch.n_samples
+        other.elbo, other.settled = -np.inf, False
+        return other
+
+    def is_far_below(self, other: "_Trial") -> bool:
+        """Whether it is too far behind to catch up."""
+        return self.elbo < other.elbo - _FAR / _LEVEL * self.level
+
+    def __lt__(self, other: "_Trial") -> bool:
+        return self.elbo < other.elbo
+
+
+def initial_guide(
+    model: Model,
+    structure: Structure,
+    batches: Batches,
+    probe: Batch,
+    rng: np.random.Generator,
+    how: str,
+    settle: bool = False,
+) -> tuple[MeanField, Values, bool]:
+    """A mean-field guide, its values, and whether it is for this very model.
+
+    Each of the model's guesses at the states gets a few passes on a subset, and the best are
+    refined. Where there is more to the data than the subset, a search competes. A lone guess is
+    left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
+    "random" a random one, gets one update and no more.
+    """
+    subset, is_whole = batches.subset(rng)
+    if (values := model.training.first_values(model, subset, rng, how == "random")) is not None:
+        return structure.guide(True, structure.matching(values)), values, False
+    easy, easy_structure = _easier(model, structure, probe)
+    if how != "random" and not (model.training.refine_start and easy_structure.summed):
+        how = "rough"
+    known = model.observation.known_states(Context(subset, subset.x), model.n_states)
+    if how == "random":
+        guesses = [at_random(subset, model.n_states, rng)]
+    else:
+        every = model.training.guesses(model, subset, rng)
+        every = every if known is None else agreeing_with(known, every)
+        guesses = list(itertools.islice(every, 1 if how == "rough" else None))
+    if not easy_structure.summed:
+        guide = structure.guide(True)
+        return guide, _given_states(model, structure, subset, guesses[0], {}), False
+
+    def trial_from(weights: Tensor) -> _Trial:
+        return _Trial(easy, easy_structure, subset, probe, weights)
+
+    is_lone = len(guesses) == 1 and is_whole and easy is model and not settle
+    if is_lone or how in ("rough", "random"):
+        best = trial_from(guesses[0])
+    else:
+        trials = [trial_from(weights).run(_TRIAL_PASSES) for weights in guesses]
+        if not is_whole and known is None and _suits_search(easy, easy_structure):
+            best = _with_search(trials, subset, batches, rng)
+        else:
+            best = _refined(trials, subset, rng)
+    if best.failed:
+        raise FloatingPointError("no initial guess gave positive-definite covariances")
+
+    values = best.values()
+    if easy is not model and structure.sites.keys() - structure.matching(values).keys():
+        # The user's priors or program bring sites of their own. Start those from these states.
+        weights = guesses[0]
+        if model.training.refine_start:
+            with torch.no_grad():
+                trace = ModelTrace(easy, subset, best.guide.centre())
+                weights = torch.as_tensor(states_of(trace).decode()[0]).to(weights)
+        if model.priors:
+            full = model.training.warm_start(model)
+            full = model if full is model else _restricted(full, model.priors)
+            own = structure if full is model else Structure.of(full, probe)
+            values = _Trial(full, own, subset, probe, weights, own.matching(values)).values()
+        if not structure.summed:
+            values = _given_states(model, structure, subset, weights, structure.matching(values))
+    return best.guide, values, easy is model
+
+
+def _suits_search(model: Model, structure: Structure) -> bool:
+    """Whether the states' means and covariances are a guide to this model, and its passes cheap."""
+    observation, site_roles = model.observation, model.site_roles
+    is_gaussian_enough = observation.continuous and not observation.lags
+    takes_any_samples = model.layout.unit == "sample" and site_roles.grouping == "any"
+    is_closed_form = structure.linear and structure.sites.keys() <= set(structure.conjugate)
+    has_few_states = 1 < model.n_states <= _MOST_STATES_TO_SEARCH
+    return is_gaussian_enough and takes_any_samples and is_closed_form and has_few_states
+
+
+def _with_search(
+    trials: list[_Trial], subset: Batch, batches: Batches, rng: np.random.Generator
+) -> _Trial:
+    """The outcome of a search on as much data as it can take, unless the trials lead further."""
+    ascent = trials[0].ascent
+    model = ascent.model
+    wide, _ = batches.subset(rng, split_merge.capacity(batches.summary.n_channels))
+    with_means = getattr(model.observation, "learn_mean", True)
+    weights = split_merge.search(wide, model.n_states, rng, with_means)
+    searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
+    # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
+    chance = model.n_states * batches.summary.n_channels**2 / 4
+    if searched.on(subset).run(_TRIAL_PASSES).elbo > max(trials).elbo - chance:
+        return searched
+    # States that are briefer than a window, for one, are better found from single samples.
+    finalists = (searched, _refined(trials, subset, rng))
+    return max(trial.on(wide).run(_WIDE_PASSES) for trial in finalists)
+
+
+def _refined(trials: list[_Trial], subset: Batch, rng: np.random.Generator) -> _Trial:
+    """The best of the trials, improved by splitting and merging states for as long as that pays."""
+    best = _best_of(trials)
+    model, structure, probe = best.ascent.model, best.ascent.structure, best.ascent.objective.probe
+    for _ in range(0 if best.failed else model.n_states):
+        with torch.no_grad():
+            weights = model.training.split_merge(model, best.guide.centre(), subset, rng)
+        if weights is None:
+            break
+        trial = _Trial(model, structure, subset, probe, weights).run(_TRIAL_PASSES)
+        if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).elbo < best.elbo + best.level:
+            break
+        best = trial
+    return best
+
+
+def _best_of(trials: list[_Trial]) -> _Trial:
+    """Run on the best three trials that are distinct and not far behind, and take the best."""
+    trials = sorted(trials)
+    distinct = [t for t, above in zip(trials, trials[1:]) if above.elbo - t.elbo > t.level]
+    finalists = [*distinct, trials[-1]][-3:]
+    return max(t.run(_SUBSET_PASSES) for t in finalists if not t.is_far_below(trials[-1]))
+
+
+def _given_states(
+    model: Model, structure: Structure, subset: Batch, weights: Tensor, known: Values
+) -> Values:
+    """The `known` values, and for the other sites their mode with the states held at `weights`."""
+    factors = structure.guide(True, known).factors
+    free = UnconstrainedSites(
+        {n: f for n, f in factors.items() if n not in known and isinstance(f, PointFactor)}
+    )
+    if not free.factors:
+        return known
+    latent: Values = {}
+    if isinstance(model.latents, Amortised):
+        latent = {model.site_roles.latent_sequences[0]: model.latents.latent_for(weights)}
+        if (
+            latent[model.site_roles.latent_sequences[0]].shape
+            != ModelTrace(model, subset, known).of("local")[0].value.shape
+        ):
+            return known
+
+    def log_joint(values: Values) -> Tensor:
+        trace = ModelTrace(model, subset, known | values | latent)
+        return trace.log_prior() + states_of(trace).log_likelihood(weights)
+
+    free.precondition(log_joint)
+    free.climb(log_joint, _STEPS_GIVEN_STATES)
+    return known | {name: factor.centre() for name, factor in free.factors.items()}

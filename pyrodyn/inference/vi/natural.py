@@ -1,0 +1,214 @@
+"""Natural-gradient SVI, read off the model's trace.
+
+A step of size one on the full batch is coordinate ascent. For minibatches the sufficient statistics
+are blended with a falling step size, which is the same as blending natural parameters.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.prefixes import prefixed, strip_prefix
+from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core.guide import guide_class
+from pyrodyn.distributions.conjugate import Conjugate
+from pyrodyn.distributions.stock import unwrap
+from pyrodyn.inference.batches import Batches, Local, Source
+from pyrodyn.inference.conjugacy import Structure
+from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
+from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
+from pyrodyn.inference.posteriors.mean_field import MeanField
+from pyrodyn.inference.vi.laplace import UnconstrainedSites
+from pyrodyn.inference.vi.momentum import Momentum, is_proper
+from pyrodyn.tracing.trace import Values
+
+_MANY_SAMPLES = 20_000  # with fewer, passes are cheap, and stay the plain coordinate ascent
+_FORGETTING = 0.6  # minibatch step t has size t ** -_FORGETTING
+
+
+class CoordinateAscent:
+    """Updates a mean-field guide: conjugate sites in closed form, the others by gradient."""
+
+    def __init__(self, model: Model, structure: Structure, guide: MeanField, probe: Batch) -> None:
+        self.model = model
+        self.structure = structure
+        self.guide = guide
+        self.objective = Objective(model, probe, structure.linear)
+        factors = guide.factors
+        self.closed = {n: f for n, f in factors.items() if isinstance(f, ConjugateFactor)}
+        self.free = UnconstrainedSites(
+            {n: f for n, f in factors.items() if not isinstance(f, ConjugateFactor)}
+        )
+        self._written = structure.written and bool(self.closed)
+        self._blocks = structure.blocks if self.closed and not self._written else []
+        self._ready: tuple[Likelihood, Slopes] | None = None  # the first block's, from `elbo`
+
+    def likelihood(self, source: Source, weights: Tensor | None = None) -> Likelihood:
+        """The log likelihood as a function of the global sites, with q(states) fixed if possible."""
+        return self.objective.likelihood(source, self.guide.expected(), weights)
+
+    def _slopes(self, likelihood: Likelihood, block: list[str]) -> tuple[Tensor, Slopes]:
+        return self.objective.slopes(likelihood, self.guide.expected(), block)
+
+    def _free_objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
+        """The log joint as a function of the sites that are not conjugate."""
+        fixed = {name: factor.expected() for name, factor in self.closed.items()}
+
+        def objective(free: Values) -> Tensor:
+            values = fixed | free
+            return self.objective.log_joint(likelihood, {n: values[n] for n in self.guide.factors})
+
+        return objective
+
+    def written_updates(self, statistics: Tangent) -> Mapping[str, Conjugate]:
+        """The factors that the guide's own `updates` give."""
+        trace = ModelTrace(self.model, self.objective.probe, self.guide.expected())
+        priors = {site.name: unwrap(site.distribution).detached() for site in trace.of("global")}
+        q = {name: factor.q for name, factor in self.closed.items()}
+        return guide_class(self.model).updates(priors, q, statistics.slopes)
+
+    def update(self, likelihood: Likelihood, measure_curvature: bool = False) -> None:
+        """One sweep over the sites. The gradient in a site's statistics is its natural parameter."""
+        if self._written and isinstance(likelihood, Tangent):
+            for name, q in self.written_updates(likelihood).items():
+                self.closed[name].q = q
+        ready, self._ready = self._ready, None
+        for i, block in enumerate(self._blocks):
+            if i == 0 and ready is not None and ready[0] is likelihood:
+                slopes = ready[1]
+            else:
+                slopes = self._slopes(likelihood, block)[1]
+            for name in block:
+                self.closed[name].q = self.closed[name].q.from_gradient(slopes[name])
+        if self.free.factors:
+            objective = self._free_objective(likelihood)
+            if measure_curvature:
+                self.free.precondition(objective)
+            self.free.climb(objective, 15 if self.structure.linear else 6)
+
+    def elbo(self, likelihood: Likelihood) -> float:
+        """The ELBO: exact if all sites are conjugate, and otherwise by Laplace's approximation."""
+        joint, slopes = self._slopes(likelihood, self._blocks[0] if self._blocks else [])
+        self._ready = (likelihood, slopes)
+        return float(joint + self._entropy() + self.free.volume())
+
+    def _entropy(self) -> Tensor | int:
+        return sum(factor.entropy() for factor in self.closed.values())
+
+    def finish(self, likelihood: Likelihood) -> float:
+        """Give the non-conjugate sites their spread, and return the bound to report."""
+        if self.guide.is_point:
+            return float(self.objective.terms(likelihood, self.guide.centre())[1])
+        if not self.free.factors:
+            return self.elbo(likelihood)
+        return float(self.free.spread(self._free_objective(likelihood)) + self._entropy())
+
+
+class NaturalTrainer:
+    """Passes of natural-gradient SVI, on the full batch or on (size, length) minibatches."""
+
+    def __init__(
+        self,
+        ascent: CoordinateAscent,
+        batches: Batches,
+        tolerance: float,
+        minibatch: tuple[int, int] | None = None,
+    ) -> None:
+        self.ascent = ascent
+        self.batches = batches
+        self.tolerance = tolerance
+        self.minibatch = minibatch
+        self.model = ascent.model
+        self.posterior = ascent.guide
+        self.monotone = minibatch is None and not ascent.free.factors
+        self._likelihood: Likelihood | None = None
+        self._average: Tangent | None = None
+        self._momentum = Momentum()
+        self._is_worth_hurrying = self.monotone and batches.n_rows >= _MANY_SAMPLES
+
+    def _current(self) -> Likelihood:
+        self._likelihood = self._likelihood or self.ascent.likelihood(self.batches)
+        return self._likelihood
+
+    def step(self, epoch: int, rng: np.random.Generator) -> dict[str, float]:
+        """Update, and then measure the ELBO on all the data."""
+        rate = 1.0
+        if self.minibatch is None:
+            if self._is_worth_hurrying and (elbo := self._try_momentum()) is not None:
+                return {"elbo": elbo, "step_size": rate}
+            self.ascent.update(self._current(), measure_curvature=epoch == 0)
+        else:
+            groups = self.batches.epoch(*self.minibatch, rng)
+            for i, pieces in enumerate(groups):
+                batch = self.batches.take(pieces, self.batches.weight(pieces))
+                new = self.ascent.objective.measure(Local([batch]), self.posterior.expected())
+                rate = (epoch * len(groups) + i + 1) ** -_FORGETTING
+                if self._average is not None:
+                    new = self._average * (1 - rate) + new * rate
+                self._average = new
+                self.ascent.update(new, measure_curvature=epoch + i == 0)
+        self._likelihood = None
+        self._momentum.elbo = self.ascent.elbo(self._current())
+        return {"elbo": self._momentum.elbo, "step_size": rate}
+
+    def _try_momentum(self) -> float | None:
+        """The ELBO after a longer step; or None, with everything as it was, if that does not pay."""
+        statistics, momentum = self._current(), self._momentum
+        further = momentum.carried_on(statistics) if isinstance(statistics, Tangent) else None
+        if further is None:
+            return None
+        earlier = {name: factor.q for name, factor in self.ascent.closed.items()}
+        with suppress(torch.linalg.LinAlgError, InputError):  # a matrix or its df out of bounds
+            self.ascent.update(further)
+            if all(is_proper(f.q, earlier[name]) for name, f in self.ascent.closed.items()):
+                self._likelihood = None
+                elbo = self.ascent.elbo(self._current())
+                if (
+                    elbo > momentum.elbo + self.tolerance
+                ):  # convergence is for a plain step to judge
+                    momentum.elbo = elbo
+                    return elbo
+        for name, q in earlier.items():
+            self.ascent.closed[name].q = q
+        self._likelihood = statistics
+        momentum.restart()
+        return None
+
+    def converged(self, elbos: list[float], finished: bool) -> bool:
+        """Whether the last pass, or with minibatches the last ten, gained next to nothing."""
+        span = 1 if self.minibatch is None else 10
+        gain = abs(elbos[-1] - elbos[-1 - span]) if len(elbos) > span else np.inf
+        return gain < self.tolerance * span
+
+    def retreat(self) -> bool:
+        """Whether another try could go differently: it cannot."""
+        return False
+
+    def finish(self) -> float:
+        """The ELBO to report."""
+        return self.ascent.finish(self._current())
+
+    def expected_log_joint(self) -> float:
+        """The part of that ELBO that comes from the program, for the check on it."""
+        return float(self.ascent.objective.log_joint(self._current(), self.posterior.expected()))
+
+    def state(self) -> dict[str, Tensor]:
+        """Everything needed to go on from here."""
+        state = prefixed("guide/", self.posterior.state())
+        state |= prefixed("free/", self.ascent.free.state())
+        state |= prefixed("momentum/", self._momentum.state())
+        if self._average is not None:
+            state |= prefixed("average/", self._average.state())
+        return state
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """The inverse of `state`."""
+        self.posterior.restore(strip_prefix("guide/", state))
+        self.ascent.free.restore(strip_prefix("free/", state))
+        self._momentum.restore(strip_prefix("momentum/", state))
+        self._average = Tangent.from_state(strip_prefix("average/", state))
+        self._likelihood = None

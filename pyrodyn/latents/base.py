@@ -1,0 +1,296 @@
+"""How a model's latent states give its results."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn._utils.errors import InputError
+from pyrodyn.data.batch import Batch
+from pyrodyn.distributions import HiddenChain
+from pyrodyn.latents.marginalisation import Moments, States, state_site, states_of
+from pyrodyn.latents.stepper import Stepper
+from pyrodyn.tracing.simulation import simulated
+from pyrodyn.tracing.trace import ModelTrace, Values
+
+if TYPE_CHECKING:
+    from pyrodyn.core.model import Model
+
+Weigh = Callable[[np.ndarray], np.ndarray]
+
+
+class Latents:
+    """What results ask of a model. Subclass `Discrete` or `Amortised` to change an answer.
+
+    Other Parameters
+    ----------------
+    model : Model
+        Bound to the data.
+    values : dict
+        ``{global site: its value}``.
+    batch : core.Batch
+        Whole segments.
+    trace : ModelTrace
+        A run of the program.
+    n_paths, n_particles : int
+        How many to draw.
+
+    Attributes
+    ----------
+    mixes : bool
+        Whether time courses are mixing coefficients rather than probabilities.
+    is_exact : bool
+        Whether `pointwise` is free of Monte Carlo error.
+    export_samples : int
+        The most samples on which the ArviZ export evaluates the likelihood.
+    kinds : tuple of str
+        Names for two sets of time courses. `decode` then gives the second after the path.
+    """
+
+    mixes = False
+    is_exact = True
+    export_samples = 50_000
+    kinds: tuple[str, ...] = ()
+
+    def equivalent(self, model: "Model") -> "Model":
+        """A model with the same density from which results come faster.
+
+        Returns
+        -------
+        Model
+            Usually the model itself.
+        """
+        return model
+
+    def trace(self, model: "Model", values: Values, batch: Batch) -> ModelTrace:
+        """Run that model.
+
+        Returns
+        -------
+        ModelTrace
+            With every site.
+        """
+        return ModelTrace(self.equivalent(model), batch, values)
+
+    def log_likelihood(self, model: "Model", trace: ModelTrace) -> Tensor:
+        """The scaled log density of a trace's data sites, with discrete states summed out.
+
+        Returns
+        -------
+        () tensor
+            In nats.
+        """
+        return states_of(trace).log_likelihood()
+
+    def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+        """The log likelihood of each sample under each state alone, for a guide.
+
+        Returns
+        -------
+        (time, state) tensor
+            In nats.
+        """
+        raise NotImplementedError
+
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
+        """Find the states.
+
+        Returns
+        -------
+        tuple
+            The (time, state) time courses and the (time,) path.
+        """
+        raise NotImplementedError
+
+    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+        """The latent sites' most probable values, for sites that are derived from them.
+
+        Returns
+        -------
+        dict
+            ``{site: (time, ...) value}``.
+        """
+        raise NotImplementedError
+
+    def spread(self, model: "Model", values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
+        """The posterior standard deviation of ``weigh(time courses)``.
+
+        This one is for indicators of states, which weighting and renormalising leave as they are.
+
+        Parameters
+        ----------
+        weigh : callable
+            From (time, state) time courses to weighted ones.
+
+        Returns
+        -------
+        (time, state) array
+            On the time courses' scale.
+        """
+        probabilities = self.decode(model, values, batch)[0].clip(0, 1)
+        return np.sqrt(probabilities * (1 - probabilities))
+
+    def sample_paths(
+        self, model: "Model", values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
+        """Draw from the posterior over paths.
+
+        Returns
+        -------
+        (path, time) array
+            The state, or the largest mode.
+        """
+        raise NotImplementedError
+
+    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+        """The states in the form that filters, forecasts and residuals need.
+
+        Returns
+        -------
+        Stepper
+            The (time, state) log likelihoods, and functions that predict and continue the states.
+        """
+        raise InputError(
+            f"{type(model).__name__} has no filter, forecast or residuals: they need each sample to be "
+            "in one state, which is predicted from the samples before it. Use the HMM or DyNeSte."
+        )
+
+    def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
+        """How `pointwise` works.
+
+        Returns
+        -------
+        str
+            A few words.
+        """
+        return "exact"
+
+    def pointwise(
+        self, model: "Model", values: Values, batch: Batch, n_particles: int
+    ) -> np.ndarray:
+        """The log density of each sample given the past.
+
+        Returns
+        -------
+        (estimate, time) array
+            In nats. There is one row if they are exact. Otherwise four more follow, each from a
+            quarter of the particles.
+        """
+        raise NotImplementedError
+
+    def predictive(self, model: "Model", posterior: object) -> Callable[[Batch], np.ndarray] | None:
+        """`pointwise` with the parameters integrated out, if that has a closed form.
+
+        Parameters
+        ----------
+        posterior : object
+            Of the global sites.
+
+        Returns
+        -------
+        callable or None
+            From a batch to (1, time) log densities, in nats.
+        """
+        return None
+
+    def conditional(
+        self, model: "Model", values: Values, batch: Batch
+    ) -> tuple[np.ndarray, Values]:
+        """Each sample's log likelihood, for ArviZ.
+
+        Returns
+        -------
+        tuple
+            The (time,) values in nats, and any latent draw that they are given.
+        """
+        return self.pointwise(model, values, batch, 0)[0], {}
+
+    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Draw data for an unobserved batch.
+
+        Returns
+        -------
+        tuple
+            The (time, channel) samples and the (time, state) time courses.
+        """
+        raise NotImplementedError
+
+    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+        """Each state's mean and covariance. Here `batch` is small, and already collated.
+
+        Returns
+        -------
+        tuple or None
+            (state, channel) and (state, channel, channel); None to take them from the samples that
+            each explains.
+        """
+        raise NotImplementedError
+
+
+class Discrete(Latents):
+    """States that are summed out exactly.
+
+    The program may use `HiddenChain` or Pyro's `DiscreteHMM`, or enumerate the states, either in a
+    plate over the samples or under ``pyro.markov``.
+    """
+
+    def _states(self, model: "Model", values: Values, batch: Batch) -> States:
+        return states_of(self.trace(model, values, batch))
+
+    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        return self._states(model, values, batch).decode()
+
+    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+        is_samples = model.layout.unit == "sample" and model.site_roles.observes == "samples"
+        found = self._states(model, values, batch).stepper() if is_samples else None
+        return found or super().stepper(model, values, batch)
+
+    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+        trace = self.trace(model, values, model.layout.collate_segments(batch))
+        sites = trace.of("enumerated")
+        if not sites:
+            return {}
+        path = torch.as_tensor(states_of(trace).decode()[1], device=batch.data.mean.device)
+        holder = state_site(trace)
+        options = holder.distribution.enumerate_support(expand=False)
+        chosen = options.reshape(-1, *holder.distribution.event_shape)[path]
+        if len(sites) == len(path):  # a site for each time point
+            return {site.name: value for site, value in zip(sites, chosen)}
+        axis = next(iter(holder.plates.values())) or -1
+        return {holder.name: chosen.reshape(len(path), *[1] * (-axis - 1), *chosen.shape[1:])}
+
+    def sample_paths(
+        self, model: "Model", values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
+        return self._states(model, values, batch).sample_paths(n_paths)
+
+    def pointwise(
+        self, model: "Model", values: Values, batch: Batch, n_particles: int
+    ) -> np.ndarray:
+        return self._states(model, values, batch).pointwise().cpu().numpy()[None]
+
+    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+        trace, x = simulated(self.equivalent(model), values, batch)
+        chains = [
+            s.distribution for s in trace.of("data") if isinstance(s.distribution, HiddenChain)
+        ]
+        enumerated = trace.of("enumerated")
+        if chains and chains[0].states is not None:
+            states = chains[0].states
+        elif enumerated and state_site(trace).value.shape == (len(x),):
+            states = state_site(trace).value
+        else:  # A draw of the states given the drawn samples completes a joint draw.
+            path = self.sample_paths(model, values | trace.values("global"), replace(batch, x=x), 1)
+            states = torch.as_tensor(path[0])
+        return x, torch.nn.functional.one_hot(states.long(), model.n_states)
+
+    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+        found = self._states(model, values, batch).moments()
+        covers_samples = found is not None and found[0].shape == (
+            model.n_states,
+            batch.data.n_channels,
+        )
+        return found if covers_samples else None

@@ -1,0 +1,1 @@
+"""Saving and loading fits, and exporting them to ArviZ."""

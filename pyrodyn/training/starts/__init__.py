@@ -1,0 +1,1 @@
+"""The algorithms that make a first guess at the states."""

@@ -1,0 +1,125 @@
+"""A start for separate modes of power and correlation: EM for two Markov chains side by side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.data import spans
+from pyrodyn.data.batch import Batch
+from pyrodyn.distributions.emissions.modes import pair_log_densities
+from pyrodyn.distributions.expected import inverse
+from pyrodyn.kernels import chain
+from pyrodyn.latents import smoothing
+from pyrodyn.training.starts import kmeans
+
+_TRIES = 4
+_TRIAL_PASSES = 6
+_FINAL_PASSES = 10
+_SCALE_STEPS = 20
+_WINDOW = 10
+
+
+@dataclass
+class Factors:
+    """Means and scales of the power modes, correlations of the others, and the chain of pairs."""
+
+    mean: Tensor
+    scale: Tensor
+    correlation: Tensor
+    log_transition: np.ndarray
+    log_likelihood: float = -np.inf
+
+    def update(self, x: Tensor, weights: Tensor, learn_mean: bool) -> None:
+        """Fit the modes to (time, power mode, correlation mode) weights."""
+        size, counts = x.shape[1], weights.sum(0).double()
+        if learn_mean:
+            self.mean = (weights.sum(2).T @ x).double() / (counts.sum(1, keepdim=True) + 1)
+        scatter = x.new_zeros(*counts.shape, size, size).double()
+        for k, j in np.ndindex(*counts.shape):
+            rows = (weights[:, k, j] > 1e-3).nonzero()[:, 0]
+            centred = x[rows] - self.mean[k].float()
+            scatter[k, j] = (centred.T * weights[rows, k, j]) @ centred
+        # Each mode also gets one sample's worth of unit variance, so that an empty one stays finite.
+        eye = torch.eye(size).to(scatter)
+        for _ in range(2):
+            covariance = (scatter / self.scale[:, None, None] / self.scale[:, None, :, None]).sum(0)
+            covariance = (covariance + eye) / (counts.sum(0) + 1)[:, None, None]
+            root = covariance.diagonal(dim1=1, dim2=2).sqrt()
+            self.correlation = covariance / root[:, None] / root[..., None]
+            # With d = 1 / scale, Newton's method on n sum(log d) - d' M d / 2.
+            form, n = (
+                (scatter * inverse(self.correlation)).sum(1) + eye,
+                counts.sum(1, keepdim=True) + 1,
+            )
+            d = 1 / self.scale
+            for _ in range(_SCALE_STEPS):
+                slope = n / d - (form @ d[..., None])[..., 0]
+                step = torch.linalg.solve(form + (n / d**2).diag_embed(), slope)
+                d = d + step / (2 * (-step / d).amax(1, keepdim=True)).clamp(min=1)
+            self.scale = 1 / d
+
+    def improve(self, x: Tensor, bounds: np.ndarray, learn_mean: bool, n_passes: int) -> "Factors":
+        """Some passes of EM."""
+        for _ in range(n_passes):
+            table = pair_log_densities(x, self.mean, self.scale, self.correlation)
+            lattice = smoothing.free_lattice(
+                table.flatten(1).cpu().numpy(), self.log_transition, bounds
+            )
+            found = chain.forward_backward(lattice, True, torch.get_num_threads())
+            self.log_likelihood = found.pointwise.sum()
+            moves = found.transitions[0].reshape(*table.shape[1:], *table.shape[1:])
+            own = (moves.sum(axis=(1, 3)) + 1, moves.sum(axis=(0, 2)) + 1)
+            self.log_transition = np.log(np.kron(*(m / m.sum(axis=1, keepdims=True) for m in own)))
+            self.update(x, torch.as_tensor(found.marginals).to(x).view_as(table), learn_mean)
+        return self
+
+
+def _guess(
+    x: Tensor, bounds: np.ndarray, sizes: list[int], learn_mean: bool, rng: np.random.Generator
+) -> Tensor:
+    """Weights from k-means on short windows: on their log power, and on their correlations."""
+    windows = spans.cut(spans.from_bounds(bounds), max(1, min(_WINDOW, len(x) // (4 * max(sizes)))))
+    samples, lengths = x.cpu().numpy(), spans.lengths(windows)
+    means, power = (
+        np.add.reduceat(v, windows[:, 0]) / lengths[:, None] for v in (samples, samples**2)
+    )
+    levels = np.hstack([np.log(power + 1e-3), means * learn_mean])
+    unit = samples - np.repeat(means, lengths, axis=0) * learn_mean * (lengths.min() > 2)
+    unit = unit / np.repeat(np.sqrt(power + 1e-3), lengths, axis=0)
+    shapes = kmeans.window_features(unit @ kmeans.whitening(unit.T @ unit / len(unit)), windows)
+    hot = [
+        np.eye(n)[kmeans.cluster(f, n, rng, 2).repeat(lengths)]
+        for f, n in zip((levels, shapes), sizes)
+    ]
+    return torch.as_tensor(hot[0][:, :, None] * hot[1][:, None]).to(x)
+
+
+def fitted(
+    batch: Batch, sizes: list[int], learn_mean: bool, rng: np.random.Generator, at_random: bool
+) -> dict[str, Tensor]:
+    """Values for M-DyNeMo's sites: the best of a few runs, or with `at_random` from random stretches."""
+    data = batch.data
+    origin, spread = data.mean * learn_mean, data.second_moment(learn_mean).diagonal().sqrt()
+    x = ((batch.observed - origin) / spread).float()
+
+    def begun(weights: Tensor) -> Factors:
+        sticky = (0.9 * np.eye(n) + 0.1 / n for n in sizes)
+        ones = spread.new_ones(sizes[0], len(spread))
+        factors = Factors(0 * ones, ones, ones, np.log(np.kron(*sticky)))
+        factors.update(x, weights, learn_mean)
+        return factors
+
+    if at_random:
+        best = begun(kmeans.at_random(batch, sizes[0] * sizes[1], rng).to(x).view(-1, *sizes))
+    else:
+        guesses = (_guess(x, batch.bounds, sizes, learn_mean, rng) for _ in range(_TRIES))
+        trials = (begun(g).improve(x, batch.bounds, learn_mean, _TRIAL_PASSES) for g in guesses)
+        best = max(trials, key=lambda trial: trial.log_likelihood)
+        best.improve(x, batch.bounds, learn_mean, _FINAL_PASSES)
+    return {
+        "scale": best.scale * spread,
+        "mean": origin + best.mean * spread,
+        "shape": best.correlation,
+    }

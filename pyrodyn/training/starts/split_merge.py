@@ -1,0 +1,167 @@
+"""A search for the best states on a whole study, with each short window held to one state.
+
+A window's Gaussian log likelihood is linear in its scatter matrix. So once those are stored, giving
+every window to its best state takes one matrix product: a small fraction of a training pass. That
+pays for many moves between local optima, and the best grouping of the windows leads to the best fit.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrodyn.data import spans
+from pyrodyn.data.batch import Batch
+from pyrodyn.training.starts.kmeans import MOST_FEATURES, in_order_of_time, whitening
+
+_STORED_VALUES = 16_000_000  # of the windows' scatter matrices
+_MOST_SAMPLES = 400_000
+_SURPLUS = 4  # groups for each state at the outset
+_ROUNDS = 6  # of splitting groups and merging them back
+_PATIENCE = 3  # rounds in a row that gain nothing
+_QUICK_STEPS, _FULL_STEPS = 6, 25
+_SETTLED = 2e-3  # the share of windows that still move
+_LEVEL = 1e-3  # nats a sample
+
+
+def window_length(n_channels: int) -> int:
+    """Samples in a window: enough to tell states apart, and no more than a usual visit."""
+    return int(np.clip(n_channels // 2, 5, 25))
+
+
+def capacity(n_channels: int) -> int:
+    """The most samples that a search should be given."""
+    size = min(n_channels, MOST_FEATURES)
+    n_windows = _STORED_VALUES // (size * (size + 1) // 2)
+    return min(_MOST_SAMPLES, n_windows * window_length(n_channels))
+
+
+class WindowScatters:
+    """The lower triangle of each window's scatter matrix, for whitened samples.
+
+    With means, a constant channel is appended. The determinant of the second moment is then that
+    of the covariance about the mean, and one set of formulas serves both cases.
+    """
+
+    def __init__(self, batch: Batch, with_means: bool) -> None:
+        x = batch.observed.cpu()
+        centre = batch.data.mean.cpu() * with_means
+        whiten = torch.as_tensor(whitening(batch.data.second_moment(with_means).cpu().numpy()))
+        self.size = whiten.shape[1] + with_means
+        self.spans = spans.cut(spans.from_bounds(batch.bounds), window_length(x.shape[1]))
+        self.counts = torch.as_tensor(spans.lengths(self.spans), dtype=torch.float32)
+        self._rows, self._columns = torch.tril_indices(self.size, self.size)
+        triangle = self._rows * self.size + self._columns
+        self.scatters = self.counts.new_empty(len(self.spans), len(triangle))
+        for which, rows in spans.by_length(self.spans):
+            for part, own in zip(
+                torch.as_tensor(which).split(256), torch.as_tensor(rows).split(256)
+            ):
+                white = ((x[own] - centre) @ whiten).float()
+                white = torch.nn.functional.pad(white, (0, int(with_means)), value=1.0)
+                self.scatters[part] = (white.mT @ white).flatten(1).index_select(1, triangle)
+
+    def totals(self, labels: Tensor, n_groups: int, which: Tensor | slice = slice(None)) -> Tensor:
+        """For each group, its windows' summed scatter and then their number of samples."""
+        shares = torch.nn.functional.one_hot(labels[which], n_groups).float().T
+        return torch.cat(
+            [shares @ self.scatters[which], shares @ self.counts[which, None]], 1
+        ).double()
+
+    def _factors(self, totals: Tensor) -> Tensor:
+        """The Cholesky factor of each group's second moment, shrunk a little towards the study's."""
+        lower = totals.new_zeros(len(totals), self.size, self.size)
+        lower[:, self._rows, self._columns] = totals[:, :-1]
+        lower.diagonal(dim1=1, dim2=2).add_(self.size / 10)
+        return torch.linalg.cholesky(lower / (totals[:, -1:, None] + self.size))
+
+    def misfit(self, totals: Tensor) -> Tensor:
+        """Minus each group's log likelihood at its best, up to a constant."""
+        log_roots = self._factors(totals).diagonal(dim1=1, dim2=2).log().sum(1)
+        return (totals[:, -1] + self.size) * log_roots
+
+    def costs(self, totals: Tensor) -> Tensor:
+        """Minus the log likelihood of each window under each group, as (window, group)."""
+        factors = self._factors(totals)
+        precisions = torch.cholesky_inverse(factors)[:, self._rows, self._columns]
+        weights = torch.where(self._rows == self._columns, precisions / 2, precisions)
+        log_roots = factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        return torch.addr(self.scatters @ weights.float().T, self.counts, log_roots.float())
+
+
+class Grouping:
+    """A group for each window, and the groups' totals."""
+
+    def __init__(self, windows: WindowScatters, labels: Tensor, n_groups: int) -> None:
+        self.windows = windows
+        self.labels = labels
+        self.totals = windows.totals(labels, n_groups)
+
+    @property
+    def misfit(self) -> float:
+        """In nats a sample. Lower is better."""
+        return float(self.windows.misfit(self.totals).sum() / self.totals[:, -1].sum())
+
+    def settle(self, n_steps: int) -> "Grouping":
+        """Move each window to its best group and refit the groups, as in Lloyd's k-means."""
+        windows, n_groups = self.windows, len(self.totals)
+        for _ in range(n_steps):
+            before, self.labels = self.labels, windows.costs(self.totals).argmin(1)
+            moved = (self.labels != before).nonzero()[:, 0]
+            self.totals += windows.totals(self.labels, n_groups, moved)
+            self.totals -= windows.totals(before, n_groups, moved)
+            if len(moved) <= _SETTLED * len(before):
+                break
+        return self
+
+    def merge(self, n_groups: int) -> "Grouping":
+        """Join the two groups whose union loses least, until `n_groups` are left."""
+        windows = self.windows
+        own = windows.misfit(self.totals)
+
+        def losses(group: int) -> Tensor:
+            row = windows.misfit(self.totals + self.totals[group]) - own - own[group]
+            row[group] = torch.inf
+            return row
+
+        table = torch.stack([losses(group) for group in range(len(own))])
+        while len(own) > n_groups:
+            kept, freed = sorted(divmod(int(table.argmin()), len(own)))
+            self.totals[kept] += self.totals[freed]
+            own[kept] = windows.misfit(self.totals[kept, None])[0]
+            table[kept] = table[:, kept] = losses(kept)
+            rest = torch.arange(len(own)) != freed
+            self.totals, own, table = self.totals[rest], own[rest], table[rest][:, rest]
+            self.labels = self.labels.where(self.labels != freed, kept)
+            self.labels = self.labels - (self.labels > freed).long()
+        return self
+
+    def halved(self, rng: np.random.Generator) -> "Grouping":
+        """Each group cut in two at a random time, which parts recordings that share a state."""
+        n_groups, labels = len(self.totals), self.labels.clone()
+        for group in range(n_groups):
+            members = (self.labels == group).nonzero()[:, 0]
+            turned = members.roll(int(rng.integers(max(1, len(members)))))
+            labels[turned[: int(rng.uniform(0.1, 0.5) * len(members))]] += n_groups
+        return Grouping(self.windows, labels, 2 * n_groups)
+
+
+def search(batch: Batch, n_states: int, rng: np.random.Generator, with_means: bool) -> Tensor:
+    """A (time, state) guess at the states.
+
+    It starts with too many groups, one for each stretch of the study, so that no kind of activity
+    is missed, and merges them. Then it splits and merges for as long as that pays.
+    """
+    windows = WindowScatters(batch, with_means)
+    count, n_groups = len(windows.counts), _SURPLUS * n_states
+    stretches = (torch.arange(count) * n_groups // count).roll(int(rng.integers(count)))
+    best = Grouping(windows, stretches, n_groups).settle(_QUICK_STEPS)
+    best.merge(2 * n_states).settle(_QUICK_STEPS).merge(n_states).settle(_FULL_STEPS)
+    failures = 0
+    for _ in range(_ROUNDS):
+        trial = best.halved(rng).settle(_QUICK_STEPS).merge(n_states).settle(_FULL_STEPS)
+        failures = 0 if trial.misfit < best.misfit - _LEVEL else failures + 1
+        best = min(best, trial, key=lambda grouping: grouping.misfit)
+        if failures == _PATIENCE:
+            break
+    labels = best.labels.repeat_interleave(windows.counts.long())
+    return in_order_of_time(labels.numpy(), n_states, batch)

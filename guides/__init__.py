@@ -1,8 +1,8 @@
-"""The guides, a file for each model, and the variational families that they share."""
+"""The guides, a file for each model."""
 
 from pyrodyn.core import Guide
 from pyrodyn.guides.dynemo import DyNeMoGuide
-from pyrodyn.guides.dyneste import DyNeSteGuide
+from pyrodyn.guides.dyneste import DyNeSteGuide, StagedTraining
 from pyrodyn.guides.hmm import HMMGuide
 from pyrodyn.guides.mdynemo import MDyNeMoGuide
 from pyrodyn.guides.wishart_mixture import WishartMixtureGuide
@@ -13,5 +13,6 @@ __all__ = [
     "Guide",
     "HMMGuide",
     "MDyNeMoGuide",
+    "StagedTraining",
     "WishartMixtureGuide",
 ]

@@ -4,11 +4,10 @@ from typing import cast
 
 import pyro
 
-from pyrodyn.core import Batch
-from pyrodyn.core.guide import Factors, Guide
+from pyrodyn.core import Batch, Guide
 from pyrodyn.distributions import NormalMarginals
-from pyrodyn.nn.encoder import Encoder, log_evidence
-from pyrodyn.tracing.trace import Values
+from pyrodyn.nn import Encoder
+from pyrodyn.provisional import Values, log_evidence
 
 _FIRST_RAW_SCALE = -1  # so that the logits' spread starts at softplus(-1) = 0.3
 
@@ -19,17 +18,13 @@ class DyNeMoGuide(Guide):
         q(logits_t | x) = Normal(m_t, s_t)                                          (5)
         (m_t, raw_t) = linear(layer_norm(BiLSTM(x))), and s_t = softplus(raw_t)     (6)
 
+    The modes are point estimates, as in the paper, unless ``fit(guide="conjugate")`` gives each a
+    Wishart and a Normal.
+
     There are no closed-form updates. Adam lowers the free energy, F = -LL + KL (8), from one draw
     logits_t = m_t + s_t noise_t (12). LL is the log likelihood at that draw (9), and KL is the
     sum over time of KL(q(logits_t | x) || p(logits_t | the drawn past)) (10).
     """
-
-    def sample_parameters(self, q: Factors) -> None:
-        # Points, as in the paper; with guide="conjugate", a Wishart and a Normal for each mode.
-        if "precision" in q:
-            pyro.sample("precision", q["precision"])
-        if "mean" in q:
-            pyro.sample("mean", q["mean"])
 
     def sample_latents(self, batch: Batch, values: Values) -> None:
         encoder = cast(Encoder, pyro.module("encoder", self.model.networks["encoder"]))

@@ -1,6 +1,7 @@
 """DyNeSte's guides: the paper's relaxed one, and two whose paths are coherent in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -8,17 +9,24 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrodyn.core import Batch
-from pyrodyn.core.guide import Factors, Guide
+from pyrodyn.core import AmortisedTraining, Batch, Guide, Model, ModelTrace, Schedule
 from pyrodyn.distributions import RecurrentCategorical, RelaxedMarginals
-from pyrodyn.distributions.recurrent import DrawnPaths
-from pyrodyn.latents import smoothing
-from pyrodyn.nn.durations import DurationCounts
-from pyrodyn.nn.encoder import Encoder, likelihood_gap
-from pyrodyn.tracing.trace import ModelTrace, Values
+from pyrodyn.nn import Encoder
+from pyrodyn.observations import Observation
+from pyrodyn.provisional import (
+    DrawnPaths,
+    DurationCounts,
+    LatentModel,
+    Values,
+    guide_class,
+    likelihood_gap,
+    particle_paths,
+    smoothable_prior,
+)
 
 _LARGEST_GAP = 40  # nats: a state this far behind is ruled out already
 _N_PARTICLES = 16
+_SEMI_MARKOV_SHARE = 0.85  # of training, after which the particle smoother takes over
 
 DrawnPath = tuple[np.ndarray, Callable[[float], float]]
 
@@ -32,13 +40,6 @@ class DyNeSteGuide(Guide):
     There are no closed-form updates. Adam raises sum_tk y_tk log p(x_t | k), less the sum over time
     of KL(q(s_t | x) || p(s_t | the drawn past)). Outside training, draws are one-hot.
     """
-
-    def sample_parameters(self, q: Factors) -> None:
-        # Points, as in the paper; with guide="conjugate", a Wishart and a Normal for each state.
-        if "precision" in q:
-            pyro.sample("precision", q["precision"])
-        if "mean" in q:
-            pyro.sample("mean", q["mean"])
 
     def marginals(self, batch: Batch, log_likelihood: Tensor) -> RelaxedMarginals:
         """q(s_t | x).
@@ -65,9 +66,8 @@ class DyNeSteGuide(Guide):
         return RelaxedMarginals(logits, temperature, batch)
 
     def sample_latents(self, batch: Batch, values: Values) -> None:
-        pyro.sample(
-            self.latent_name, self.marginals(batch, self.evidence(batch, values))
-        )  # "states"
+        q_states = self.marginals(batch, self.evidence(batch, values))
+        pyro.sample(self.latent_name, q_states)  # "states"
 
 
 class SmootherGuide(DyNeSteGuide):
@@ -79,7 +79,7 @@ class SmootherGuide(DyNeSteGuide):
 
     def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:
         """A path given the (time, state) log likelihoods, and its log q as a function of its log p."""
-        (path,), log_evidence = smoothing.particle_paths(table, prior, 1, _N_PARTICLES)
+        (path,), log_evidence = particle_paths(table, prior, 1, _N_PARTICLES)
         # By Bayes' rule, q(path) = p(path) p(x | path) / p(x).
         log_likelihood = table[np.arange(len(path)), path].sum()
         return path, lambda log_p: log_p + log_likelihood - log_evidence
@@ -105,3 +105,38 @@ class DurationGuide(SmootherGuide):
         chain = cast(DurationCounts, self.model.networks["durations"])
         path, log_q = chain.draw(table, prior.batch)
         return path, lambda log_p: log_q
+
+
+class StagedTraining(AmortisedTraining):
+    """Provisional: DyNeSte's default, which trains mostly on the semi-Markov chain's paths.
+
+    `DurationGuide` draws the paths at first, and `SmootherGuide` at the end. An edited program that
+    does not suit a smoother keeps the relaxed guide. `program` is the unedited one.
+    """
+
+    def __init__(
+        self,
+        simpler: Callable[[int, Observation], Model],
+        program: Callable[..., None],
+        n_steps: int,
+        learning_rate: float,
+    ) -> None:
+        super().__init__(simpler, n_steps, learning_rate)
+        self.program = program
+
+    def _is_wanted(self, model: LatentModel) -> bool:
+        has_chain = model.n_states > 1 and "durations" in model.networks
+        has_own_guide = guide_class(model) is DyNeSteGuide
+        return getattr(model, "smoother", False) and has_chain and has_own_guide
+
+    def stages(self, model: LatentModel, trace: ModelTrace) -> Sequence[tuple[float, type[Guide]]]:
+        if self._is_wanted(model) and smoothable_prior(model, trace) is not None:
+            return [(0.0, DurationGuide), (_SEMI_MARKOV_SHARE, SmootherGuide)]
+        return ()
+
+    def schedule(self, model: LatentModel, n_samples: int) -> Schedule:
+        if not self._is_wanted(model) or getattr(type(model), "model", None) is not self.program:
+            return super().schedule(model, n_samples)
+        # These paths are good from the start, so the prior may learn at once, and faster.
+        longer = AmortisedTraining(self.simpler, n_steps=900, learning_rate=0.025)
+        return replace(longer.schedule(model, n_samples), kl_annealing=0)

@@ -1,9 +1,6 @@
 """M-DyNeMo's guide: DyNeMo's, with one network for both sets of logits."""
 
-import pyro
-
-from pyrodyn.core.guide import Factors
-from pyrodyn.guides.dynemo import DyNeMoGuide
+from pyrodyn.guides import DyNeMoGuide
 
 
 class MDyNeMoGuide(DyNeMoGuide):
@@ -16,9 +13,3 @@ class MDyNeMoGuide(DyNeMoGuide):
     mode, and likewise for each correlation mode. The objective is DyNeMo's, whose one KL term here
     is the sum of the paper's two.
     """
-
-    def sample_parameters(self, q: Factors) -> None:
-        # Points, as in the paper. A site is absent if it has been fixed.
-        for name in ("scale", "mean", "shape"):
-            if name in q:
-                pyro.sample(name, q[name])

@@ -1,12 +1,10 @@
 """The Wishart mixture's guide. Equations are numbered as in Nielsen et al. (2017)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-import pyro
-from torch import Tensor
-
-from pyrodyn.core.guide import Factors, Guide
-from pyrodyn.distributions.conjugate import Conjugate, Dirichlet, InverseGamma, Wishart
+from pyrodyn.core import Guide
+from pyrodyn.distributions import Dirichlet, InverseGamma, Wishart
+from pyrodyn.provisional import Conjugate, Statistics
 
 
 class WishartMixtureGuide(Guide):
@@ -20,23 +18,14 @@ class WishartMixtureGuide(Guide):
     That is the program's own log joint at the expected statistics, so it is read from the trace.
     """
 
-    def sample_parameters(self, q: Factors) -> None:
-        # A site is absent if it has been fixed.
-        if "weights" in q:
-            pyro.sample("weights", q["weights"])  # Dirichlet
-        if "eta" in q:
-            pyro.sample("eta", q["eta"])  # InverseGamma
-        if "precision" in q:
-            pyro.sample("precision", q["precision"])  # a Wishart for each state
-
     @staticmethod
     def updates(
-        prior: Mapping[str, Conjugate], q: Mapping[str, Conjugate], statistics: Sequence[Tensor]
+        prior: Mapping[str, Conjugate], q: Mapping[str, Conjugate], statistics: Statistics
     ) -> Mapping[str, Conjugate]:
         """The paper's coordinate ascent, given the assignments r."""
-        n_windows, precision_slope, log_det_slope = statistics  # n_windows[k] = sum_l r_lk
-        scatter = -(precision_slope + precision_slope.transpose(1, 2))  # sum_l r_lk C_l
-        n_samples = 2 * log_det_slope  # sum_l r_lk dof_l
+        n_windows = statistics.assignments  # sum_l r_lk
+        n_samples = statistics.counts  # sum_l r_lk dof_l
+        scatter = statistics.scatter  # sum_l r_lk C_l
 
         # (3) The prior's rate is E[1 / eta] I.
         precision = Wishart(prior["precision"].df + n_samples, prior["precision"].rate + scatter)

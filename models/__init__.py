@@ -1,10 +1,10 @@
-"""The generative programs, a file for each model. Its guide has the same name in `guides`."""
+"""The generative programs, a file for each model. Its guide has the same name in `guides`.
 
-from pyrodyn.core import Model
-from pyrodyn.models.dynemo import DyNeMo
-from pyrodyn.models.dyneste import DyNeSte
-from pyrodyn.models.hmm import HMM, TextbookHMM
-from pyrodyn.models.mdynemo import MDyNeMo
-from pyrodyn.models.wishart_mixture import WishartMixture
+The names in ``__init__.pyi`` load on first use, because the parts that the programs are made of
+import their default priors from `defaults` in this folder.
+"""
 
-__all__ = ["HMM", "DyNeMo", "DyNeSte", "MDyNeMo", "Model", "TextbookHMM", "WishartMixture"]
+import lazy_loader
+
+__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in _names if name[0].isupper()]

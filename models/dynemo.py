@@ -6,19 +6,22 @@ import pyro
 import torch
 from torch import Tensor, nn
 
-from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.validation import require_int
+from pyrodyn import HMM, InputError
 from pyrodyn.core import Amortised, AmortisedTraining, Batch, Model, Summary
-from pyrodyn.distributions import Emission, MixedGaussian, PrecisionNormal, RecurrentNormal, Wishart
-from pyrodyn.distributions.emissions.modes import shares
-from pyrodyn.distributions.expected import inverse
-from pyrodyn.guides.dynemo import DyNeMoGuide
-from pyrodyn.models.hmm import HMM
-from pyrodyn.nn.encoder import Encoder, require_encoder
-from pyrodyn.nn.prior import PriorNetwork, require_prior_network
-from pyrodyn.observations import Gaussian, Observation
-from pyrodyn.observations.gaussian import is_plain_gaussian
-from pyrodyn.tracing.dry_run import check_prior_names
+from pyrodyn.distributions import (
+    MixedGaussian,
+    RecurrentNormal,
+    shares,
+)
+from pyrodyn.guides import DyNeMoGuide
+from pyrodyn.nn import Encoder, PriorNetwork
+from pyrodyn.observations import Observation
+from pyrodyn.provisional import (
+    check_prior_names,
+    require_encoder,
+    require_int,
+    require_prior_network,
+)
 
 
 class DyNeMo(Model):
@@ -55,6 +58,20 @@ class DyNeMo(Model):
     (400, 2)
     """
 
+    def model(self, batch: Batch) -> None:
+        n_modes = self.n_states
+        pyro.module("prior", self.network)
+
+        # The modes. The paper puts no prior on them; ours are the HMM's, in defaults.py.
+        modes = self.observation(n_modes, batch)
+
+        # (1) and (2), for all the time points at once: (time, mode).
+        logits = pyro.sample("logits", RecurrentNormal(self.network, n_modes, batch))
+        # (3)
+        alpha = self.mixing(logits)
+        # (4)
+        pyro.sample("x", MixedGaussian(modes, alpha), obs=batch.x)
+
     guide = DyNeMoGuide
     latents = Amortised()
     training = AmortisedTraining(HMM, n_steps=800, learning_rate=0.01, mixtures=True)
@@ -71,7 +88,7 @@ class DyNeMo(Model):
     ) -> None:
         self.n_modes = require_int("n_modes", n_modes)
         super().__init__(n_modes, observation, priors)
-        if not isinstance(self.observation, Gaussian) or self.observation.keeps_incomplete:
+        if not self.observation.can_mix:
             raise InputError(
                 "DyNeMo mixes means and covariances, so it needs observations.Gaussian or "
                 f"StudentT, not {self.observation!r}. Use the HMM or DyNeSte with this one."
@@ -80,30 +97,6 @@ class DyNeMo(Model):
         self.prior_network = require_prior_network(prior_network)
         self.encoder = require_encoder(encoder)
         check_prior_names(self)
-
-    def model(self, batch: Batch) -> None:
-        n_modes, data = self.n_states, batch.data
-        pyro.module("prior", self.network)
-
-        # The modes. The paper puts no prior on them; these weak ones are the HMM's.
-        if is_plain_gaussian(self.observation):
-            pooled = data.second_moment(centred=self.observation.learn_mean)
-            precision_prior = Wishart(df=data.n_channels + 2, rate=pooled / 10)
-            precision = pyro.sample("precision", precision_prior.expand([n_modes]))
-            mean = data.mean.new_zeros(n_modes, data.n_channels)
-            if self.observation.learn_mean:
-                mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
-                mean = pyro.sample("mean", mean_prior.expand([n_modes]))
-            modes = Emission.gaussian(mean, precision, batch)
-        else:
-            modes = self.observation(n_modes, batch)
-
-        # (1) and (2), for all the time points at once: (time, mode).
-        logits = pyro.sample("logits", RecurrentNormal(self.network, n_modes, batch))
-        # (3)
-        alpha = self.mixing(logits)
-        # (4)
-        pyro.sample("x", MixedGaussian(modes, alpha), obs=batch.x)
 
     def mixing(self, logits: Tensor) -> Tensor:
         """Equation (3).

@@ -1,30 +1,23 @@
 """The Bayesian hidden Markov model. Equations are numbered as in Gohil et al. (2024), eLife."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.parts import changed
+from pyrodyn import InputError
 from pyrodyn.core import Batch, Discrete, Model
 from pyrodyn.distributions import (
     Chain,
     DurationChain,
-    Emission,
     HiddenChain,
-    PrecisionNormal,
-    Wishart,
-    expect_log,
 )
-from pyrodyn.distributions.enumerated import StateAt
-from pyrodyn.distributions.expected import inverse
 from pyrodyn.dynamics import Dynamics, Markov
-from pyrodyn.guides.hmm import HMMGuide
+from pyrodyn.guides import HMMGuide
 from pyrodyn.observations import Observation
-from pyrodyn.observations.gaussian import is_plain_gaussian
-from pyrodyn.tracing.dry_run import check_prior_names
+from pyrodyn.provisional import StateAt, changed, check_prior_names
 
 
 class HMM(Model):
@@ -53,6 +46,14 @@ class HMM(Model):
     HMM(...transition ~ Sticky(stickiness=50.0, concentration=1.0)...
     """
 
+    def model(self, batch: Batch) -> None:
+        # (3) By default initial and transition, under the priors in defaults.py.
+        chain = self.dynamics(self.n_states, batch)
+        # (2) By default precision and mean, likewise.
+        emission = self.observation(self.n_states, batch)
+        # (1) The samples, summed over every path of states.
+        pyro.sample("x", HiddenChain(chain, emission), obs=batch.x)
+
     guide = HMMGuide
     citation = "Vidaurre et al. (2018), Nature Communications 9:2987"
 
@@ -71,42 +72,17 @@ class HMM(Model):
             )
         check_prior_names(self)
 
-    def model(self, batch: Batch) -> None:
-        n_states, data = self.n_states, batch.data
-
-        # (3) The chain, under flat priors. expect_log is a logarithm that keeps a site conjugate.
-        if type(self.dynamics) is Markov and self.dynamics.by is None:
-            initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
-            transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
-            chain: Chain | DurationChain = Chain(expect_log(initial), expect_log(transition))
-        else:
-            chain = self.dynamics(n_states, batch)
-
-        # (2) The states, under weak priors that take their scale from the data.
-        if is_plain_gaussian(self.observation):
-            pooled = data.second_moment(centred=self.observation.learn_mean)
-            precision_prior = Wishart(df=data.n_channels + 2, rate=pooled / 10)
-            precision = pyro.sample("precision", precision_prior.expand([n_states]))
-            mean = data.mean.new_zeros(n_states, data.n_channels)
-            if self.observation.learn_mean:
-                mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
-                mean = pyro.sample("mean", mean_prior.expand([n_states]))
-            emission = Emission.gaussian(mean, precision, batch)
-        else:
-            emission = self.observation(n_states, batch)
-
-        # (1) The samples, summed over every path of states.
-        pyro.sample("x", HiddenChain(chain, emission), obs=batch.x)
-
 
 class _AsHMM(Discrete):
     """Until its program is edited, a `TextbookHMM` gets its results from the faster form."""
 
-    def equivalent(self, model: Model) -> Model:
-        if not isinstance(model, TextbookHMM) or type(model).model is not TextbookHMM.model:
+    def equivalent(self, model: Model) -> Model:  # type: ignore[override]
+        if type(model).model is not TextbookHMM.model:
             return model
-        summed_out = HMM(model.n_states, model.observation, dynamics=model.dynamics)
-        return changed(summed_out, priors=model.priors, site_roles=model.site_roles)
+        summed_out = HMM(model.n_states, model.observation, dynamics=cast(HMM, model).dynamics)
+        return changed(
+            summed_out, priors=model.priors, site_roles=model.site_roles, networks=model.networks
+        )
 
 
 def _matrix_into(chain: Chain | DurationChain, t: int) -> torch.Tensor:

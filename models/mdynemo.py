@@ -6,19 +6,27 @@ import pyro
 import pyro.distributions as dist
 from torch import nn
 
-from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.validation import require_int
+from pyrodyn import InputError
 from pyrodyn.core import Batch, Model, Summary
-from pyrodyn.distributions import FactoredGaussian, PrecisionNormal, RecurrentNormal, Wishart
-from pyrodyn.distributions.emissions.modes import shares
-from pyrodyn.distributions.expected import inverse
-from pyrodyn.guides.mdynemo import MDyNeMoGuide
-from pyrodyn.latents.factorial import FactorialTraining, PowerAndCorrelation
-from pyrodyn.nn.encoder import Encoder, require_encoder
-from pyrodyn.nn.prior import PriorNetwork, require_prior_network
+from pyrodyn.distributions import (
+    FactoredGaussian,
+    RecurrentNormal,
+    Wishart,
+    inverse,
+    shares,
+)
+from pyrodyn.guides import MDyNeMoGuide
+from pyrodyn.models import defaults
+from pyrodyn.nn import Encoder, PriorNetwork
 from pyrodyn.observations import Observation
-from pyrodyn.observations.gaussian import is_plain_gaussian
-from pyrodyn.tracing.dry_run import check_prior_names
+from pyrodyn.provisional import (
+    FactorialTraining,
+    PowerAndCorrelation,
+    check_prior_names,
+    require_encoder,
+    require_int,
+    require_prior_network,
+)
 
 
 class MDyNeMo(Model):
@@ -58,6 +66,32 @@ class MDyNeMo(Model):
     (400, 2)
     """
 
+    def model(self, batch: Batch) -> None:
+        (n_power, n_correlation), data = self.sizes, batch.data
+        network = pyro.module("prior", self.networks["prior"])
+        learn_mean = self.observation.learn_mean
+        pooled = data.second_moment(centred=learn_mean)
+        spread = pooled.diagonal().sqrt()
+
+        # The modes, under weak priors. The paper has none.
+        scale = pyro.sample("scale", dist.LogNormal(spread.log().expand(n_power, -1), 1.0))
+        mean = defaults.mean(n_power, data, learn_mean)
+        # A correlation matrix is a Wishart one, scaled to a unit diagonal.
+        df = data.n_channels + 2
+        shape_prior = Wishart(df, rate=df * inverse(pooled / spread / spread[:, None]))
+        shape = pyro.sample("shape", shape_prior.expand([n_correlation]))
+        root = shape.diagonal(dim1=1, dim2=2).sqrt()
+        correlation = pyro.deterministic("correlation", shape / root[:, None] / root[..., None])
+
+        # (1), for all the time points at once.
+        logits = pyro.sample("logits", RecurrentNormal(network, n_power + n_correlation, batch))
+        # (2)
+        alpha, beta = (shares(part) for part in logits.split(self.sizes, -1))
+        # (3) and (4)
+        pyro.sample(
+            "x", FactoredGaussian(mean, scale, correlation, alpha, beta, batch), obs=batch.x
+        )
+
     guide = MDyNeMoGuide
     training = FactorialTraining(n_steps=600, learning_rate=0.01)
     citation = "Huang, Gohil and Woolrich (2025), Human Brain Mapping 46:e70179"
@@ -75,7 +109,7 @@ class MDyNeMo(Model):
     ) -> None:
         self.n_modes = require_int("n_modes", n_modes)
         super().__init__(n_modes, observation, priors)
-        if not is_plain_gaussian(self.observation):
+        if not self.observation.is_full_gaussian:
             raise InputError(
                 "MDyNeMo splits a full Gaussian covariance into power and correlation, so it cannot "
                 f"take {self.observation!r}. Use the HMM or DyNeSte with this one."
@@ -93,35 +127,6 @@ class MDyNeMo(Model):
     def sizes(self) -> list[int]:
         """The numbers of power modes and of correlation modes."""
         return [self.n_states, self.n_correlation_modes or self.n_states]
-
-    def model(self, batch: Batch) -> None:
-        (n_power, n_correlation), data = self.sizes, batch.data
-        network = pyro.module("prior", self.networks["prior"])
-        learn_mean = getattr(self.observation, "learn_mean", True)
-        pooled = data.second_moment(centred=learn_mean)
-        spread = pooled.diagonal().sqrt()
-
-        # The modes, under weak priors. The paper has none.
-        scale = pyro.sample("scale", dist.LogNormal(spread.log().expand(n_power, -1), 1.0))
-        mean = data.mean.new_zeros(n_power, data.n_channels)
-        if learn_mean:
-            mean_prior = PrecisionNormal(data.mean, inverse(4 * data.covariance))
-            mean = pyro.sample("mean", mean_prior.expand([n_power]))
-        # A correlation matrix is a Wishart one, scaled to a unit diagonal.
-        df = data.n_channels + 2
-        shape_prior = Wishart(df, rate=df * inverse(pooled / spread / spread[:, None]))
-        shape = pyro.sample("shape", shape_prior.expand([n_correlation]))
-        root = shape.diagonal(dim1=1, dim2=2).sqrt()
-        correlation = pyro.deterministic("correlation", shape / root[:, None] / root[..., None])
-
-        # (1), for all the time points at once.
-        logits = pyro.sample("logits", RecurrentNormal(network, n_power + n_correlation, batch))
-        # (2)
-        alpha, beta = (shares(part) for part in logits.split(self.sizes, -1))
-        # (3) and (4)
-        pyro.sample(
-            "x", FactoredGaussian(mean, scale, correlation, alpha, beta, batch), obs=batch.x
-        )
 
     def build_networks(self, data: Summary) -> dict[str, nn.Module]:
         width = sum(self.sizes)

@@ -8,15 +8,21 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrodyn._utils.errors import InputError
-from pyrodyn._utils.validation import positive, require_int
+from pyrodyn import InputError
 from pyrodyn.core import Batch, Model, Summary
 from pyrodyn.distributions import Choice, Scatter, Wishart, identity_over
-from pyrodyn.guides.wishart_mixture import WishartMixtureGuide
-from pyrodyn.latents.windows import Taper, WindowLayout, WindowStates, WindowTraining, taper_weights
+from pyrodyn.guides import WishartMixtureGuide
 from pyrodyn.observations import Gaussian, Observation
-from pyrodyn.observations.gaussian import is_plain_gaussian
-from pyrodyn.tracing.dry_run import check_prior_names
+from pyrodyn.provisional import (
+    Taper,
+    WindowLayout,
+    WindowStates,
+    WindowTraining,
+    check_prior_names,
+    positive,
+    require_int,
+    taper_weights,
+)
 
 
 class WishartMixture(Model):
@@ -54,6 +60,23 @@ class WishartMixture(Model):
     (2, 3, 3)
     """
 
+    def model(self, batch: Batch) -> None:
+        n_states, size = self.n_states, batch.data.n_channels
+        dof = batch.extras["dof"]
+        one = batch.data.mean.new_ones(())
+
+        weights = pyro.sample("weights", dist.Dirichlet(torch.ones(n_states)))
+        if self.eta is None:
+            eta = pyro.sample("eta", dist.InverseGamma(one, 1 / batch.data.variance.sum()))
+        else:
+            eta = pyro.deterministic("eta", self.eta * one)
+        precision_prior = Wishart(df=size, rate=identity_over(eta, size))
+        precision = pyro.sample("precision", precision_prior.expand([n_states]))
+
+        with pyro.plate("window", len(dof)):
+            states = pyro.sample("states", Choice(weights), infer={"enumerate": "parallel"})
+            pyro.sample("x", Scatter(precision, states, dof), obs=batch.x)
+
     guide = WishartMixtureGuide
     citation = (
         "Nielsen et al. (2017), Modeling dynamic functional connectivity using a Wishart "
@@ -71,7 +94,7 @@ class WishartMixture(Model):
         priors: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(n_states, observation or Gaussian(learn_mean=False), priors)
-        if not is_plain_gaussian(self.observation) or self.observation.learn_mean:
+        if not self.observation.is_full_gaussian or self.observation.learn_mean:
             raise InputError(
                 "WishartMixture sees only each window's scatter matrix, which is Wishart only for "
                 f"Gaussian(learn_mean=False), not {observation!r}. Use the HMM with this one."
@@ -85,23 +108,6 @@ class WishartMixture(Model):
         self.layout = WindowLayout(taper_weights(taper, self.window), self.step)
         self.latents = WindowStates(closed_form=type(self).model is WishartMixture.model)
         check_prior_names(self)
-
-    def model(self, batch: Batch) -> None:
-        n_states, size = self.n_states, batch.data.n_channels
-        dof = batch.extras["dof"]
-        one = batch.data.mean.new_ones(())
-
-        weights = pyro.sample("weights", dist.Dirichlet(torch.ones(n_states)))
-        if self.eta is None:
-            eta = pyro.sample("eta", dist.InverseGamma(one, 1 / batch.data.variance.sum()))
-        else:
-            eta = pyro.deterministic("eta", self.eta * one)
-        precision_prior = Wishart(df=size, rate=identity_over(eta, size))
-        precision = pyro.sample("precision", precision_prior.expand([n_states]))
-
-        with pyro.plate("window", len(dof)):
-            states = pyro.sample("states", Choice(weights), infer={"enumerate": "parallel"})
-            pyro.sample("x", Scatter(precision, states, dof), obs=batch.x)
 
     def bind(self, data: Summary) -> Self:
         bound = super().bind(data)

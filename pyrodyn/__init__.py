@@ -7,6 +7,7 @@ import os.path as _path
 
 import lazy_loader
 
+from pyrodyn._utils import moved as _moved  # noqa: F401
 from pyrodyn._utils import processes as _processes
 from pyrodyn._utils.version import __version__
 

@@ -11,6 +11,7 @@ from . import pipelines as pipelines
 from . import plot as plot
 from . import prepare as prepare
 from . import priors as priors
+from . import provisional as provisional
 from . import report as report
 from . import simulate as simulate
 from . import textbook as textbook

@@ -22,6 +22,7 @@ from pyrodyn.distributions import (
 )
 from pyrodyn.distributions.chains.logit import with_stays
 from pyrodyn.distributions.chains.semi_markov import age_bins
+from pyrodyn.models import defaults
 
 __all__ = ["Chain", "Driven", "Dynamics", "Markov", "SemiMarkov", "expect_log"]
 
@@ -69,14 +70,8 @@ def _required(batch: Batch | None, part: Dynamics) -> Batch:
     return batch
 
 
-def _flat_chain(n_states: int) -> Chain:
-    initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
-    transition = pyro.sample("transition", dist.Dirichlet(torch.ones(n_states, n_states)))
-    return Chain(expect_log(initial), expect_log(transition))
-
-
 class Markov(Dynamics):
-    """A first-order chain: initial ~ Dirichlet(1), and each row of transition ~ Dirichlet(1).
+    """A first-order chain, with flat priors on ``initial`` and on each row of ``transition``.
 
     With `by`, ``transition`` is (level, state, state_2). With `pooled`, its rows vary about those of
     ``population``, by as much as the data suggest:
@@ -116,9 +111,10 @@ class Markov(Dynamics):
 
     def chain(self, n_states: int, batch: Batch | None = None) -> Chain:
         if self.by is None:
-            return _flat_chain(n_states)
+            initial, transition = defaults.initial(n_states), defaults.transition(n_states)
+            return Chain(expect_log(initial), expect_log(transition))
         n_levels, level = self._levels(self.by, _required(batch, self))
-        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+        initial = defaults.initial(n_states)
         rows, population = torch.ones(n_states, n_states), None
         if (self.by in _PEOPLE if self.pooled is None else self.pooled) and n_states > 1:
             population = pyro.sample("population", dist.Dirichlet(rows))
@@ -173,13 +169,13 @@ class Driven(Dynamics):
     def chain(self, n_states: int, batch: Batch | None = None) -> Chain:
         batch = _required(batch, self)
         if n_states == 1:
-            return _flat_chain(1)
+            return Markov().chain(1)
         design = torch.nn.functional.pad(
             batch.covariates.design(self.covariates), (1, 0), value=1.0
         )
         n_effects = design.shape[1] - 1
 
-        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+        initial = defaults.initial(n_states)
         centre = design.new_tensor([-2.0] + [0.0] * n_effects).repeat(n_states - 1)
         spread = design.new_tensor([3.0] + [self.scale] * n_effects).repeat(n_states - 1)
         prior = PrecisionNormal(centre, (spread**-2).diag_embed()).expand([n_states])
@@ -234,7 +230,7 @@ class SemiMarkov(Dynamics):
         bins = torch.as_tensor(age_bins(self.max_duration))
         n_bins, widths = int(bins[-1]) + 1, bins.bincount()
 
-        initial = pyro.sample("initial", dist.Dirichlet(torch.ones(n_states)))
+        initial = defaults.initial(n_states)
         initial_age = pyro.sample(
             "initial_age", dist.Dirichlet(torch.full((n_states, n_bins), 0.5))
         )

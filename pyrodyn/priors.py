@@ -18,7 +18,7 @@ from pyrodyn.data.batch import Summary
 from pyrodyn.distributions.conjugate import Dirichlet
 from pyrodyn.distributions.matrices import ScaledLKJ, ShrunkCholesky
 
-__all__ = ["LKJ", "Shrinkage", "Site", "Sticky", "StructuralZeros"]
+__all__ = ["LKJ", "Shrinkage", "Site", "Sticky", "StructuralZeros", "Summary"]
 
 
 @dataclass(frozen=True)

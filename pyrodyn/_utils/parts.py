@@ -4,11 +4,11 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from pyrodyn._utils.validation import known_options, one_of
 
-AnyPart = TypeVar("AnyPart", bound="Part")
+AnyPart = TypeVar("AnyPart")
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -97,18 +97,18 @@ def _unchanged(now: object, before: object) -> bool:
     return now is before or (isinstance(now, int | float | str) and repr(now) == repr(before))
 
 
-def settings_of(part: Part) -> dict[str, object]:
+def settings_of(part: object) -> dict[str, object]:
     """The attributes that are named as the constructor's arguments."""
     return {name: vars(part)[name] for name in _constructor_names(type(part)) if name in vars(part)}
 
 
-def parts_of(part: Part) -> list[Part]:
+def parts_of(part: object) -> list[Part]:
     """The part, and those among its settings, at any depth."""
     inner = [value for value in settings_of(part).values() if isinstance(value, Part)]
-    return [part, *(each for value in inner for each in parts_of(value))]
+    return [cast(Part, part), *(each for value in inner for each in parts_of(value))]
 
 
-def covariates_of(part: Part) -> list[str]:
+def covariates_of(part: object) -> list[str]:
     """The covariates that the part and its own parts name."""
     # A user's part may have an attribute of this name for something else.
     named = [
@@ -117,7 +117,7 @@ def covariates_of(part: Part) -> list[str]:
     return list(dict.fromkeys(name for names in named for name in names if isinstance(name, str)))
 
 
-def argument_names(part: Part) -> list[str]:
+def argument_names(part: object) -> list[str]:
     """What the part's constructor can be given."""
     return _constructor_names(type(part))
 

@@ -1,8 +1,8 @@
 """What every guide has in common."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from collections.abc import Callable, Mapping
+from typing import Protocol, runtime_checkable
 
 import pyro
 import pyro.distributions as dist
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
+from pyrodyn.distributions.base import Statistics
+from pyrodyn.distributions.chains.gaussian_hmm import GaussianHMMSweeps
 from pyrodyn.distributions.conjugate import Conjugate
+from pyrodyn.latents.base import LatentModel
 from pyrodyn.latents.marginalisation import states_of
-from pyrodyn.tracing.own_parameters import OwnParameters
-from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values, traced
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
+from pyrodyn.tracing.handlers import OwnParameters
+from pyrodyn.tracing.trace import ModelTrace, Values, traced
 
 GuideFunction = Callable[[Batch], object]
 Factors = Mapping[str, TorchDistribution]
@@ -69,7 +69,9 @@ class Guide:
         The guide for the global sites that ``fit(guide=...)`` chose.
     """
 
-    def __init__(self, model: "Model", shared: GuideFunction, assign: bool = False) -> None:
+    compiled_gibbs: type[GaussianHMMSweeps] | None = None  # provisional
+
+    def __init__(self, model: LatentModel, shared: GuideFunction, assign: bool = False) -> None:
         self.model = model
         self.shared = shared
         self._assign = assign
@@ -132,7 +134,7 @@ class Guide:
 
     @staticmethod
     def updates(
-        prior: Mapping[str, Conjugate], q: Mapping[str, Conjugate], statistics: Sequence[Tensor]
+        prior: Mapping[str, Conjugate], q: Mapping[str, Conjugate], statistics: Statistics
     ) -> Mapping[str, Conjugate]:
         """One sweep of coordinate ascent in closed form.
 
@@ -143,9 +145,12 @@ class Guide:
         ----------
         prior : dict
             ``{global site: its prior}``.
-        statistics : list
-            The expected log likelihood's slopes in the natural parameters of its distributions,
-            each of its parameter's shape.
+        statistics : Statistics
+            The data's expected sufficient statistics, as attributes. A `HiddenChain` gives
+            ``initial_counts`` and ``transition_counts``; Gaussian states give ``counts``, ``sums``
+            and ``scatter``; a `Choice` gives ``assignments``; and `Scatter` gives ``counts`` and
+            ``scatter``. As a list, it holds the expected log likelihood's gradient in each natural
+            parameter, which also serves distributions that name no statistics.
 
         Returns
         -------
@@ -155,9 +160,9 @@ class Guide:
         return {}
 
 
-def guide_class(model: "Model") -> type[Guide]:
+def guide_class(model: object) -> type[Guide]:
     """The model's `Guide`. A subclass may have hidden it behind a method of the same name."""
-    candidates = [model.guide, *(vars(cls).get("guide") for cls in type(model).__mro__)]
+    candidates = [vars(owner).get("guide") for owner in (model, *type(model).__mro__)]
     return next(c for c in candidates if inspect.isclass(c) and issubclass(c, Guide))
 
 
@@ -170,10 +175,3 @@ class Fixed:
     def __call__(self, batch: Batch) -> None:
         for name, value in self.values.items():
             pyro.sample(name, dist.Delta(value, event_dim=value.dim()))
-
-
-def latent_sites(model: "Model", values: Values, batch: Batch) -> dict[str, TracedSite]:
-    """The sites of the model's guide for its latent sequences, each with a draw."""
-    guide = guide_class(model)(model, Fixed(values))
-    with poutine.block(), OwnParameters(model.networks):
-        return traced(guide.sample_latents, batch, values)

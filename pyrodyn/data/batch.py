@@ -31,6 +31,8 @@ class Summary:
         Whether the data are `pyrodyn.scatter_matrices`.
     covariates : tuple
         How each is coded; see `covariate`.
+    maximum : (channel,) tensor
+        The largest value of each channel, for counts and categories. NaN for continuous data.
     """
 
     n_samples: int
@@ -40,6 +42,7 @@ class Summary:
     lag_covariance: Tensor
     from_scatter: bool = False
     covariates: tuple[Covariate, ...] = ()
+    maximum: Tensor = field(default_factory=lambda: torch.tensor(torch.nan))
 
     @property
     def n_channels(self) -> int:
@@ -324,6 +327,13 @@ class Batch:
 
 class Context:
     """What an observation model may condition each sample on.
+
+    Parameters
+    ----------
+    batch : core.Batch
+        The sequences of prepared samples.
+    x : (time, channel) tensor or None
+        The samples from which `lagged` is taken.
 
     Attributes
     ----------

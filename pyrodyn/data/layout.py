@@ -35,6 +35,11 @@ class Layout:
     reads_scatter = False
     caveat: str | None = None
 
+    @property
+    def has_sample_rows(self) -> bool:
+        """Provisional: whether each row of ``batch.x`` is one sample."""
+        return self.unit == "sample"
+
     def pieces(self, segments: np.ndarray, length: int | None = None) -> np.ndarray:
         """The spans to train on: whole segments, or cuts of them for minibatches.
 

@@ -5,14 +5,20 @@ from pyrodyn.distributions.chains.hidden import HiddenChain
 from pyrodyn.distributions.chains.logit import logit_transitions
 from pyrodyn.distributions.chains.markov import Chain
 from pyrodyn.distributions.chains.semi_markov import DurationChain
-from pyrodyn.distributions.conjugate import Dirichlet, Wishart
+from pyrodyn.distributions.conjugate import Dirichlet, InverseGamma, Wishart
 from pyrodyn.distributions.conjugate import Normal as PrecisionNormal
 from pyrodyn.distributions.emissions.emission import Emission
+from pyrodyn.distributions.emissions.exponential_family import ExponentialFamily
 from pyrodyn.distributions.emissions.gaussian import StateGaussian
-from pyrodyn.distributions.emissions.modes import FactoredGaussian, MixedGaussian, StateWeighted
+from pyrodyn.distributions.emissions.modes import (
+    FactoredGaussian,
+    MixedGaussian,
+    StateWeighted,
+    shares,
+)
 from pyrodyn.distributions.emissions.regression import StateRegression
 from pyrodyn.distributions.enumerated import Choice, Scatter, Selected
-from pyrodyn.distributions.expected import expect_log, identity_over
+from pyrodyn.distributions.expected import expect, expect_log, identity_over, inverse
 from pyrodyn.distributions.recurrent import (
     NormalMarginals,
     RecurrentCategorical,
@@ -26,8 +32,10 @@ __all__ = [
     "Dirichlet",
     "DurationChain",
     "Emission",
+    "ExponentialFamily",
     "FactoredGaussian",
     "HiddenChain",
+    "InverseGamma",
     "MixedGaussian",
     "NormalMarginals",
     "PrecisionNormal",
@@ -41,7 +49,10 @@ __all__ = [
     "StateRegression",
     "StateWeighted",
     "Wishart",
+    "expect",
     "expect_log",
     "identity_over",
+    "inverse",
     "logit_transitions",
+    "shares",
 ]

@@ -1,7 +1,7 @@
 """What pyrodyn's distributions have in common."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import torch
@@ -23,6 +23,24 @@ def natural_of(distribution: Distribution) -> Natural | None:
     if augmentation.is_active() and not is_shipped(type(distribution)):
         return None  # its density may be only convex in them, where a sampler needs it linear
     return getattr(distribution, "natural", None)
+
+
+def name_statistics(distribution: object, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The sufficient statistics by name, from the gradient in a distribution's natural parameters."""
+    return distribution.name_statistics(slopes) if hasattr(distribution, "name_statistics") else {}
+
+
+class Statistics(list[Tensor]):
+    """The gradients in the natural parameters, with the statistics that they give as attributes."""
+
+    def __init__(self, slopes: Sequence[Tensor], named: Mapping[str, Tensor]) -> None:
+        super().__init__(slopes)
+        vars(self).update(named)
+
+    def __getattr__(self, name: str) -> Tensor:
+        raise AttributeError(
+            f"There is no statistic {name!r}. This program has {list(vars(self))}."
+        )
 
 
 class Unchecked(TorchDistribution):

@@ -106,6 +106,10 @@ class Conjugate(TorchDistribution):
         """
         raise NotImplementedError
 
+    def is_proper(self, earlier: Self) -> bool:
+        """Provisional: whether an extrapolation from `earlier` has left the counts positive."""
+        return True  # the families of matrices raise an error by themselves
+
     def offset_shapes(self) -> list[Any]:
         """The shapes of the arguments of `moved`.
 
@@ -181,6 +185,9 @@ class Dirichlet(Conjugate):
     def around(self, value: Tensor, count: float) -> Self:
         return type(self)(self.concentration + count * value * self._allowed)
 
+    def is_proper(self, earlier: Self) -> bool:
+        return torch.equal(self._allowed, earlier._allowed)
+
     def moved(self, *offsets: Tensor) -> Self:
         return type(self)(self.concentration * offsets[0].exp())
 
@@ -221,13 +228,22 @@ class Gamma(Conjugate):
         concentration = self.concentration + count / 2
         return type(self)(concentration, concentration / value**self._sign)
 
+    def is_proper(self, earlier: Self) -> bool:
+        return bool((self.concentration > 0).all() and (self.rate > 0).all())
+
     def moved(self, *offsets: Tensor) -> Self:
         sharper, shift = offsets
         return type(self)(self.concentration * sharper.exp(), self.rate * (sharper - shift).exp())
 
 
 class InverseGamma(Gamma):
-    """The reciprocal of a Gamma variable."""
+    """The distribution of the reciprocal of a Gamma variable.
+
+    Parameters
+    ----------
+    concentration, rate : (...) tensors
+        The shape and the rate of that Gamma.
+    """
 
     _sign, _linear = -1, "reciprocal"
 

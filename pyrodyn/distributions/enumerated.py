@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyrodyn.distributions import expected as e
-from pyrodyn.distributions.base import Natural, Shape, Unchecked
+from pyrodyn.distributions.base import Natural, Shape, Unchecked, name_statistics
 from pyrodyn.distributions.conjugate import Wishart
 from pyrodyn.distributions.emissions.emission import Emission
 
@@ -56,6 +57,14 @@ class Choice(_Expandable):
     def support(self) -> constraints.Constraint:
         return constraints.integer_interval(0, len(self.weights) - 1)
 
+    def name_statistics(self, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Provisional: the sufficient statistics that these gradients in `natural` stand for."""
+        return {"assignments": slopes[0]}
+
+    def totals(self) -> list[Tensor]:
+        """Provisional: sums of probabilities that must each be one."""
+        return [self.weights.sum()]
+
     def enumerate_support(self, expand: bool = True) -> Tensor:
         values = torch.arange(len(self.weights), device=self.weights.device)
         values = values.reshape(-1, *[1] * len(self.batch_shape))
@@ -93,6 +102,10 @@ class Selected(_Expandable):
     def natural(self) -> Natural | None:
         """The emission's natural parameters, if it has them."""
         return self.emission.natural
+
+    def name_statistics(self, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Provisional: the sufficient statistics that these gradients in `natural` stand for."""
+        return name_statistics(self.emission.distribution, slopes)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return _pick(self.emission.log_prob(value), self.states)
@@ -146,6 +159,10 @@ class Scatter(_Expandable):
     def natural(self) -> Natural:
         """The precisions and their log determinants."""
         return e.natural_parameters(e.expect(self.precision), e.expect_log_det(self.precision))
+
+    def name_statistics(self, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Provisional: the sufficient statistics that these gradients in `natural` stand for."""
+        return {"scatter": -(slopes[0] + slopes[0].mT), "counts": 2 * slopes[1]}
 
     def log_prob(self, value: Tensor) -> Tensor:
         precision, log_det = self.natural

@@ -41,12 +41,36 @@ def log_det(factor: Tensor) -> Tensor:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of a positive-definite matrix."""
+    """The inverse of a positive-definite matrix.
+
+    Parameters
+    ----------
+    matrix : (..., size, size) tensor
+        Symmetric and positive definite.
+
+    Returns
+    -------
+    (..., size, size) tensor
+        Of the same shape.
+    """
     return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
 def expect(value: Tensor) -> Tensor:
-    """The value, or its expectation."""
+    """A site's value, or during natural-gradient steps its expectation.
+
+    Use it in place of the plain value to keep a Gamma, Wishart or Normal site conjugate.
+
+    Parameters
+    ----------
+    value : (...) tensor
+        As ``pyro.sample`` returned it.
+
+    Returns
+    -------
+    (...) tensor
+        Of the same shape.
+    """
     return _read(value, "value", lambda v: v)
 
 

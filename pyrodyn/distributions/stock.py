@@ -158,12 +158,16 @@ def state_moments(states: stock.Distribution) -> tuple[Tensor, Tensor]:
 
 
 def exact_moments(distribution: stock.Distribution) -> tuple[Tensor, Tensor] | None:
-    """Means and covariances along the last axis, if the distribution is a stock Gaussian."""
+    """Means and covariances along the last axis, for the stock families whose moments are known."""
     base = unwrap(distribution)
     if _is(base, "MultivariateNormal"):
         return base.mean.double(), base.covariance_matrix.double()
-    if _is(base, "Normal") and distribution.event_shape:
+    if (_is(base, "Normal") or _is(base, "Poisson")) and distribution.event_shape:
         return base.mean.double(), base.variance.double().diag_embed()
+    if _is(base, "Categorical") and distribution.event_shape:
+        codes = torch.arange(base.probs.shape[-1]).to(base.probs)
+        mean = base.probs @ codes
+        return mean, (base.probs @ codes**2 - mean**2).diag_embed()
     return None
 
 

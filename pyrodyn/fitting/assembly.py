@@ -79,7 +79,8 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     facts["diagnostics"] |= {"path": plan.path, **usage}
     as_when_loaded = json.loads(json.dumps(facts))
     example = example_from(example_arrays(plan.probe), study.summary)
-    fitted = FittedModel(model, posterior, study.preparation, example, study.data)
+    known = [recording.identity for recording in study.data]
+    fitted = FittedModel(model, posterior, study.preparation, example, known, study.data)
     return Fit(Record(as_when_loaded, groups, decoded), fitted)
 
 
@@ -154,7 +155,7 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
 
 def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | None:
     """The states' moments by the program, if they are the samples' and alike for all samples."""
-    if not has_users_code(model) or model.layout.unit != "sample":
+    if not has_users_code(model) or not model.layout.has_sample_rows:
         return model.latents.moments(model, values, batch)
     if model.site_roles.joined_by is None:
         return None

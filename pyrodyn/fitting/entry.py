@@ -197,17 +197,15 @@ def _train(
     job = Job(plan, study.batches, settings)
     warn(plan.notes)
     warn(diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples))
-    if checkpoint and (
-        isinstance(sampler, nuts.NUTS) or (study.samples.executor.remote and not job.natural)
-    ):
+    is_on_cluster = study.samples.executor.remote and not job.natural
+    if checkpoint and (is_on_cluster or (sampler and not sampler.can_resume)):
         warn(["checkpoint= has no effect with NUTS, or with gradient training on a cluster."])
-    if isinstance(sampler, nuts.NUTS):
-        return nuts.sample(job, sampler, show)
+        checkpoint = None
     name = job_name(study, plan, settings) + str(sampler or "") if checkpoint else ""
     saved = Checkpoint(checkpoint, name, study.summary.mean.device)
     try:
         if sampler:
-            return gibbs.sample(job, sampler, saved, show)
+            return sampler.sample(job, saved, show)
         trained = job.run(saved, show)
     finally:
         saved.write()

@@ -106,7 +106,7 @@ class Study:
         )
         amplitudes = np.concatenate([part.amplitudes for part in samples.contents])
         notes = checks.amplitude_advice(self.data.names, amplitudes)
-        if not getattr(model.observation, "learn_mean", True):
+        if not model.observation.learn_mean:
             notes += checks.offset_advice(samples.moments, samples.channels)
         notes += advice_on_subjects(self.preparation.steps, self.data)
         if self.preparation.ranks_raw_variance:

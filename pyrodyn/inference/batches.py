@@ -90,9 +90,7 @@ class Batches:
     @property
     def has_whole_recordings(self) -> bool:
         """Whether each recording is a single sequence of samples."""
-        return (
-            len(self.segments) == self.summary.n_recordings and self.model.layout.unit == "sample"
-        )
+        return len(self.segments) == self.summary.n_recordings and self.model.layout.has_sample_rows
 
     def probes(self) -> tuple[Batch, Batch, Batch]:
         """Two small batches from all over the data, and the two as one. Each starts afresh."""
@@ -148,7 +146,7 @@ class Batches:
             return [self.pieces(None)]
         keeps_whole = site_roles.per_sequence or site_roles.grouping == "recording"
         pieces = self.pieces(None if keeps_whole else length)
-        if self.model.layout.unit == "sample" and not keeps_whole:
+        if self.model.layout.has_sample_rows and not keeps_whole:
             pieces = self._shifted(pieces, length, rng)
         groups = np.array_split(rng.permutation(len(pieces)), max(1, round(len(pieces) / size)))
         return [pieces[np.sort(group)] for group in groups]

@@ -21,7 +21,7 @@ _INTERVAL = 2.0  # seconds between writes, at least
 class Checkpoint:
     """The latest state and history of each restart. With no path, it keeps nothing."""
 
-    def __init__(self, path: Any, job: str, device: Any) -> None:
+    def __init__(self, path: Any = None, job: str = "", device: Any = None) -> None:
         self.path, self._job = None if path is None else user_path(path), job
         self._arrays: dict[str, Tensor] = {}
         self._progress: dict[str, Any] = {}

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyrodyn.core import Batch, Model, ModelTrace
-from pyrodyn.distributions import HiddenChain
 from pyrodyn.distributions.base import natural_of
 from pyrodyn.distributions.conjugate import Conjugate, Normal
 from pyrodyn.distributions.expected import carried, carry
@@ -18,6 +17,7 @@ from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.mean_field import Factor, MeanField
 from pyrodyn.inference.posteriors.point_factor import NormalFactor, PointFactor, typical
 from pyrodyn.latents.marginalisation import is_mixture, states_of
+from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import TracedSite, Values
 
 _JITTER = 0.05  # of a start at a prior's centre, which can be a saddle point
@@ -92,7 +92,7 @@ class Structure:
         for name, site in self.sites.items():
             value = start.get(name, site.value)
             # A state's mean is best measured in that state's own standard deviations.
-            spread = start.get("precision") if name == "mean" else None
+            spread = start.get(convention(name).metric or "")
             if spread is not None and spread.shape != (*value.shape, value.shape[-1]):
                 spread = None
             if point or name not in self.conjugate:
@@ -110,13 +110,12 @@ class Structure:
     def matching(self, values: Values) -> Values:
         """Those of another fit's values that suit this model's sites."""
         values = dict(values)
-        for name, other in (("covariance", "precision"), ("precision", "covariance")):
-            if name not in values and other in values and name in self.sites:
-                is_matrix = len(unwrap(self.sites[name].distribution).event_shape) == 2
-                is_square = values[other].shape[-2:] == values[other].shape[-1:] * 2
-                values[name] = (
-                    values[other].inverse() if is_matrix and is_square else 1 / values[other]
-                )
+        for name, site in self.sites.items():
+            other = values.get(convention(name).inverse or "")
+            if name not in values and other is not None:
+                is_matrix = len(unwrap(site.distribution).event_shape) == 2
+                is_square = other.shape[-2:] == other.shape[-1:] * 2
+                values[name] = other.inverse() if is_matrix and is_square else 1 / other
         return {
             name: values[name].to(site.value)
             for name, site in self.sites.items()
@@ -176,12 +175,8 @@ def _linear_parts(trace: ModelTrace) -> list[Tensor]:
         distribution = site.distribution
         if (natural := natural_of(distribution)) is not None:
             parts += natural
-        elif isinstance(distribution, HiddenChain):
-            parts += distribution.moves.natural or (
-                distribution.log_initial,
-                *distribution.moves.parts,
-            )
-            parts.append(distribution.emission.log_prob(site.value))
+        elif hasattr(distribution, "linear_terms"):
+            parts += distribution.linear_terms(site.value)
         else:
             parts.append(site.log_prob())
     return parts

@@ -32,9 +32,10 @@ def as_leaves(values: Values, names: Iterable[str] | None = None) -> Values:
     return leaves
 
 
-def flatten(values: Values) -> list[Tensor]:
-    """Each value followed by its statistics."""
-    return [tensor for value in values.values() for tensor in (value, *carried(value).values())]
+def inputs_of(model: Model, values: Values) -> list[Tensor]:
+    """All that a likelihood may depend on: each value with its statistics, then network weights."""
+    own = [tensor for value in values.values() for tensor in (value, *carried(value).values())]
+    return own + list(model.networks.parameters())
 
 
 def portable(values: Values) -> Portable:
@@ -92,7 +93,7 @@ def tangent(
         leaves = as_leaves(arrived(sent))
         trace = ModelTrace(model, batch, leaves)
         value = states_of(trace).log_likelihood(weights)
-        inputs = list(trace.natural() or ()) if linear else flatten(leaves)
+        inputs = list(trace.natural() or ()) if linear else inputs_of(model, leaves)
         live = [x for x in inputs if x.requires_grad and value.requires_grad]
         found = iter(torch.autograd.grad(value, live, materialize_grads=True) if live else ())
     slopes = [next(found) if live and x.requires_grad else x.new_zeros(()) for x in inputs]
@@ -122,7 +123,7 @@ class Objective:
         """The log likelihood as a function of the global sites; if `linear`, measured at `values`."""
         if self.linear:
             return self.measure(source, values, weights)
-        return lambda trace, now: self.measure(source, now, weights).at(flatten(now))
+        return lambda trace, now: self.measure(source, now, weights).at(inputs_of(self.model, now))
 
     def terms(self, likelihood: Likelihood, values: Values) -> tuple[Tensor, Tensor]:
         """The log prior and the log likelihood, or their expectations if the values carry any."""

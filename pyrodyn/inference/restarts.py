@@ -30,6 +30,7 @@ from pyrodyn.inference.vi.autoguides import custom_guide
 from pyrodyn.inference.vi.initialise import initial_guide
 from pyrodyn.inference.vi.natural import CoordinateAscent, NaturalTrainer
 from pyrodyn.prepare.samples import Shard
+from pyrodyn.site_names import convention, replacement
 from pyrodyn.tracing.site_roles import UNCONSTRAINED
 from pyrodyn.tracing.trace import Values
 
@@ -138,6 +139,7 @@ class Job:
         count = self.batches.n_rows // model.n_states
         if point or not is_own or not self.natural:
             factors = structure.guide(point, start, count)
+        is_reused = _reuse(model, settings.networks)
         if self.natural:
             ascent = CoordinateAscent(model, structure, factors, self.probe)
             minibatch = None
@@ -147,7 +149,7 @@ class Job:
                 ascent, self.batches, settings.tolerance * data.n_samples, minibatch
             )
         schedule = self.schedule
-        if _reuse(model, settings.networks) and settings.kl_annealing is None:
+        if is_reused and settings.kl_annealing is None:
             schedule = replace(schedule, kl_annealing=0)
         if settings.init == "subset" and model.site_roles.grouping == "any":
             factors = structure.guide(point, self._on_subset(factors, rng), count)
@@ -167,7 +169,7 @@ class Job:
         guide = guide_class(model)(model, factors)
         trainer = GradientTrainer(guide, self.structure, part, self.probe, schedule)
         key = (int(rng.integers(2**31)), 0)
-        loop.run(trainer, loop.Progress(), n_epochs, key, Checkpoint(None, "", None), None)
+        loop.run(trainer, loop.Progress(), n_epochs, key, Checkpoint(), None)
         return factors.centre()
 
     def restart(self, restart: int, checkpoint: Checkpoint, label: str | None) -> Trained | str:
@@ -216,7 +218,7 @@ class Job:
                 progress,
                 n_epochs,
                 (s.seed, restart),
-                Checkpoint(None, "", None),
+                Checkpoint(),
                 stage,
                 False,
             )
@@ -225,7 +227,7 @@ class Job:
 
     def _outcome(self, trainer: Trainer, progress: loop.Progress, elbo: float) -> Trained:
         model, posterior, sites = trainer.model, trainer.posterior, self.structure.sites
-        closed = trainer.ascent.closed if isinstance(trainer, NaturalTrainer) else {}
+        closed = posterior.conjugate if self.natural else {}
         other = "gradient (point estimate)" if posterior.is_point else "gradient"
         updates = {name: "natural gradient" if name in closed else other for name in sites}
         updates = {name.removesuffix(UNCONSTRAINED): how for name, how in updates.items()}
@@ -243,7 +245,7 @@ class Job:
             method = "log likelihood" if self.structure.summed else method
             reason = "the parameters are point estimates"
         elif list(model.networks.parameters()):
-            reason = "the prior network's weights are point estimates"
+            reason = "the network's weights are point estimates"
         if reason:
             method += f"; not a bound on the evidence, as {reason}"
         return Trained(
@@ -290,7 +292,7 @@ class Job:
     def _on_worker(self, restart: int, shards: list[Shard]) -> Trained | str:
         self.batches.samples.shards = shards
         with isolated(gradients=True), pyro.validation_enabled(False):
-            return self.restart(restart, Checkpoint(None, "", None), None)
+            return self.restart(restart, Checkpoint(), None)
 
 
 def _reuse(model: Model, saved: dict[str, Tensor] | None) -> bool:
@@ -304,14 +306,15 @@ def _reuse(model: Model, saved: dict[str, Tensor] | None) -> bool:
 
 def _require_start(start: Values, settings: Settings, structure: Structure) -> None:
     """Raise unless `init=` gave something for the states to differ by."""
-    unused = [name for name in settings.start or () if name not in start and name != "covariance"]
+    used = {*start, *map(replacement, start)}
+    unused = [name for name in settings.start or () if name not in used]
     if settings.init == "values" and unused:
         shapes = listing(f"{n} {tuple(site.value.shape)}" for n, site in structure.sites.items())
         raise InputError(
             f"init gives an unknown site or an invalid value for {listing(unused)}. The "
             f"sites are {shapes}."
         )
-    if not start.keys() - {"initial", "transition", "weights", "eta", "df"}:
+    if not any(convention(name).describes_states for name in start):
         raise InputError(
             "init has no state parameters that suit this model. Match its states and channels."
         )

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,22 +9,18 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, OneHotCategorical
 
 from pyrodyn._utils.errors import FitWarning, InputError, users_level
-from pyrodyn.core.guide import latent_sites
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.emissions.modes import MixedGaussian, StateWeighted, Weighted
 from pyrodyn.distributions.recurrent import RecurrentCategorical, RecurrentNormal
 from pyrodyn.latents import particle_filter, smoothing
-from pyrodyn.latents.base import Latents, Weigh
+from pyrodyn.latents.base import LatentModel, Latents, Weigh
 from pyrodyn.latents.marginalisation import Moments, shared_out
 from pyrodyn.latents.particle_filter import Likelihood
 from pyrodyn.latents.stepper import Stepper
-from pyrodyn.nn.encoder import Encoder
+from pyrodyn.nn.encoder import encoders_in
 from pyrodyn.tracing.simulation import simulated
 from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
 
 _PURE_LOGIT = 12.0  # against zero for the other modes, it leaves one mode alone
 _SHARPENING = 6
@@ -42,27 +37,27 @@ def _weighted(trace: ModelTrace) -> Weighted | None:
     return found[0] if found else None
 
 
-def _sample_sites(model: "Model", trace: ModelTrace) -> list[TracedSite]:
+def _sample_sites(model: LatentModel, trace: ModelTrace) -> list[TracedSite]:
     """The data sites whose log density is a sum over the samples."""
     return [
         site for site in trace.of("data") if site.name not in model.site_roles.batch_level_sites
     ]
 
 
-def _per_sample(model: "Model", batch: Batch, values: Values) -> Tensor:
+def _per_sample(model: LatentModel, batch: Batch, values: Values) -> Tensor:
     """Each sample's log density under those sites, given the latent sequence in `values`."""
     trace = ModelTrace(model, batch, values)
     return shared_out(_sample_sites(model, trace), trace)
 
 
-def smoothable_prior(model: "Model", trace: ModelTrace) -> RecurrentCategorical | None:
+def smoothable_prior(model: LatentModel, trace: ModelTrace) -> RecurrentCategorical | None:
     """The states' prior, if it is recurrent and each sample depends on its own state alone."""
     site, *others = trace.of("local")
     suits = model.site_roles.pointwise and not others and site.mask is None
     return site.distribution if suits and type(site.distribution) is RecurrentCategorical else None
 
 
-def _warn_of_flicker(model: "Model") -> None:
+def _warn_of_flicker(model: LatentModel) -> None:
     message = (
         f"{type(model).__name__}'s program does not suit a smoother, so these paths are the "
         "guide's. It draws each time point by itself: lifetimes will be too short."
@@ -82,11 +77,12 @@ class Amortised(Latents):
         A value of the latent sequence.
     """
 
+    is_amortised = True
     mixes = True
     is_exact = False
     export_samples = 1000
 
-    def time_course(self, model: "Model", trace: ModelTrace) -> Tensor:
+    def time_course(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         """The mixing coefficients in a trace.
 
         Returns
@@ -97,7 +93,7 @@ class Amortised(Latents):
         stated = self.stated_time_course(model, trace)
         return self.link(model, trace.of("local")[0].value) if stated is None else stated
 
-    def stated_time_course(self, model: "Model", trace: ModelTrace) -> Tensor | None:
+    def stated_time_course(self, model: LatentModel, trace: ModelTrace) -> Tensor | None:
         """The coefficients, if the program shows them.
 
         Returns
@@ -113,7 +109,7 @@ class Amortised(Latents):
         shares = [value for value in positive if ((value.sum(1) - 1).abs() < 1e-4).all()]
         return next((options[0] for options in (shares, positive) if len(options) == 1), None)
 
-    def link(self, model: "Model", latent: Tensor) -> Tensor:
+    def link(self, model: LatentModel, latent: Tensor) -> Tensor:
         """The model's own ``mixing`` of a latent sequence, or else its softmax.
 
         Returns
@@ -153,7 +149,7 @@ class Amortised(Latents):
         """
         return latent[row].repeat(len(latent), 1)
 
-    def _pure(self, model: "Model", values: Values, batch: Batch) -> list[Values]:
+    def _pure(self, model: LatentModel, values: Values, batch: Batch) -> list[Values]:
         """For each state, the values under which it alone is present throughout."""
         rows = self.latent_for(torch.eye(model.n_states, device=batch.data.mean.device))
         return [
@@ -161,35 +157,39 @@ class Amortised(Latents):
             for row in rows
         ]
 
-    def _state_table(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+    def _state_table(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
         columns = [_per_sample(model, batch, pure) for pure in self._pure(model, values, batch)]
         return torch.stack(columns, 1)
 
     @torch.no_grad()
-    def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+    def evidence(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
         for site in ModelTrace(model, batch, values).of("data"):
             if isinstance(site.distribution, Weighted):
                 return site.distribution.emission.log_prob(site.value)
         return self._state_table(model, values, batch)
 
-    def _marginals(self, model: "Model", values: Values, batch: Batch) -> dict[str, Distribution]:
+    def _marginals(
+        self, model: LatentModel, values: Values, batch: Batch
+    ) -> dict[str, Distribution]:
         """The guide's distribution of each latent sequence. No random numbers are used up."""
         with torch.random.fork_rng([]):
-            sites = latent_sites(model, values, batch)
+            sites = model.trace_guide(values, batch)
         return {name: site.distribution for name, site in sites.items()}
 
-    def _course(self, model: "Model", values: Values, batch: Batch, latent: Values) -> np.ndarray:
+    def _course(
+        self, model: LatentModel, values: Values, batch: Batch, latent: Values
+    ) -> np.ndarray:
         trace = ModelTrace(model, batch, values | latent)
         return self.time_course(model, trace).double().cpu().numpy()
 
-    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+    def estimate(self, model: LatentModel, values: Values, batch: Batch) -> Values:
         return {name: q.mean for name, q in self._marginals(model, values, batch).items()}
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
+    def decode(self, model: LatentModel, values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
         alpha = self._course(model, values, batch, self.estimate(model, values, batch))
         return alpha, alpha.argmax(1)
 
-    def spread(self, model: "Model", values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
+    def spread(self, model: LatentModel, values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
         marginals = self._marginals(model, values, batch)
         total = squares = np.zeros((batch.n_samples, model.n_states))
         for _ in range(_SPREAD_DRAWS):
@@ -198,7 +198,7 @@ class Amortised(Latents):
         return np.sqrt(np.maximum(squares - total**2 / _SPREAD_DRAWS, 0) / (_SPREAD_DRAWS - 1))
 
     def sample_paths(
-        self, model: "Model", values: Values, batch: Batch, n_paths: int
+        self, model: LatentModel, values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
         """The mixtures are rounded to a few typical ones, which follow a Markov chain.
 
@@ -224,7 +224,7 @@ class Amortised(Latents):
         ]
 
     def _independent_paths(
-        self, model: "Model", values: Values, batch: Batch, n_paths: int
+        self, model: LatentModel, values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
         _warn_of_flicker(model)
         marginals = self._marginals(model, values, batch)
@@ -232,17 +232,17 @@ class Amortised(Latents):
         return np.stack([course.argmax(1) for course in courses])
 
     def conditional(
-        self, model: "Model", values: Values, batch: Batch
+        self, model: LatentModel, values: Values, batch: Batch
     ) -> tuple[np.ndarray, Values]:
         latent = _draw(self._marginals(model, values, batch))
         trace = ModelTrace(model, batch, values | latent)
         return shared_out(trace.of("data"), trace).cpu().numpy(), latent
 
-    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+    def simulate(self, model: LatentModel, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
         trace, x = simulated(model, values, batch)
         return x, self.time_course(model, trace)
 
-    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+    def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments | None:
         if (likelihood := _weighted(ModelTrace(model, batch, values))) is not None:
             return likelihood.emission.moments()
         found = []
@@ -260,7 +260,7 @@ class Amortised(Latents):
         means, covariances = zip(*found)
         return torch.stack(means), torch.stack(covariances)
 
-    def is_pointwise(self, model: "Model", values: Values, batch: Batch) -> bool:
+    def is_pointwise(self, model: LatentModel, values: Values, batch: Batch) -> bool:
         """Whether each sample's density depends on the latent sequence through its own row alone.
 
         `values` has a draw of the sequence. The program is tried on each row alone, in reverse.
@@ -282,11 +282,13 @@ class Amortised(Latents):
             for n in model.site_roles.batch_level_sites
         )
 
-    def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
+    def score_method(
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
+    ) -> str:
         is_recurrent = isinstance(self._scored_prior(model, batch, values), RecurrentNormal)
         return f"{'particle filter' if is_recurrent else 'importance sampling'} with {n_particles} particles"
 
-    def _scored_prior(self, model: "Model", batch: Batch, values: Values) -> Distribution:
+    def _scored_prior(self, model: LatentModel, batch: Batch, values: Values) -> Distribution:
         """The prior of the latent sequence, if the sequence can be integrated out."""
         sites = ModelTrace(model, batch, values).of("local")
         prior = stock.unwrap(sites[0].distribution)
@@ -302,7 +304,7 @@ class Amortised(Latents):
         return prior
 
     def pointwise(
-        self, model: "Model", values: Values, batch: Batch, n_particles: int
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
     ) -> np.ndarray:
         prior = self._scored_prior(model, batch, values)
         estimates = self._integrate(model, values, batch, prior, n_particles)
@@ -313,7 +315,12 @@ class Amortised(Latents):
         return estimates + shared_out(lumped, trace).cpu().numpy()
 
     def _integrate(
-        self, model: "Model", values: Values, batch: Batch, prior: Distribution, n_particles: int
+        self,
+        model: LatentModel,
+        values: Values,
+        batch: Batch,
+        prior: Distribution,
+        n_particles: int,
     ) -> np.ndarray:
         """Half the proposals come from the prior and half from the guide."""
         name = model.site_roles.latent_sequences[0]
@@ -323,12 +330,11 @@ class Amortised(Latents):
             return _importance_sample(model, values, batch, prior, guide, n_particles)
         likelihood = self._likelihood(model, values | {name: guide.loc}, batch)
         children = particle_filter.mixed_proposals(guide, likelihood, n_particles)
-        encoders = [part for part in model.networks.modules() if isinstance(part, Encoder)]
-        memory = max([_MEMORY, *(2 * int(encoder.window) for encoder in encoders)])
+        memory = max([_MEMORY, *(2 * int(each.window) for each in encoders_in(model.networks))])
         past = particle_filter.Past(guide.sample().float(), memory)
         return particle_filter.filter_batch(prior, children, n_particles, past)
 
-    def _likelihood(self, model: "Model", values: Values, batch: Batch) -> Likelihood:
+    def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
         """Straight from the kernel if that is all the program does, and otherwise by running it."""
         name = model.site_roles.latent_sequences[0]
         trace = ModelTrace(model, batch, values)
@@ -354,13 +360,13 @@ class AmortisedStates(Amortised):
     mixes = False
     spread = Latents.spread
 
-    def stated_time_course(self, model: "Model", trace: ModelTrace) -> Tensor:
+    def stated_time_course(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         return trace.of("local")[0].value
 
     def latent_for(self, weights: Tensor) -> Tensor:
         return torch.nn.functional.one_hot(weights.argmax(1), weights.shape[1]).float()
 
-    def log_likelihood(self, model: "Model", trace: ModelTrace) -> Tensor:
+    def log_likelihood(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         """A relaxed draw weighs the states' log likelihoods, which suits any way of indexing."""
         data = trace.of("data")
         if not model.site_roles.pointwise or all(
@@ -375,22 +381,24 @@ class AmortisedStates(Amortised):
                 terms.append((weights * shared_out([site], pure) * site.scale).sum())
         return torch.stack(terms).sum()
 
-    def _probabilities(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+    def _probabilities(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
         return self._marginals(model, values, batch)[model.site_roles.latent_sequences[0]].mean
 
-    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+    def estimate(self, model: LatentModel, values: Values, batch: Batch) -> Values:
         return {
             model.site_roles.latent_sequences[0]: self.latent_for(
                 self._probabilities(model, values, batch)
             )
         }
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def decode(
+        self, model: LatentModel, values: Values, batch: Batch
+    ) -> tuple[np.ndarray, np.ndarray]:
         probabilities = self._probabilities(model, values, batch).cpu().numpy()
         return probabilities, probabilities.argmax(1)
 
     def sample_paths(
-        self, model: "Model", values: Values, batch: Batch, n_paths: int
+        self, model: LatentModel, values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
         trace = ModelTrace(model, batch, values)
         if (prior := smoothable_prior(model, trace)) is not None:
@@ -402,7 +410,7 @@ class AmortisedStates(Amortised):
             return torch.multinomial(posterior, n_paths, True).T.cpu().numpy()
         return self._independent_paths(model, values, batch, n_paths)
 
-    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+    def stepper(self, model: LatentModel, values: Values, batch: Batch) -> Stepper:
         trace = ModelTrace(model, batch, values)
         if (prior := smoothable_prior(model, trace)) is None:
             return super().stepper(model, values, batch)
@@ -419,12 +427,19 @@ class AmortisedStates(Amortised):
         emission = getattr(_weighted(trace), "emission", None)
         return Stepper(self._state_table(model, values, batch), predict, paths, emission, _MEMORY)
 
-    def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
+    def score_method(
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
+    ) -> str:
         is_recurrent = isinstance(self._scored_prior(model, batch, values), RecurrentCategorical)
         return f"particle filter with {n_particles} particles" if is_recurrent else "exact"
 
     def _integrate(
-        self, model: "Model", values: Values, batch: Batch, prior: Distribution, n_particles: int
+        self,
+        model: LatentModel,
+        values: Values,
+        batch: Batch,
+        prior: Distribution,
+        n_particles: int,
     ) -> np.ndarray:
         table = self._state_table(model, values, batch)
         if isinstance(prior, OneHotCategorical):
@@ -462,7 +477,7 @@ def _first_sample_moments(distribution: Distribution) -> Moments:
 
 
 def _importance_sample(
-    model: "Model",
+    model: LatentModel,
     values: Values,
     batch: Batch,
     prior: Distribution,

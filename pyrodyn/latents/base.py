@@ -1,25 +1,29 @@
 """How a model's latent states give its results."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions import HiddenChain
-from pyrodyn.latents.marginalisation import Moments, States, state_site, states_of
+from pyrodyn.latents.marginalisation import Moments, states_of
 from pyrodyn.latents.stepper import Stepper
-from pyrodyn.tracing.simulation import simulated
-from pyrodyn.tracing.trace import ModelTrace, Values
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
+from pyrodyn.tracing.program import Program
+from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values
 
 Weigh = Callable[[np.ndarray], np.ndarray]
+SomeModel = TypeVar("SomeModel", bound="LatentModel")
+
+
+class LatentModel(Program, Protocol):
+    """A program with a guide and `Latents`. `pyrodyn.Model` provides this."""
+
+    latents: "Latents"
+
+    def trace_guide(self, values: Values, batch: Batch) -> dict[str, TracedSite]:
+        """The guide's sites for the latent sequences, each with a draw."""
 
 
 class Latents:
@@ -54,8 +58,9 @@ class Latents:
     is_exact = True
     export_samples = 50_000
     kinds: tuple[str, ...] = ()
+    is_amortised = False  # provisional: whether the guide draws a latent sequence
 
-    def equivalent(self, model: "Model") -> "Model":
+    def equivalent(self, model: SomeModel) -> SomeModel:
         """A model with the same density from which results come faster.
 
         Returns
@@ -65,7 +70,7 @@ class Latents:
         """
         return model
 
-    def trace(self, model: "Model", values: Values, batch: Batch) -> ModelTrace:
+    def trace(self, model: LatentModel, values: Values, batch: Batch) -> ModelTrace:
         """Run that model.
 
         Returns
@@ -75,7 +80,7 @@ class Latents:
         """
         return ModelTrace(self.equivalent(model), batch, values)
 
-    def log_likelihood(self, model: "Model", trace: ModelTrace) -> Tensor:
+    def log_likelihood(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         """The scaled log density of a trace's data sites, with discrete states summed out.
 
         Returns
@@ -85,7 +90,7 @@ class Latents:
         """
         return states_of(trace).log_likelihood()
 
-    def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
+    def evidence(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
         """The log likelihood of each sample under each state alone, for a guide.
 
         Returns
@@ -95,7 +100,7 @@ class Latents:
         """
         raise NotImplementedError
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
+    def decode(self, model: LatentModel, values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
         """Find the states.
 
         Returns
@@ -105,7 +110,7 @@ class Latents:
         """
         raise NotImplementedError
 
-    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
+    def estimate(self, model: LatentModel, values: Values, batch: Batch) -> Values:
         """The latent sites' most probable values, for sites that are derived from them.
 
         Returns
@@ -115,7 +120,7 @@ class Latents:
         """
         raise NotImplementedError
 
-    def spread(self, model: "Model", values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
+    def spread(self, model: LatentModel, values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
         """The posterior standard deviation of ``weigh(time courses)``.
 
         This one is for indicators of states, which weighting and renormalising leave as they are.
@@ -134,7 +139,7 @@ class Latents:
         return np.sqrt(probabilities * (1 - probabilities))
 
     def sample_paths(
-        self, model: "Model", values: Values, batch: Batch, n_paths: int
+        self, model: LatentModel, values: Values, batch: Batch, n_paths: int
     ) -> np.ndarray:
         """Draw from the posterior over paths.
 
@@ -145,7 +150,7 @@ class Latents:
         """
         raise NotImplementedError
 
-    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
+    def stepper(self, model: LatentModel, values: Values, batch: Batch) -> Stepper:
         """The states in the form that filters, forecasts and residuals need.
 
         Returns
@@ -158,7 +163,9 @@ class Latents:
             "in one state, which is predicted from the samples before it. Use the HMM or DyNeSte."
         )
 
-    def score_method(self, model: "Model", values: Values, batch: Batch, n_particles: int) -> str:
+    def score_method(
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
+    ) -> str:
         """How `pointwise` works.
 
         Returns
@@ -169,7 +176,7 @@ class Latents:
         return "exact"
 
     def pointwise(
-        self, model: "Model", values: Values, batch: Batch, n_particles: int
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
     ) -> np.ndarray:
         """The log density of each sample given the past.
 
@@ -181,7 +188,9 @@ class Latents:
         """
         raise NotImplementedError
 
-    def predictive(self, model: "Model", posterior: object) -> Callable[[Batch], np.ndarray] | None:
+    def predictive(
+        self, model: LatentModel, posterior: object
+    ) -> Callable[[Batch], np.ndarray] | None:
         """`pointwise` with the parameters integrated out, if that has a closed form.
 
         Parameters
@@ -197,7 +206,7 @@ class Latents:
         return None
 
     def conditional(
-        self, model: "Model", values: Values, batch: Batch
+        self, model: LatentModel, values: Values, batch: Batch
     ) -> tuple[np.ndarray, Values]:
         """Each sample's log likelihood, for ArviZ.
 
@@ -208,7 +217,7 @@ class Latents:
         """
         return self.pointwise(model, values, batch, 0)[0], {}
 
-    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+    def simulate(self, model: LatentModel, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
         """Draw data for an unobserved batch.
 
         Returns
@@ -218,7 +227,7 @@ class Latents:
         """
         raise NotImplementedError
 
-    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
+    def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments | None:
         """Each state's mean and covariance. Here `batch` is small, and already collated.
 
         Returns
@@ -228,69 +237,3 @@ class Latents:
             each explains.
         """
         raise NotImplementedError
-
-
-class Discrete(Latents):
-    """States that are summed out exactly.
-
-    The program may use `HiddenChain` or Pyro's `DiscreteHMM`, or enumerate the states, either in a
-    plate over the samples or under ``pyro.markov``.
-    """
-
-    def _states(self, model: "Model", values: Values, batch: Batch) -> States:
-        return states_of(self.trace(model, values, batch))
-
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        return self._states(model, values, batch).decode()
-
-    def stepper(self, model: "Model", values: Values, batch: Batch) -> Stepper:
-        is_samples = model.layout.unit == "sample" and model.site_roles.observes == "samples"
-        found = self._states(model, values, batch).stepper() if is_samples else None
-        return found or super().stepper(model, values, batch)
-
-    def estimate(self, model: "Model", values: Values, batch: Batch) -> Values:
-        trace = self.trace(model, values, model.layout.collate_segments(batch))
-        sites = trace.of("enumerated")
-        if not sites:
-            return {}
-        path = torch.as_tensor(states_of(trace).decode()[1], device=batch.data.mean.device)
-        holder = state_site(trace)
-        options = holder.distribution.enumerate_support(expand=False)
-        chosen = options.reshape(-1, *holder.distribution.event_shape)[path]
-        if len(sites) == len(path):  # a site for each time point
-            return {site.name: value for site, value in zip(sites, chosen)}
-        axis = next(iter(holder.plates.values())) or -1
-        return {holder.name: chosen.reshape(len(path), *[1] * (-axis - 1), *chosen.shape[1:])}
-
-    def sample_paths(
-        self, model: "Model", values: Values, batch: Batch, n_paths: int
-    ) -> np.ndarray:
-        return self._states(model, values, batch).sample_paths(n_paths)
-
-    def pointwise(
-        self, model: "Model", values: Values, batch: Batch, n_particles: int
-    ) -> np.ndarray:
-        return self._states(model, values, batch).pointwise().cpu().numpy()[None]
-
-    def simulate(self, model: "Model", values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
-        trace, x = simulated(self.equivalent(model), values, batch)
-        chains = [
-            s.distribution for s in trace.of("data") if isinstance(s.distribution, HiddenChain)
-        ]
-        enumerated = trace.of("enumerated")
-        if chains and chains[0].states is not None:
-            states = chains[0].states
-        elif enumerated and state_site(trace).value.shape == (len(x),):
-            states = state_site(trace).value
-        else:  # A draw of the states given the drawn samples completes a joint draw.
-            path = self.sample_paths(model, values | trace.values("global"), replace(batch, x=x), 1)
-            states = torch.as_tensor(path[0])
-        return x, torch.nn.functional.one_hot(states.long(), model.n_states)
-
-    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments | None:
-        found = self._states(model, values, batch).moments()
-        covers_samples = found is not None and found[0].shape == (
-            model.n_states,
-            batch.data.n_channels,
-        )
-        return found if covers_samples else None

@@ -1,6 +1,4 @@
-"""Results and training for a model with one time course for power and another for correlation."""
-
-from typing import TYPE_CHECKING, cast
+"""Results for a model with one time course for power and another for correlation."""
 
 import numpy as np
 import torch
@@ -10,14 +8,10 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.emissions.modes import FactoredGaussian, pair_log_densities, shares
 from pyrodyn.latents.amortised import Amortised
+from pyrodyn.latents.base import LatentModel
 from pyrodyn.latents.marginalisation import Moments
 from pyrodyn.latents.particle_filter import Likelihood
 from pyrodyn.tracing.trace import ModelTrace, Values
-from pyrodyn.training.base import AmortisedTraining
-from pyrodyn.training.starts import factorial_em
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
 
 
 def _factored(trace: ModelTrace) -> FactoredGaussian:
@@ -37,10 +31,10 @@ class PowerAndCorrelation(Amortised):
     def __init__(self, n_correlation_modes: int) -> None:
         self.n_correlation_modes = n_correlation_modes
 
-    def stated_time_course(self, model: "Model", trace: ModelTrace) -> Tensor:
+    def stated_time_course(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         return _factored(trace).alpha
 
-    def decode(self, model: "Model", values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
+    def decode(self, model: LatentModel, values: Values, batch: Batch) -> tuple[np.ndarray, ...]:
         found = _factored(ModelTrace(model, batch, values | self.estimate(model, values, batch)))
         alpha, beta = (part.double().cpu().numpy() for part in (found.alpha, found.beta))
         return alpha, alpha.argmax(1), beta
@@ -54,19 +48,19 @@ class PowerAndCorrelation(Amortised):
         return held
 
     @torch.no_grad()
-    def evidence(self, model: "Model", values: Values, batch: Batch) -> Tensor:
-        """How far each mode's best pairing is behind the best pair: the power modes, then the others."""
+    def evidence(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
+        """Each mode's log density in its best pairing: the power modes, then the correlation modes."""
         found = _factored(ModelTrace(model, batch, values))
         table = pair_log_densities(batch.observed, found.means, found.scales, found.correlations)
         return torch.cat([table.amax(2), table.amax(1)], 1)
 
-    def moments(self, model: "Model", values: Values, batch: Batch) -> Moments:
+    def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments:
         found = _factored(ModelTrace(model, batch, values))
         return found.means, found.scales[:, :, None] * found.correlations.mean(0) * found.scales[
             :, None
         ]
 
-    def _likelihood(self, model: "Model", values: Values, batch: Batch) -> Likelihood:
+    def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
         trace = ModelTrace(model, batch, values)
         found, logits = _factored(trace), trace.of("local")[0].value
         sizes = [found.alpha.shape[1], found.beta.shape[1]]
@@ -81,19 +75,3 @@ class PowerAndCorrelation(Amortised):
             return found.log_density(x, alpha, beta)[0]
 
         return from_kernel
-
-
-class FactorialTraining(AmortisedTraining):
-    """Starts from two Markov chains side by side, fitted by EM."""
-
-    def __init__(self, n_steps: int, learning_rate: float) -> None:
-        self.n_steps = n_steps
-        self.learning_rate = learning_rate
-
-    def first_values(
-        self, model: "Model", batch: Batch, rng: np.random.Generator, at_random: bool
-    ) -> Values:
-        sizes = [model.n_states, cast(PowerAndCorrelation, model.latents).n_correlation_modes]
-        learn_mean = getattr(model.observation, "learn_mean", True)
-        with torch.no_grad():
-            return factorial_em.fitted(batch, sizes, learn_mean, rng, at_random)

@@ -16,6 +16,7 @@ from pyrodyn.distributions.chains.hidden import HiddenChain
 from pyrodyn.distributions.chains.reference import VaryingChain
 from pyrodyn.distributions.enumerated import Selected
 from pyrodyn.latents.stepper import Stepper
+from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import ModelTrace, TracedSite
 
 Moments = tuple[Tensor, Tensor]
@@ -267,7 +268,7 @@ def state_site(trace: ModelTrace) -> TracedSite:
     sizes = [len(site.distribution.enumerate_support(expand=False)) for site in sites]
     fitting = [site for site, size in zip(sites, sizes) if size == trace.n_states] or sites[:1]
     if len(fitting) > 1:
-        fitting = [site for site in fitting if site.name == "states"]
+        fitting = [site for site in fitting if convention(site.name).holds_states]
     if not fitting:
         raise InputError(
             f"The sites {sites[0].name!r} and {sites[1].name!r} could each be the states. "

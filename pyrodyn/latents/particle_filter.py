@@ -19,7 +19,7 @@ from torch.distributions import Normal
 
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import spans
-from pyrodyn.distributions.recurrent import NetworkState, Recurrent, normal_from
+from pyrodyn.distributions.recurrent import Network, NetworkState, Recurrent, normal_from
 from pyrodyn.kernels.resample import resample
 
 # (rows, the network's (sequence, particle, any) outputs) -> the children's values, as
@@ -107,6 +107,45 @@ def _primed(prior: Recurrent, blocks: np.ndarray, past: Past) -> tuple[Tensor, N
     return torch.cat(outputs)[order], select(_joined(states), order)
 
 
+class ParticleFilters:
+    """Particle filters side by side: for each of some sequences, one of each of these `sizes`.
+
+    `outputs` and `state` are the prior network's, before each sequence's first sample. At each
+    step the caller proposes and weighs children from the `predictions`, and then calls `advance`.
+    """
+
+    def __init__(
+        self, network: Network, outputs: Tensor, state: NetworkState, sizes: np.ndarray
+    ) -> None:
+        self._network, self._outputs, self._state = network, outputs, state
+        self._edges = spans.bounds(sizes)
+        self.log_weights = np.tile(np.repeat(-np.log(sizes), sizes), (len(outputs), 1))
+        # Particles with one history share one of the network's rows.
+        rows = torch.arange(len(outputs), device=outputs.device)
+        self._owners = rows.repeat_interleave(int(sizes.sum()))
+
+    def predictions(self, count: int) -> Tensor:
+        """The network's (sequence, particle, any) outputs, for the first `count` sequences."""
+        total = int(self._edges[-1])
+        return self._outputs.index_select(0, self._owners[: count * total]).view(count, total, -1)
+
+    def advance(self, children: Tensor, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the next particles among (sequence, particle, child, state) `children`.
+
+        `log_weights` are the children's incremental weights. The results are each (sequence,
+        filter)'s increment of the log likelihood, and the flat index of each chosen child.
+        """
+        uniforms = torch.rand(len(children), len(self._edges) - 1, dtype=torch.float64).numpy()
+        increments, survivors = resample(log_weights, self.log_weights, self._edges, uniforms)
+        chosen, heirs = torch.from_numpy(survivors).unique_consecutive(return_inverse=True)
+        chosen = chosen.to(children.device)
+        state = select(self._state, self._owners[chosen // children.shape[2]])
+        values = children.flatten(0, 2).index_select(0, chosen)
+        self._outputs, self._state = self._network(values[:, None], state)
+        self._owners = heirs.to(children.device)
+        return increments, survivors
+
+
 def filter_batch(
     prior: Recurrent, children: Children, n_particles: int, past: Past | None = None
 ) -> np.ndarray:
@@ -116,8 +155,7 @@ def filter_batch(
     """
     batch, device = prior.batch, prior.batch.data.mean.device
     sizes = np.array([n_particles] + [n_particles // N_SMALL] * N_SMALL)
-    edges, total = spans.bounds(sizes), int(sizes.sum())
-    at_once = max(1, _ROWS // total)
+    at_once = max(1, _ROWS // int(sizes.sum()))
     length = max(_SHORTEST_BLOCK, -(-batch.n_samples // at_once)) if past else batch.n_samples
     past = past or Past(torch.zeros(0, prior.event_shape[1], dtype=torch.float32, device=device), 0)
     increments = np.empty((batch.n_samples, len(sizes)))
@@ -126,26 +164,14 @@ def filter_batch(
         for group in np.array_split(blocks, -(-len(blocks) // at_once)):
             origins, starts, stops = group.T
             first_scored = starts + _WARM_UP * (starts > origins)
-            log_weights = np.tile(np.repeat(-np.log(sizes), sizes), (len(group), 1))
-            outputs, state = _primed(prior, group, past)
-            # Particles with one history share one of the network's rows.
-            owners = torch.arange(len(group), device=device).repeat_interleave(total)
+            filters = ParticleFilters(prior.network, *_primed(prior, group, past), sizes)
             for step in range(stops[0] - starts[0]):
                 count = int(np.sum(starts + step < stops))  # the shorter blocks have ended
                 rows = starts[:count] + step
-                predictions = outputs.index_select(0, owners[: count * total]).reshape(
-                    count, total, -1
-                )
+                predictions = filters.predictions(count)
                 options, weights = children(torch.as_tensor(rows, device=device), predictions)
-                uniforms = torch.rand(count, len(sizes), dtype=torch.float64).numpy()
-                found, survivors = resample(weights.cpu().numpy(), log_weights, edges, uniforms)
+                found, _ = filters.advance(options, weights.cpu().numpy())
                 is_scored = rows >= first_scored[:count]
                 increments[rows[is_scored]] = found[is_scored]
-                chosen, heirs = (
-                    torch.from_numpy(survivors).to(device).unique_consecutive(return_inverse=True)
-                )
-                state, owners = select(state, owners[chosen // weights.shape[2]]), heirs
-                values = options.flatten(0, 2).index_select(0, chosen)
-                outputs, state = prior.network(values[:, None], state)
                 bar.update(int(is_scored.sum()))
     return increments.T

@@ -7,12 +7,12 @@ only steers the particles: their weights correct for it, so the draws tend to th
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn.distributions.recurrent import NetworkState, RecurrentCategorical
+from pyrodyn.distributions.recurrent import RecurrentCategorical
 from pyrodyn.kernels import chain
-from pyrodyn.kernels.resample import resample
-from pyrodyn.latents.particle_filter import select
+from pyrodyn.latents.particle_filter import ParticleFilters
 
 _ROWS = 4096  # particles in flight
 _HISTORY = 2**27  # particles times samples
@@ -62,6 +62,47 @@ def _look_ahead(table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarra
     return ahead - ahead.max(axis=1, keepdims=True)
 
 
+def _fresh_filters(
+    prior: RecurrentCategorical, count: int, n_particles: int
+) -> tuple[ParticleFilters, Tensor]:
+    """Filters at the start of `count` sequences, and each particle's child in every state."""
+    one_hot = torch.eye(prior.event_shape[1], device=prior.batch.data.mean.device)
+    outputs, state = prior.network(one_hot.new_zeros(count, 1, len(one_hot)), None)
+    filters = ParticleFilters(prior.network, outputs, state, np.array([n_particles]))
+    return filters, one_hot.repeat(count, n_particles, 1, 1)
+
+
+def _smooth(
+    prior: RecurrentCategorical,
+    table: np.ndarray,
+    ahead: np.ndarray,
+    rows: np.ndarray,
+    n_particles: int,
+) -> tuple[np.ndarray, float]:
+    """A path for each of some sequences of (sequence, time) `rows`, and their log likelihood."""
+    count, n_states = len(rows), table.shape[1]
+    filters, every = _fresh_filters(prior, count, n_particles)
+    promised = np.zeros((count, n_particles, 1))  # the look-ahead that is already in the weights
+    history, log_likelihood = [], 0.0
+    for now in rows.T:
+        log_prior = filters.predictions(count).log_softmax(-1).cpu().numpy()
+        weights = log_prior + (table[now] + ahead[now])[:, None] - promised
+        increments, chosen = filters.advance(every, weights)
+        promised = np.take_along_axis(ahead[now], chosen.reshape(count, -1) % n_states, 1)[
+            ..., None
+        ]
+        history.append(chosen.astype(np.int32))
+        log_likelihood += float(increments.sum())
+
+    # Draw one particle of each filter by its weight, and trace its ancestors back.
+    last = torch.multinomial(torch.from_numpy(filters.log_weights).softmax(1), 1).numpy()
+    particles, states = n_particles * np.arange(count) + last[:, 0], []
+    for chosen in reversed(history):
+        particles, state = np.divmod(chosen[particles], n_states)
+        states.append(state)
+    return np.column_stack(states[::-1]), log_likelihood
+
+
 @torch.no_grad()
 def particle_paths(
     table: np.ndarray, prior: RecurrentCategorical, n_paths: int, n_particles: int
@@ -81,11 +122,11 @@ def particle_paths(
             at_once = max(1, min(_ROWS, _HISTORY // rows.shape[1]) // n_particles)
             for first in range(0, len(rows), at_once):
                 own = slice(first, first + at_once)
-                filters = _Filters(prior, len(rows[own]), n_particles)
-                for now in rows[own].T:
-                    total += filters.step(table[now], ahead[now])
-                    bar.update(len(now))
-                paths[owners[own, None], rows[own]] = filters.traced_back()
+                paths[owners[own, None], rows[own]], log_likelihood = _smooth(
+                    prior, table, ahead, rows[own], n_particles
+                )
+                total += log_likelihood
+                bar.update(rows[own].size)
     return paths, total / n_paths
 
 
@@ -98,59 +139,10 @@ def particle_predictions(
     with progress_bar(None, "Filtering", delay=5, total=len(table)) as bar:
         for sequences in prior.batch.by_length():
             for rows in sequences.split(max(1, _ROWS // n_particles)):
-                filters = _Filters(prior, len(rows), n_particles, keeps_history=False)
+                filters, every = _fresh_filters(prior, len(rows), n_particles)
                 for now in rows.cpu().numpy().T:
-                    filters.step(table[now], np.zeros_like(table[now]))
-                    predicted[now] = filters.predicted
+                    log_prior = filters.predictions(len(now)).log_softmax(-1).cpu().numpy()
+                    predicted[now] = np.exp(log_prior + filters.log_weights[..., None]).sum(axis=1)
+                    filters.advance(every, log_prior + table[now, None])
                     bar.update(len(now))
     return predicted
-
-
-class _Filters:
-    """Particle filters side by side, and the child that each particle chose at each step.
-
-    Without that history, `predicted` has each filter's probabilities of the latest sample's state,
-    from before it was seen.
-    """
-
-    def __init__(
-        self, prior: RecurrentCategorical, count: int, n_particles: int, keeps_history: bool = True
-    ) -> None:
-        self._keeps_history = keeps_history
-        self._network = prior.network
-        self._n_states = n_states = prior.event_shape[1]
-        self._edges = np.array([0, n_particles])
-        self._log_weights = np.full((count, n_particles), -np.log(n_particles))
-        self._promised = np.zeros((count, n_particles, 1))  # the look-ahead already in the weights
-        self._one_hot = torch.eye(n_states, device=prior.batch.data.mean.device)[:, None]
-        self._inputs = self._one_hot.new_zeros(count * n_particles, 1, n_states)
-        self._state: NetworkState = None
-        self._history: list[np.ndarray] = []
-
-    def step(self, log_likelihood: np.ndarray, ahead: np.ndarray) -> float:
-        """Take in a sample of each sequence, and return what it adds to the log likelihood."""
-        count, n_particles = self._log_weights.shape
-        outputs, state = self._network(self._inputs, self._state)
-        log_prior = outputs.log_softmax(-1).view(count, n_particles, -1).cpu().numpy()
-        if not self._keeps_history:
-            self.predicted = np.exp(log_prior + self._log_weights[..., None]).sum(axis=1)
-        children = log_prior + (log_likelihood + ahead)[:, None] - self._promised
-        uniforms = torch.rand(count, 1, dtype=torch.float64).numpy()
-        increments, chosen = resample(children, self._log_weights, self._edges, uniforms)
-        parents, states = np.divmod(chosen, self._n_states)
-        self._promised = ahead[parents // n_particles, states].reshape(count, -1, 1)
-        self._inputs = self._one_hot[torch.from_numpy(states)]
-        self._state = select(state, torch.from_numpy(parents).to(outputs.device))
-        if self._keeps_history:
-            self._history.append(chosen.astype(np.int32))
-        return float(increments.sum())
-
-    def traced_back(self) -> np.ndarray:
-        """The (filter, time) history of one particle of each filter, drawn by its weight."""
-        count, n_particles = self._log_weights.shape
-        last = torch.multinomial(torch.from_numpy(self._log_weights).softmax(1), 1).numpy()
-        particles, states = n_particles * np.arange(count) + last[:, 0], []
-        for chosen in reversed(self._history):
-            particles, now = np.divmod(chosen[particles], self._n_states)
-            states.append(now)
-        return np.column_stack(states[::-1])

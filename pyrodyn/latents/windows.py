@@ -1,69 +1,28 @@
-"""Data as windows' scatter matrices, and results per window put back on the samples."""
+"""Results for a model that has one state for each window, put back on the samples."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
-from pyrodyn.core.model import Model
-from pyrodyn.data import scatter, spans
-from pyrodyn.data.batch import Batch, Summary
-from pyrodyn.data.layout import Layout
+from pyrodyn.data import spans
+from pyrodyn.data.batch import Batch
+from pyrodyn.data.windows import WindowLayout
 from pyrodyn.distributions import Scatter, Wishart, expected
 from pyrodyn.distributions.enumerated import scatter_predictive
-from pyrodyn.latents.base import Discrete
+from pyrodyn.latents.base import LatentModel
+from pyrodyn.latents.discrete import Discrete
 from pyrodyn.latents.marginalisation import Moments, States
 from pyrodyn.tracing.simulation import require_any_recording
 from pyrodyn.tracing.trace import ModelTrace, PartialTrace, Values
-from pyrodyn.training.base import Schedule, Training, epochs_for
-from pyrodyn.training.starts import kmeans
 
-Taper = str | tuple[object, ...] | Sequence[float] | np.ndarray
-_VALUES_AT_ONCE = 2**21  # of scatter matrices, while they are computed
 _VALUES_PER_BLOCK = 2**23  # of scatter matrices, while they are decoded or scored
-_WINDOWS_PER_STEP = 2000
-
-
-def taper_weights(shape: Taper, length: int) -> np.ndarray:
-    """Positive weights for a window. A named taper loses its end points if they are zero."""
-    try:
-        if isinstance(shape, str) and shape == "boxcar":
-            return np.ones(length)
-        if isinstance(shape, str | tuple):
-            from scipy.signal import get_window
-
-            weights = get_window(shape, length, fftbins=False)
-            return weights if weights[0] > 1e-9 else get_window(shape, length + 2, False)[1:-1]
-        weights = np.array(shape, float)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"Unknown taper {shape!r}. Use a name such as 'hann', or weights."
-        ) from error
-    if (
-        weights.shape != (length,)
-        or not np.all((weights >= 0) & np.isfinite(weights))
-        or not weights.any()
-    ):
-        raise InputError(f"taper needs {length} weights, none negative and not all zero.")
-    return np.maximum(weights, 1e-12 * weights.max())
-
-
-def _scatter(x: Tensor, windows: np.ndarray, weights: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Each window's weighted sum of x x', and the sum of its weights."""
-    matrices = x.new_empty(len(windows), x.shape[1], x.shape[1], dtype=torch.float64)
-    for which, rows in spans.by_length(windows):
-        root = torch.as_tensor(np.sqrt(weights[: rows.shape[1], None]), device=x.device)
-        n_parts = 1 + len(which) * x.shape[1] ** 2 // _VALUES_AT_ONCE
-        for part in np.array_split(np.arange(len(which)), n_parts):
-            samples = x[rows[part]] * root
-            matrices[which[part]] = samples.mT @ samples
-    sums = np.cumsum(weights)[spans.lengths(windows) - 1]
-    return matrices, torch.as_tensor(sums, device=x.device)
 
 
 def _blend(windows: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -81,73 +40,14 @@ def _nearest(windows: np.ndarray) -> np.ndarray:
     return np.searchsorted(edges, np.arange(windows[-1, 1]), side="right")
 
 
-class WindowLayout(Layout):
-    """The program sees (window, channel, channel) scatter matrices, and ``batch.extras["dof"]``.
-
-    Each window is a sequence of the batch. `weights` are the taper, and `step` is the distance
-    between windows.
-    """
-
-    unit = "window"
-    reads_scatter = True
-
-    def __init__(self, weights: np.ndarray, step: int | None = None) -> None:
-        self.weights = weights
-        self.length = len(weights)
-        self.step = step or self.length
-        if self.step != self.length or np.any(weights != 1):
-            self.caveat = "overlapping or tapered windows do not count each sample once"
-
-    def pieces(self, segments: np.ndarray, length: int | None = None) -> np.ndarray:
-        return spans.cut(segments, self.length, self.step)
-
-    def independent_spans(self, segments: np.ndarray) -> np.ndarray:
-        return spans.cut(segments, self.length)
-
-    def collate(self, batch: Batch) -> Batch:
-        return self.windowed(batch, spans.from_bounds(batch.bounds))
-
-    def collate_segments(self, batch: Batch) -> Batch:
-        return self.windowed(batch, self.pieces(spans.from_bounds(batch.bounds)))
-
-    def windowed(self, batch: Batch, windows: np.ndarray) -> Batch:
-        """Some spans of a batch's samples, as the program sees them."""
-        if batch.data.from_scatter:
-            matrices, dof = scatter.unpack(batch.observed[windows[:, 0]])
-        else:
-            matrices, dof = _scatter(batch.observed, windows, self.weights)
-        sequence = np.searchsorted(batch.bounds, windows[:, 0], side="right") - 1
-        return replace(
-            batch,
-            x=matrices.contiguous(),
-            bounds=spans.bounds(spans.lengths(windows)),
-            recording=batch.recording[sequence],
-            opens=batch.opens[sequence],
-            history=batch.history[sequence],
-            extras={"dof": dof},
-            covariates=batch.covariates.rows(windows.sum(axis=1) // 2),
-        )
-
-    def values_per_piece(self, n_channels: int) -> int:
-        return n_channels**2
-
-    def placeholder(self, data: Summary, lags: int) -> Batch:
-        extras = {"dof": data.mean.new_ones(1)}
-        return replace(Batch.empty(data, 1, 0), x=data.covariance[None], extras=extras)
-
-    def moment_matched(self, data: Summary, continuous: bool) -> Batch:
-        x = data.second_moment(centred=False)[None]
-        return replace(self.placeholder(data, 0), x=x, scale=data.n_samples)
-
-
-def _layout(model: Model, scoring: bool) -> WindowLayout:
+def _layout(model: LatentModel, scoring: bool) -> WindowLayout:
     """The model's own windows; for scoring, plain ones that count each sample once."""
-    assert isinstance(model.layout, WindowLayout)
-    return WindowLayout(np.ones(model.layout.length)) if scoring else model.layout
+    own = cast(WindowLayout, model.layout)
+    return WindowLayout(np.ones(own.length)) if scoring else own
 
 
 def _over_windows(
-    model: Model, batch: Batch, task: Callable[[Batch], np.ndarray], scoring: bool = False
+    model: LatentModel, batch: Batch, task: Callable[[Batch], np.ndarray], scoring: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The windows of a batch of segments, and the task's results for them, a block at a time."""
     layout = _layout(model, scoring)
@@ -159,7 +59,7 @@ def _over_windows(
 
 
 def _sample_densities(
-    model: Model, batch: Batch, density: Callable[[Batch], np.ndarray]
+    model: LatentModel, batch: Batch, density: Callable[[Batch], np.ndarray]
 ) -> np.ndarray:
     """Each window's log density, divided among its samples, as (1, time).
 
@@ -194,35 +94,45 @@ class WindowStates(Discrete):
         self.closed_form = closed_form
 
     def _over(
-        self, model: Model, values: Values, batch: Batch, task: Callable[[States], np.ndarray]
+        self, model: LatentModel, values: Values, batch: Batch, task: Callable[[States], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         return _over_windows(model, batch, lambda b: task(self._states(model, values, b)))
 
-    def decode(self, model: Model, values: Values, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def decode(
+        self, model: LatentModel, values: Values, batch: Batch
+    ) -> tuple[np.ndarray, np.ndarray]:
         windows, probabilities = self._over(model, values, batch, lambda states: states.decode()[0])
         courses = _blend(windows, probabilities, _layout(model, False).weights)
         return courses, courses.argmax(1)
 
-    def sample_paths(self, model: Model, values: Values, batch: Batch, n_paths: int) -> np.ndarray:
+    def sample_paths(
+        self, model: LatentModel, values: Values, batch: Batch, n_paths: int
+    ) -> np.ndarray:
         windows, paths = self._over(model, values, batch, lambda s: s.sample_paths(n_paths).T)
         return paths[_nearest(windows)].T
 
-    def score_method(self, model: Model, values: Values, batch: Batch, n_particles: int) -> str:
+    def score_method(
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
+    ) -> str:
         return "closed form"
 
-    def pointwise(self, model: Model, values: Values, batch: Batch, n_particles: int) -> np.ndarray:
+    def pointwise(
+        self, model: LatentModel, values: Values, batch: Batch, n_particles: int
+    ) -> np.ndarray:
         def density(windows: Batch) -> np.ndarray:
             return self._states(model, values, windows).pointwise().cpu().numpy()
 
         return _sample_densities(model, batch, density)
 
-    def predictive(self, model: Model, posterior: object) -> Callable[[Batch], np.ndarray] | None:
+    def predictive(
+        self, model: LatentModel, posterior: object
+    ) -> Callable[[Batch], np.ndarray] | None:
         q = getattr(getattr(posterior, "factors", {}).get("precision"), "q", None)
         if not self.closed_form or not isinstance(q, Wishart):
             return None
         return partial(_integrated, model, posterior.centre(), q)  # type: ignore[attr-defined]
 
-    def simulate(self, model: Model, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
+    def simulate(self, model: LatentModel, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
         sizes = spans.lengths(model.layout.independent_spans(spans.from_bounds(batch.bounds)))
         dof = torch.as_tensor(sizes).to(batch.data.mean)
         windows = replace(
@@ -247,7 +157,7 @@ class WindowStates(Discrete):
         states = likelihood.states.repeat_interleave(dof.long())
         return samples[inside], torch.nn.functional.one_hot(states, model.n_states)
 
-    def moments(self, model: Model, values: Values, batch: Batch) -> Moments | None:
+    def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments | None:
         likelihood = _likelihood(ModelTrace(model, batch, values))
         if likelihood is None:
             return None
@@ -255,7 +165,7 @@ class WindowStates(Discrete):
         return torch.zeros_like(covariances[:, 0]), covariances
 
 
-def _integrated(model: Model, centre: Values, q: Wishart, batch: Batch) -> np.ndarray:
+def _integrated(model: LatentModel, centre: Values, q: Wishart, batch: Batch) -> np.ndarray:
     """Each window's density with the precisions integrated out, mixed by the mean weights."""
     trace = ModelTrace(model, model.layout.placeholder(batch.data, 0), centre)
     log_weights = expected.expect_log(trace.sites["weights"].value)
@@ -265,26 +175,3 @@ def _integrated(model: Model, centre: Values, q: Wishart, batch: Batch) -> np.nd
         return each.logsumexp(1).cpu().numpy()
 
     return _sample_densities(model, batch, density)
-
-
-class WindowTraining(Training):
-    """Starts from k-means on the scatter matrices. `one_state` makes the static model."""
-
-    def __init__(self, one_state: Callable[[], Model]) -> None:
-        self.one_state = one_state
-
-    def schedule(self, model: Model, n_samples: int) -> Schedule:
-        layout = _layout(model, False)
-        n_epochs = epochs_for(500, _WINDOWS_PER_STEP, math.ceil(n_samples / layout.step))
-        return Schedule(n_epochs, _WINDOWS_PER_STEP, layout.length, 0.02)
-
-    def guesses(self, model: Model, batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
-        return kmeans.for_windows(batch, model.n_states, rng)
-
-    def split_merge(
-        self, model: Model, values: Values, batch: Batch, rng: np.random.Generator
-    ) -> None:
-        return None
-
-    def static(self, model: Model) -> Model:
-        return self.one_state()

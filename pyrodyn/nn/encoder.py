@@ -153,6 +153,11 @@ class Encoder(nn.Module):
         return (total[:, :-1] / total[:, -1:]).unflatten(0, (count, length))
 
 
+def encoders_in(networks: nn.Module) -> list[Encoder]:
+    """The encoders among some networks, at any depth."""
+    return [network for network in networks.modules() if isinstance(network, Encoder)]
+
+
 def _whitening(data: Summary) -> Tensor:
     """The symmetric whitening of the correlations. A channel that never varies gets zero."""
     scale = data.variance.sqrt().clamp(min=1e-100)

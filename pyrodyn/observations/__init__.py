@@ -1,7 +1,8 @@
 """Observation models: what the data look like in each state."""
 
 from pyrodyn.observations.autoregressive import Autoregressive
-from pyrodyn.observations.base import Observation
+from pyrodyn.observations.base import Context, Observation
+from pyrodyn.observations.categorical import Categorical
 from pyrodyn.observations.gaussian import Gaussian, StudentT
 from pyrodyn.observations.hierarchical import HierarchicalGaussian
 from pyrodyn.observations.partial import IncompleteGaussian, PartlyKnown
@@ -10,6 +11,8 @@ from pyrodyn.observations.regression import Regression
 
 __all__ = [
     "Autoregressive",
+    "Categorical",
+    "Context",
     "Gaussian",
     "HierarchicalGaussian",
     "IncompleteGaussian",

@@ -6,11 +6,10 @@ from torch.distributions import Distribution
 
 from pyrodyn._utils.validation import require_int
 from pyrodyn.data.batch import Context, Summary
-from pyrodyn.distributions import Wishart
 from pyrodyn.distributions.conjugate import Normal
 from pyrodyn.distributions.emissions.gaussian import StateAutoregression
+from pyrodyn.models import defaults
 from pyrodyn.observations.base import Observation, Parameters
-from pyrodyn.observations.gaussian import sample_mean
 
 
 class Autoregressive(Observation):
@@ -34,11 +33,10 @@ class Autoregressive(Observation):
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         past = data.lag_covariance + 1e-6 * data.lag_covariance.diagonal().diag_embed()
         rows = Normal(torch.zeros_like(past[0]), past / data.variance[:, None, None])
-        noise = Wishart(data.n_channels + 2, data.second_moment(self.learn_mean) / 10)
         return {
             "coefficients": pyro.sample("coefficients", rows.expand([n_states, data.n_channels])),
-            "precision": pyro.sample("precision", noise.expand([n_states])),
-            "mean": sample_mean(n_states, data, self.learn_mean),
+            "precision": defaults.precision([n_states], data.second_moment(self.learn_mean)),
+            "mean": defaults.mean(n_states, data, self.learn_mean),
         }
 
     def distribution(self, parameters: Parameters, context: Context) -> Distribution:

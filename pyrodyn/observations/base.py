@@ -25,11 +25,19 @@ class Observation(Part):
         False for counts. A flat stretch is then data rather than a gap.
     keeps_incomplete : bool
         Whether samples that lack some channels are kept. ``context.covariates.missing`` marks those.
+    learn_mean : bool
+        False if every state has a mean of zero. The starts then look at covariances alone.
     """
 
     lags = 0
     continuous = True
     keeps_incomplete = False
+    learn_mean = True
+
+    # Provisional: what the shipped models and the baseline ask before they accept a part.
+    can_mix = False  # DyNeMo can mix its states' means and covariances
+    is_full_gaussian = False  # each state is a Gaussian with a full covariance of its own
+    needs_only_moments = False  # one state can be fitted from the data's mean and covariance
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         """Draw the parameters with ``pyro.sample`` and return them by name.

@@ -7,8 +7,8 @@ from pyrodyn._utils.validation import positive
 from pyrodyn.data.batch import Context, Summary
 from pyrodyn.distributions import Wishart, expected
 from pyrodyn.distributions.emissions.gaussian import GaussianByRecording
+from pyrodyn.models import defaults
 from pyrodyn.observations.base import Observation, Parameters
-from pyrodyn.observations.gaussian import sample_mean
 
 
 class HierarchicalGaussian(Observation):
@@ -39,7 +39,7 @@ class HierarchicalGaussian(Observation):
         return {
             "own": pyro.sample("recording_precision", around),
             "group": expected.inverse(covariance.detach()),  # never used in training
-            "mean": sample_mean(n_states, data, self.learn_mean),
+            "mean": defaults.mean(n_states, data, self.learn_mean),
         }
 
     def distribution(self, parameters: Parameters, context: Context) -> Distribution:

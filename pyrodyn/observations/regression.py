@@ -10,8 +10,9 @@ from torch.distributions import Distribution
 from pyrodyn._utils.validation import names_from
 from pyrodyn.data import limits
 from pyrodyn.data.batch import Context, Summary
-from pyrodyn.distributions import PrecisionNormal, StateRegression, Wishart
+from pyrodyn.distributions import PrecisionNormal, StateRegression
 from pyrodyn.distributions.expected import inverse
+from pyrodyn.models import defaults
 from pyrodyn.observations.base import Observation, Parameters
 
 
@@ -52,8 +53,7 @@ class Regression(Observation):
             f"A regression of {size} channels on {len(scales)} columns",
             "Use fewer covariates, or fewer channels (prepare.PCA).",
         )
-        noise = Wishart(size + 2, data.second_moment(self.learn_mean) / 10)
-        precision = pyro.sample("precision", noise.expand([n_states]))
+        precision = defaults.precision([n_states], data.second_moment(self.learn_mean))
         spread = torch.kron(certainty.diag_embed(), inverse(data.covariance).contiguous())
         prior = PrecisionNormal(torch.zeros_like(spread[0]), spread).expand([n_states])
         weights = pyro.sample("regression", prior)

@@ -33,6 +33,7 @@ class ShardContents:
     lag_moments: Moments
     amplitudes: list[float]
     counts_only: bool
+    maximum: np.ndarray
     checksums: list[int]
     notes: list[Note]
     ranks: dict[str, int]  # of the unprepared recordings, in training data
@@ -166,6 +167,7 @@ def _prepare(
             past,
             amplitudes,
             counts,
+            x.max(axis=0, initial=0) if counts else np.full(x.shape[1], np.nan),
             checksums,
             notes,
             ranks,
@@ -238,7 +240,8 @@ class Samples:
         )
         mean, covariance, lagged = (torch.as_tensor(array, device=device) for array in arrays)
         sizes = (round(self.moments.count), len(self.timelines))
-        return Summary(*sizes, mean, covariance, lagged, self.from_scatter, self._coding)
+        maximum = mean.new_tensor(np.max([part.maximum for part in self.contents], axis=0))
+        return Summary(*sizes, mean, covariance, lagged, self.from_scatter, self._coding, maximum)
 
     def segments(self, skip: int) -> np.ndarray:
         """Every segment as a piece, without its first `skip` rows."""

@@ -11,17 +11,17 @@ from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.tracing.trace import PartialTrace, Values
 
 
-def require_suitable(
-    fitted: FittedModel, samples: Samples, known: list[str], scoring: bool
-) -> None:
-    """`known` are the training recordings' identities. Scores need the side sites too."""
+def require_suitable(fitted: FittedModel, samples: Samples, scoring: bool) -> None:
+    """Raise if the program cannot describe these samples. A score needs its auxiliary sites too."""
     model, site_roles = fitted.model, fitted.model.site_roles
     needy = [
         name
         for name in site_roles.needs_recording
         if scoring or name not in site_roles.auxiliary_sites
     ]
-    strangers = [timeline.name for timeline in samples.timelines if timeline.identity not in known]
+    strangers = [
+        timeline.name for timeline in samples.timelines if timeline.identity not in fitted.known
+    ]
     if needy and strangers:
         raise InputError(
             f"The site {needy[0]!r} indexes by batch.recording, which is -1 for {listing(strangers)}: "

@@ -10,15 +10,13 @@ import numpy as np
 import pyro
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, FitWarning, InputError, users_level
-from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.errors import FitWarning, InputError, users_level
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
-from pyrodyn.data import Dataset, checks, spans
+from pyrodyn.data import Dataset, spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
-from pyrodyn.prepare.preparation import Groups
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results import decoding, fisher, forecast, transitions
 from pyrodyn.results.check_data import require_suitable
@@ -86,30 +84,10 @@ class Fit:
         timelines, channels = record.decoded.timelines, record.facts["prepared_channels"]
         names = [timeline.name for timeline in timelines]
         self._labeller = Labeller(self.model, fitted.example, channels, names, timelines[0].rate)
-        self._known = [timeline.identity for timeline in timelines]
-
-    def _data(self, data: object) -> Dataset:
-        if data is not None:
-            data = self._preparation.conform(data)
-            if data[0].is_scatter != self._summary.from_scatter:
-                raise InputError(
-                    "Give scatter matrices if, and only if, the fit was trained on them."
-                )
-            return data
-        if self._fitted.training is None:
-            raise InputError("A saved fit does not hold its training data. Pass the data.")
-        return self._fitted.training
-
-    def _prepare(self, data: object, client: object = None) -> Samples:
-        groups = Groups(self._data(data), executor_for(client), self.model.site_roles.grouping)
-        samples = Samples(groups, self._preparation, self.model.observation.lags, self._known, True)
-        for note in checks.scale_advice(samples.moments, self._summary.variance.cpu().numpy()):
-            warnings.warn(note, DataWarning, stacklevel=users_level())
-        return samples
 
     def _samples(self, data: object, client: object = None) -> Samples:
-        samples = self._prepare(data, client)
-        require_suitable(self._fitted, samples, self._known, scoring=False)
+        samples = self._fitted.prepare(data, client)
+        require_suitable(self._fitted, samples, scoring=False)
         return samples
 
     def _apply(
@@ -295,8 +273,8 @@ class Fit:
         Score
             Its ``total`` and ``per_sample`` are in nats. Higher is better.
         """
-        samples = self._prepare(data, client)
-        found = self._score(samples, self.model.observation.lags, parameters, n_particles, seed)
+        samples = self._fitted.prepare(data, client)
+        found = scoring.score(self._fitted, samples, samples.lags, parameters, n_particles, seed)
         if parameters == "posterior" and found.bias > max(1, 2 * abs(found.quadrupling_change)):
             message = (
                 f"This score may be {found.bias:.0f} nats too low: a few posterior draws carry all "
@@ -304,23 +282,6 @@ class Fit:
             )
             warnings.warn(message, FitWarning, stacklevel=users_level())
         return found
-
-    def _score(
-        self, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
-    ) -> scoring.Score:
-        require_suitable(self._fitted, samples, self._known, scoring=True)
-        average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
-        if average and self._posterior.is_point:
-            message = (
-                "This fit's point estimates were plugged in. To average, use guide='conjugate'."
-            )
-            warnings.warn(message, FitWarning, stacklevel=users_level())
-        with isolated(seed), pyro.validation_enabled(False):
-            average &= not self._posterior.is_point
-            found = scoring.estimator(
-                self._fitted, average, require_int("n_particles", n_particles, 4)
-            )
-        return scoring.score(samples, *found, self._summary, skip, seed, True)
 
     @known_options
     def sample(
@@ -514,7 +475,7 @@ class Fit:
         list of DataArray (time, channel)
             One per recording, on its original time axis, with NaN in gaps.
         """
-        return self._preparation.labelled(self._data(data))
+        return self._preparation.labelled(self._fitted.conform(data))
 
     def channel_means(self) -> xr.DataArray:
         """Each state's mean less the data's, mapped back to the original channels.
@@ -566,16 +527,16 @@ class Fit:
             drawn = arviz_groups.draws_from(
                 self._posterior, self._record.facts["sample_stats"], n_draws
             )
-        given = self._data(data)
+        given = self._fitted.conform(data)
         step = self._record.decoded.timelines[0].step
         starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
         needed = starts < 2 * arviz_groups.sample_limit(self._labeller, len(drawn.values))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
-            samples = self._prepare(
+            samples = self._fitted.prepare(
                 given if self.model.site_roles.grouping == "all" else given[needed]
             )
-        require_suitable(self._fitted, samples, self._known, scoring=True)
+        require_suitable(self._fitted, samples, scoring=True)
         is_training = samples.fingerprint == self._record.facts["fingerprint"]
         with isolated(seed + 1), pyro.validation_enabled(False):
             tree = arviz_groups.groups(

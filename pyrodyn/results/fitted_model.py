@@ -1,30 +1,58 @@
-"""The part of a fit that can compute: its model, posterior and preparation."""
+"""A fitted model with its posterior and preparation: all that is needed to compute new results."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.core import Batch, Model, Summary
-from pyrodyn.data import Dataset
+from pyrodyn.data import Dataset, checks
 from pyrodyn.data.covariates import Covariates
 from pyrodyn.inference.posteriors.draws import Posterior
-from pyrodyn.prepare.preparation import Preparation
+from pyrodyn.prepare.preparation import Groups, Preparation
+from pyrodyn.prepare.samples import Samples
 
 _EXAMPLE_ROWS = 32
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """`example` is a batch on which the program is known to run; a loaded fit has no `training`."""
+    """A trained model, bound to its training data.
+
+    `example` is a batch on which the program is known to run. `known` are the identities of the
+    training recordings. A fit that was loaded from a file has no `training` data.
+    """
 
     model: Model
     posterior: Posterior
     preparation: Preparation
     example: Batch
+    known: list[str]
     training: Dataset | None = None
+
+    def conform(self, data: object) -> Dataset:
+        """The data with the channels and the rate that the fit expects; None is the training data."""
+        if data is None:
+            if self.training is None:
+                raise InputError("A saved fit does not hold its training data. Pass the data.")
+            return self.training
+        dataset = self.preparation.conform(data)
+        if dataset[0].is_scatter != self.example.data.from_scatter:
+            raise InputError("Give scatter matrices if, and only if, the fit was trained on them.")
+        return dataset
+
+    def prepare(self, data: object, client: object = None) -> Samples:
+        """Prepare new data in the way that the training data were."""
+        groups = Groups(self.conform(data), executor_for(client), self.model.site_roles.grouping)
+        samples = Samples(groups, self.preparation, self.model.observation.lags, self.known, True)
+        for note in checks.scale_advice(samples.moments, self.example.data.variance.cpu().numpy()):
+            warnings.warn(note, DataWarning, stacklevel=users_level())
+        return samples
 
 
 def example_arrays(batch: Batch) -> dict[str, Tensor]:

@@ -1,14 +1,37 @@
-"""The one-state fit against which a fit's states are judged."""
+"""The one-state model against which a fit's states are judged. It is chosen here alone."""
+
+from dataclasses import replace
+from typing import cast
+
+import pyro
+import torch
 
 from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.parts import argument_names, changed, is_shipped, rebuilt
-from pyrodyn.core import Model
+from pyrodyn.core import Batch, Model
+from pyrodyn.distributions import Selected
+from pyrodyn.inference.batches import Local
+from pyrodyn.inference.conjugacy import Structure
+from pyrodyn.inference.vi.natural import CoordinateAscent
 from pyrodyn.models import HMM
-from pyrodyn.results.fit import Fit, fitted_model_of
-from pyrodyn.results.static import follows_from_moments, from_moments
+from pyrodyn.results.fit import fitted_model_of
+from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.selection.trials import quiet_fit
 from pyrodyn.tracing.dry_run import default_sites, made_up_trace
 from pyrodyn.tracing.trace import PartialTrace
+
+_SWEEPS = 20
+
+
+class Static(Model):
+    """Independent samples from one distribution."""
+
+    def model(self, batch: Batch) -> None:
+        emission = self.observation(1, batch)
+        with pyro.plate("time", batch.n_samples):
+            only = torch.zeros(batch.n_samples, dtype=torch.long, device=batch.data.mean.device)
+            pyro.sample("x", Selected(emission, only), obs=batch.x)
 
 
 def variant(model: Model, setting: dict[str, object]) -> Model:
@@ -36,16 +59,49 @@ def without_unfitting_priors(model: Model, n_channels: int) -> Model:
     return changed(model, priors={name: prior for name, prior in kept.items() if name in sites})
 
 
-def baseline(fit: Fit) -> Fit | None:
-    """One state with the fit's own observation model; None if that needs data that are gone."""
-    fitted, model = fitted_model_of(fit), fit.model
-    if follows_from_moments(model):
-        return from_moments(fit)
+def _needs_only_moments(model: Model) -> bool:
+    is_ours = is_shipped(type(model)) and is_shipped(type(model.observation))
+    return is_ours and model.observation.needs_only_moments
+
+
+def family(model: Model) -> str:
+    """A name that is the same for models that can share a baseline."""
+    if _needs_only_moments(model):
+        return "plain"
+    return repr(model.observation) + ("" if is_shipped(type(model)) else type(model).__name__)
+
+
+def one_state_model(fitted: FittedModel) -> Model:
+    """The model with one state and the fit's own observation model."""
+    model = fitted.model
+    if _needs_only_moments(model):
+        return cast(Model, model.training.static(model) or Static(1, model.observation))
+    if is_shipped(type(model)):  # with one state, the shipped dynamics make no difference
+        return HMM(1, model.observation)
+    one = variant(model, {"n_states": 1})
+    return without_unfitting_priors(one, fitted.example.data.n_channels)
+
+
+def baseline(fitted: FittedModel) -> FittedModel | None:
+    """That model, fitted to the same training data; None if that needs data that are gone."""
+    model = one_state_model(fitted)
+    if _needs_only_moments(fitted.model):
+        return _from_moments(model, fitted)
     if fitted.training is None:
         return None
-    if is_shipped(type(model)):  # with one state, the shipped dynamics make no difference
-        one: Model = HMM(1, model.observation)
-    else:
-        one = variant(model, {"n_states": 1})
-        one = without_unfitting_priors(one, fitted.example.data.n_channels)
-    return quiet_fit(one, fitted.training, {"prepare": fitted.preparation})
+    return fitted_model_of(quiet_fit(model, fitted.training, {"prepare": fitted.preparation}))
+
+
+def _from_moments(model: Model, like: FittedModel) -> FittedModel:
+    """Fit a one-state model from the training data's mean and covariance alone."""
+    data = like.example.data
+    model = model.bind(data)
+    probe = model.layout.placeholder(data, 0)
+    with isolated(gradients=True), pyro.validation_enabled(False):
+        structure = Structure.of(model, probe)
+        ascent = CoordinateAscent(model, structure, structure.guide(), probe)
+        matched = model.layout.moment_matched(data, model.observation.continuous)
+        likelihood = ascent.likelihood(Local([matched]))
+        for _ in range(_SWEEPS):
+            ascent.update(likelihood)
+    return replace(like, model=model, posterior=ascent.guide, example=probe)

@@ -18,7 +18,8 @@ from pyrodyn.data import Dataset
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.data.surrogates import KINDS, surrogate
 from pyrodyn.prepare.signal import Step
-from pyrodyn.results.compare import held_out_gain
+from pyrodyn.results.fit import fitted_model_of
+from pyrodyn.results.scoring.score import score
 from pyrodyn.selection.baseline import baseline
 from pyrodyn.selection.trials import quiet_fit
 
@@ -79,10 +80,15 @@ class _Replicate:
             if number:  # the data have given these warnings already
                 warnings.simplefilter("ignore", DataWarning)
             train, test = data.split(_HELD_OUT, self.seed, self.by)
-            fit = quiet_fit(self.model, train, {**self.options, "seed": self.seed})
-            static = baseline(fit)
+            options = {**self.options, "seed": self.seed}
+            fitted = fitted_model_of(quiet_fit(self.model, train, options))
+            samples, static = fitted.prepare(test), baseline(fitted)
             assert static is not None
-            return held_out_gain(fit, static, test, self.seed)
+            own, other = (
+                score(each, samples, samples.lags, "point", 64, self.seed)
+                for each in (fitted, static)
+            )
+            return own.per_sample - other.per_sample
 
 
 def null_test(

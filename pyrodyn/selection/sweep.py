@@ -20,14 +20,13 @@ from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.core import Model
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.fitting.entry import fit
-from pyrodyn.results.compare import paired
-from pyrodyn.results.ranking import Ranking
 from pyrodyn.results.scoring.score import standard_error
 from pyrodyn.selection.baseline import variant, without_unfitting_priors
 from pyrodyn.selection.compare import warn_of_autocorrelation
 from pyrodyn.selection.null_test import NullTest, null_test
+from pyrodyn.selection.ranking import Ranking, paired
 from pyrodyn.selection.trials import learn_preparation, quiet_fit
-from pyrodyn.tracing.prior_text import describe
+from pyrodyn.tracing.printing import describe
 
 
 @dataclass(frozen=True)

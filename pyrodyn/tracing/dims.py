@@ -1,7 +1,7 @@
 """Names for the axes of global and derived sites."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,21 +10,12 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.parts import Part, changed, parts_of
 from pyrodyn._utils.validation import one_of
 from pyrodyn.data.batch import Summary
+from pyrodyn.site_names import convention
 from pyrodyn.tracing.dry_run import has_users_code, made_up_trace
+from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.site_roles import Names
 from pyrodyn.tracing.trace import ModelTrace, TracedSite
 
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
-
-_USUAL = {
-    "initial": ("state",),
-    "weights": ("state",),
-    "mean": ("state", "channel"),
-    "loadings": ("state", "channel", "factor"),
-    "coefficients": ("state", "channel", "lagged_channel"),
-    "recording_precision": ("recording", "state", "channel", "channel_2"),
-}
 _RESERVED = ("chain", "draw")  # ArviZ's
 
 
@@ -41,8 +32,8 @@ def _sizes(n_states: int, data: Summary) -> dict[str, int]:
 def guessed_axes(name: str, value: Tensor, n_states: int, data: Summary) -> Names:
     """The usual names for a site of this name and shape, or else a guess from its sizes."""
     sizes = _sizes(n_states, data)
-    usual: Names = _USUAL.get(name, ())
-    if name == "transition":  # of any order
+    usual = convention(name).dims
+    if convention(name).any_order:
         usual = ("state", *(f"state_{i + 1}" for i in range(1, value.dim())))
     if len(usual) == value.dim() and all(
         sizes.get(_kind(axis), size) == size for axis, size in zip(usual, value.shape)
@@ -66,11 +57,11 @@ def _stated(part: Part) -> Mapping[str, Names]:
     return part.dims if isinstance(part.dims, Mapping) else {}
 
 
-def find_axes(model: "Model", trace: ModelTrace) -> dict[str, Names]:
+def find_axes(model: Program, trace: ModelTrace) -> dict[str, Names]:
     """The user's own names for each site's axes, or else guesses checked by resizing the model."""
     data = trace.batch.data
     sites = {site.name: site for site in trace.of("global", "derived")}
-    for name in model.dims:
+    for name in _stated(cast(Part, model)):
         one_of(f"site in {type(model).__name__}.dims:", name, sites)
     growth = _growth(model, sites, data) if has_users_code(model) else {}
     stated = {n: dims for part in parts_of(model)[::-1] for n, dims in _stated(part).items()}
@@ -91,7 +82,7 @@ def find_axes(model: "Model", trace: ModelTrace) -> dict[str, Names]:
 Growth = dict[str, dict[str, set[int]]]  # kind of axis -> site -> the axes that grow with it
 
 
-def _growth(model: "Model", sites: dict[str, TracedSite], data: Summary) -> Growth:
+def _growth(model: Program, sites: dict[str, TracedSite], data: Summary) -> Growth:
     """Which axes grow with one more state, channel or recording."""
     channels, recordings, coding = data.n_channels, data.n_recordings, data.covariates
     more_states = {

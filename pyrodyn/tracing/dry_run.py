@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -11,17 +10,16 @@ from pyrodyn._utils.parts import Part, changed, covariates_of, is_shipped, parts
 from pyrodyn._utils.validation import one_of
 from pyrodyn.data.batch import Summary
 from pyrodyn.data.covariates import Covariate
+from pyrodyn.site_names import replacement
+from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.site_roles import SiteRoles
 from pyrodyn.tracing.trace import PartialTrace, TracedSite
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
 
 _STOCK = ("pyro.distributions.", "torch.distributions.")
 
 
 def made_up_trace(
-    model: "Model",
+    model: Program,
     n_channels: int,
     n_recordings: int = 2,
     coding: tuple[Covariate, ...] | None = None,
@@ -38,28 +36,27 @@ def made_up_trace(
         100, n_recordings, covariance[0, now], covariance[now, now], covariance[past, past]
     )
     made_up = tuple(Covariate(name, (0.0, 1.0)) for name in covariates_of(model))
-    data = replace(data, covariates=made_up if coding is None else coding)
+    coding = made_up if coding is None else coding
+    data = replace(data, covariates=coding, maximum=data.mean.ceil())
     with isolated(gradients=fill is not None):
         try:
             bound = model.bind(data)
             batch = bound.layout.placeholder(data, model.observation.lags)
-            bound = bound.latents.equivalent(bound)
         except Exception:  # a network may insist on the real number of channels
             return None
         return PartialTrace(bound, batch, {}, fill)
 
 
-def default_sites(model: "Model", n_channels: int = 3) -> list[TracedSite] | None:
+def default_sites(model: Program, n_channels: int = 3) -> list[TracedSite] | None:
     """The global sites with their default priors; None if the program needs real data."""
     trace = made_up_trace(changed(model, priors={}, site_roles=SiteRoles()), n_channels)
     return None if trace is None or trace.error else trace.of("global")
 
 
-def require_sites(model: "Model", names: Iterable[str]) -> None:
+def require_sites(model: Program, names: Iterable[str]) -> None:
     """Raise if a prior of the model is for none of these sites."""
     names = list(names)
-    if "precision" in names and "covariance" not in names:
-        names.append("covariance")
+    names += [other for name in names if (other := replacement(name)) and other not in names]
     for name in model.priors:
         one_of(f"site of {type(model).__name__} in priors:", name, names)
 
@@ -69,7 +66,7 @@ def is_function(prior: object) -> bool:
     return callable(prior) and not hasattr(prior, "log_prob")
 
 
-def check_prior_names(model: "Model") -> None:
+def check_prior_names(model: Program) -> None:
     """Raise now if a prior's name is certainly not a site. Fitting checks the other cases."""
     given = model.priors.values()
     may_add_sites = any(map(is_function, given))
@@ -80,7 +77,7 @@ def check_prior_names(model: "Model") -> None:
         require_sites(model, [site.name for site in sites])
 
 
-def has_users_code(model: "Model") -> bool:
+def has_users_code(model: Program) -> bool:
     """Whether the program runs anything that pyrodyn does not ship, other than stock priors."""
     inner = [value for part in parts_of(model) for value in settings_of(part).values()]
     parts = [model, *inner, *model.priors.values()]

@@ -1,6 +1,7 @@
-"""The handler under which every program runs. It puts in the user's priors."""
+"""The handlers under which every program runs: for the user's priors, and for networks."""
 
 import inspect
+import weakref
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.plate_messenger import PlateMessenger
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution, biject_to, constraints
 
 from pyrodyn import priors
@@ -18,14 +19,13 @@ from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.chains.reference import restarted
 from pyrodyn.distributions.expected import inverse
-from pyrodyn.tracing.prior_text import describe
+from pyrodyn.site_names import convention, replacement
+from pyrodyn.tracing.printing import describe
 from pyrodyn.tracing.site_roles import ONE_HOT, UNCONSTRAINED, SiteRoles
 from pyrodyn.tracing.trace import Message, Role, role_of
 
-_MATRICES = ("covariance", "precision")
 
-
-class Sites(Messenger):
+class SiteRewriter(Messenger):
     """Swaps priors, makes each latent site one event, and scales minibatches."""
 
     def __init__(self, chosen: Mapping[str, object], roles: SiteRoles, batch: Batch) -> None:
@@ -33,7 +33,7 @@ class Sites(Messenger):
         self._chosen = chosen
         self._roles = roles
         self._batch = batch
-        self._has_covariance = False
+        self._seen: set[str] = set()
         self._mid_site = False  # a guide that is a handler asks for its parameters meanwhile
 
     def _pyro_param(self, message: Message) -> None:
@@ -87,10 +87,10 @@ class Sites(Messenger):
     def _rewrite_global(self, message: Message) -> None:
         name, default = message["name"], message["fn"]
         message["cond_indep_stack"] = ()
-        self._has_covariance |= name == "covariance"
-        if name == "precision" and "covariance" in self._chosen and not self._has_covariance:
-            covariance = _sample_instead("covariance", default)
-            _derive(message, inverse(covariance) if _is_matrix(default) else 1 / covariance)
+        self._seen.add(name)
+        if (other := replacement(name)) and other in self._chosen and other not in self._seen:
+            drawn = _sample_instead(other, default)
+            _derive(message, inverse(drawn) if _is_matrix(default) else 1 / drawn)
             return
         prior = self._prior(name, default)
         if name in self._chosen:
@@ -123,7 +123,7 @@ class Sites(Messenger):
             else:
                 prior = prior()
         factors = (constraints.corr_cholesky, constraints.lower_cholesky)
-        if name in _MATRICES and getattr(stock.unwrap(prior), "support", None) in factors:
+        if convention(name).inverse and getattr(stock.unwrap(prior), "support", None) in factors:
             raise InputError(
                 f"The prior for {name!r} draws Cholesky factors, not the matrix. Use "
                 "priors.LKJ(), or a function that samples a factor and returns the matrix."
@@ -133,9 +133,30 @@ class Sites(Messenger):
     def _fixed(self, name: str, given: object, default: Distribution) -> Tensor:
         value = given if isinstance(given, Tensor) else torch.tensor(np.array(given, float))
         value = stock.cast(value, value.device).expand(default.batch_shape + default.event_shape)
-        if name in _MATRICES and _is_matrix(default) and not callable(self._chosen[name]):
+        if convention(name).inverse and _is_matrix(default) and not callable(self._chosen[name]):
             torch.linalg.cholesky(value)  # it must be positive definite
         return value
+
+
+class OwnParameters(Messenger):
+    """Answers ``pyro.param`` for a module's parameters with those very parameters.
+
+    The store would share them by name between all the models in a process, and save them by pickle.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._module = module
+        self._identities: set[int] | None = None
+
+    def _pyro_param(self, message: Message) -> None:
+        if self._identities is None:
+            self._identities = {id(parameter) for parameter in self._module.parameters()}
+        parameter = message["args"][-1]
+        if id(parameter) in self._identities:
+            view = parameter.view(parameter.shape)
+            view.unconstrained = weakref.ref(parameter)  # where SVI looks for what to train
+            message["value"] = view
 
 
 def _is_matrix(distribution: Distribution) -> bool:

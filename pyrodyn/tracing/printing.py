@@ -1,30 +1,31 @@
 """The priors and hyperpriors in force in a model, as ``print(model)`` lists them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution
 
 from pyrodyn._utils.parts import changed, is_shipped
+from pyrodyn.distributions.stock import unwrap
+from pyrodyn.site_names import replacement
 from pyrodyn.tracing.dry_run import is_function, made_up_trace
-from pyrodyn.tracing.prior_text import arguments_of, describe
+from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.site_roles import SiteRoles
 from pyrodyn.tracing.trace import TracedSite
 
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
+_MOST_SHOWN = 9  # entries of an array
 
 
-def priors_in_force(model: "Model") -> dict[str, str]:
+def priors_in_force(model: Program) -> dict[str, str]:
     """Each global site's prior in words, hyperpriors included."""
     # A user's function may sample sites of its own, which only running it can show.
     functions = {name: prior for name, prior in model.priors.items() if _is_users_function(prior)}
     traced = _described(model, functions) if functions else {}
     defaults = _described(model, {})
     shown = traced | {name: text for name, text in defaults.items() if name not in traced}
-    if "covariance" in model.priors:
-        shown.pop("precision", None)
+    shown = {name: text for name, text in shown.items() if replacement(name) not in model.priors}
     for name, prior in model.priors.items():
         if name in functions and name in traced:
             shown[name] = f"{traced[name]}  [yours: {describe(prior)}]"
@@ -37,7 +38,7 @@ def _is_users_function(prior: object) -> bool:
     return is_function(prior) and not is_shipped(type(prior))
 
 
-def _described(model: "Model", priors: Mapping[str, object]) -> dict[str, str]:
+def _described(model: Program, priors: Mapping[str, object]) -> dict[str, str]:
     """The sites that the program reaches on made-up data, under these priors."""
     model = changed(model, priors=priors, site_roles=SiteRoles())
     # Two sizes of data show which of a prior's arguments follow the data.
@@ -67,3 +68,52 @@ def _parents(site: TracedSite, values: Mapping[str, Tensor]) -> dict[str, list[s
             )
             parents[name] = [parent for parent, slope in zip(values, slopes) if slope is not None]
     return parents
+
+
+def describe(
+    prior: object,
+    other: Distribution | None = None,
+    parents: Mapping[str, list[str]] | None = None,
+) -> str:
+    """A prior in a few words.
+
+    `other` is the same site's prior for other data. `parents` names the sites behind each argument.
+    """
+    prior = unwrap(prior)
+    if not isinstance(prior, Distribution):
+        if callable(prior):
+            return getattr(prior, "__name__", None) or repr(prior)
+        return f"fixed at {_number(prior)}"
+    parts = []
+    for name, argument in arguments_of(prior).items():
+        own = _number(argument)
+        if parents and parents.get(name):
+            parts.append(f"{name} from {' and '.join(parents[name])}")
+        elif other is not None and own != _number(getattr(unwrap(other), name)):
+            parts.append(f"{name} from the data")
+        else:
+            parts.append(f"{name}={own}")
+    return f"{type(prior).__name__}({', '.join(parts)})" if parts else repr(prior)
+
+
+def arguments_of(distribution: Distribution) -> dict[str, object]:
+    """The arguments that a distribution was made with, degrees of freedom first."""
+    distribution = unwrap(distribution)
+    possible = getattr(distribution, "fields", distribution.arg_constraints)
+    names = [name for name in possible if name in vars(distribution)]
+    # A log-normal, for instance, leaves its arguments with the normal that it is made from.
+    if isinstance(distribution, TransformedDistribution) and not names:
+        names = [name for name in possible if hasattr(distribution, name)]
+    names.sort(key=lambda name: name != "df")
+    return {name: getattr(distribution, name) for name in names}
+
+
+def _number(value: object) -> str:
+    array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    if array.dtype.kind not in "biuf":
+        return repr(value)
+    if np.all(array == array.flat[0]):
+        return f"{array.flat[0]:.4g}"
+    if array.size <= _MOST_SHOWN:
+        return " ".join(np.array2string(array, precision=4, separator=", ").split())
+    return f"<{' x '.join(map(str, array.shape))} values>"

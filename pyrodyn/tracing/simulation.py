@@ -1,17 +1,14 @@
 """Draw data from a program, even one that cannot run without something to observe."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
+from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.trace import ModelTrace, PartialTrace, TracedSite, Values
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
 
 
 def joined(
@@ -29,7 +26,7 @@ def joined(
     return whole if whole.shape == (n_rows, *row_shape) else None
 
 
-def require_any_recording(model: "Model") -> None:
+def require_any_recording(model: Program) -> None:
     """Raise if the samples' distribution is known for the training recordings alone."""
     site_roles = model.site_roles
     if needy := [
@@ -41,7 +38,7 @@ def require_any_recording(model: "Model") -> None:
         )
 
 
-def simulated(model: "Model", values: Values, batch: Batch) -> tuple[ModelTrace, Tensor]:
+def simulated(model: Program, values: Values, batch: Batch) -> tuple[ModelTrace, Tensor]:
     """A trace in which the data were drawn, and its (time, channel) samples."""
     site_roles, name = model.site_roles, type(model).__name__
     if site_roles.joined_by is None:

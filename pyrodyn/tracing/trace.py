@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 from pyro import poutine
@@ -15,10 +15,14 @@ from torch.distributions import Distribution
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions.base import Natural, SequenceDistribution, natural_of
-
-if TYPE_CHECKING:
-    from pyrodyn.core.model import Model
+from pyrodyn.distributions.base import (
+    Natural,
+    SequenceDistribution,
+    Statistics,
+    name_statistics,
+    natural_of,
+)
+from pyrodyn.tracing.program import Program
 
 Values = dict[str, Tensor]
 Message = dict[str, Any]  # what Pyro passes to a handler
@@ -126,7 +130,7 @@ class ModelTrace(Messenger):
 
     def __init__(
         self,
-        model: "Model",
+        model: Program,
         batch: Batch,
         values: Mapping[str, Tensor],
         fill: Callable[[TracedSite], Tensor] | None = None,
@@ -140,10 +144,11 @@ class ModelTrace(Messenger):
         self._simulating = unobserve or batch.x is None
         self.n_states = model.n_states
         self.site_roles = model.site_roles
+        self.anatomy = model.site_roles  # its name in earlier releases
         self._by_role: dict[Role, list[TracedSite]] = {}
         self._run(model)
 
-    def _run(self, model: "Model") -> None:
+    def _run(self, model: Program) -> None:
         with poutine.block(), self:
             model(self.batch)
 
@@ -233,13 +238,22 @@ class ModelTrace(Messenger):
             return None
         return tuple(tensor for part in parts for tensor in part or ())
 
+    def statistics(self, slopes: list[Tensor]) -> Statistics:
+        """Provisional: the statistics that are the likelihood's gradients in `natural`."""
+        named: Values = {}
+        remaining = iter(slopes)
+        for site in self.of("enumerated", "data"):
+            own = [next(remaining) for _ in natural_of(site.distribution) or ()]
+            named |= name_statistics(site.distribution, own)
+        return Statistics(slopes, named)
+
 
 class PartialTrace(ModelTrace):
     """A trace on made-up data, which keeps the sites that came before any error."""
 
     error: Exception | None = None
 
-    def _run(self, model: "Model") -> None:
+    def _run(self, model: Program) -> None:
         try:
             super()._run(model)
         except Exception as error:  # a program may insist on its real data in any way it likes

@@ -1,26 +1,19 @@
 """How a model trains: its starts and its schedules."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
-from pyrodyn._utils.parts import changed
 from pyrodyn.data.batch import Batch
-from pyrodyn.nn import Encoder
-from pyrodyn.observations import Observation
+from pyrodyn.latents.base import LatentModel
 from pyrodyn.tracing.trace import ModelTrace, Values
-from pyrodyn.training.starts import growing_modes, kmeans
-
-if TYPE_CHECKING:
-    from pyrodyn.core.guide import Guide
-    from pyrodyn.core.model import Model
+from pyrodyn.training.starts import kmeans, split_merge
+from pyrodyn.training.starts.problem import Problem
 
 _MOST_STATES_TO_REGROUP = 64
-_LARGE_STUDY = 500_000  # samples
 
 
 @dataclass(frozen=True)
@@ -76,7 +69,7 @@ class Training:
     default_guide = "conjugate"
     refine_start = True
 
-    def schedule(self, model: "Model", n_samples: int) -> Schedule:
+    def schedule(self, model: LatentModel, n_samples: int) -> Schedule:
         """The defaults for gradient training.
 
         Parameters
@@ -93,7 +86,7 @@ class Training:
         batch_size = min(4, math.ceil(n_samples / length))
         return Schedule(epochs_for(500, batch_size * length, n_samples), batch_size, length, 0.02)
 
-    def anneal(self, model: "Model", schedule: Schedule, progress: float) -> None:
+    def anneal(self, model: LatentModel, schedule: Schedule, progress: float) -> None:
         """Called before each gradient step.
 
         Parameters
@@ -104,7 +97,7 @@ class Training:
             It runs from 0 to 1 over the first half of training.
         """
 
-    def stages(self, model: "Model", trace: ModelTrace) -> "Sequence[tuple[float, type[Guide]]]":
+    def stages(self, model: LatentModel, trace: ModelTrace) -> Sequence[tuple[float, type]]:
         """Guides that take over from the model's own, each from some share of gradient training on.
 
         Parameters
@@ -119,7 +112,9 @@ class Training:
         """
         return ()
 
-    def guesses(self, model: "Model", batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
+    def guesses(
+        self, model: LatentModel, batch: Batch, rng: np.random.Generator
+    ) -> Iterator[Tensor]:
         """Guesses at the states, to start from.
 
         Returns
@@ -127,10 +122,10 @@ class Training:
         iterator of (unit, state) tensors
             Probabilities.
         """
-        return kmeans.for_samples(batch, model.n_states, rng)
+        return kmeans.on_samples(Problem.of(model, batch, rng))
 
     def first_values(
-        self, model: "Model", batch: Batch, rng: np.random.Generator, at_random: bool
+        self, model: LatentModel, batch: Batch, rng: np.random.Generator, at_random: bool
     ) -> Values | None:
         """Values for the global sites to start from, in place of a short fit to `guesses`.
 
@@ -147,7 +142,7 @@ class Training:
         return None
 
     def split_merge(
-        self, model: "Model", values: Values, batch: Batch, rng: np.random.Generator
+        self, model: LatentModel, values: Values, batch: Batch, rng: np.random.Generator
     ) -> Tensor | None:
         """A guess that may lead out of the local optimum at `values`, if there is one.
 
@@ -159,9 +154,9 @@ class Training:
         if not 2 < model.n_states <= _MOST_STATES_TO_REGROUP:
             return None
         path = model.latents.decode(model, values, batch)[1]
-        return kmeans.regrouped(batch, path, model.n_states, rng)
+        return next(split_merge.from_path(replace(Problem.of(model, batch, rng), path=path)), None)
 
-    def warm_start(self, model: "Model") -> "Model":
+    def warm_start(self, model: LatentModel) -> LatentModel:
         """The model whose short fit gives this one its start. Its states must sum out.
 
         Returns
@@ -171,7 +166,7 @@ class Training:
         """
         return model.latents.equivalent(model)
 
-    def static(self, model: "Model") -> "Model | None":
+    def static(self, model: LatentModel) -> LatentModel | None:
         """The one-state model for Bayes factors, if independent samples will not do.
 
         Returns
@@ -180,57 +175,3 @@ class Training:
             None for independent samples.
         """
         return None
-
-
-class AmortisedTraining(Training):
-    """Minibatches of short sequences, from the states of a simpler model.
-
-    Parameters
-    ----------
-    simpler : subclass of Model
-        Such as `pyrodyn.HMM`. It is made from ``n_states`` and the observation model.
-    n_steps : int
-        Roughly how many steps to take on small data. A large study gets ten passes.
-    learning_rate : float
-    mixtures : bool
-        Start from the purest moments of modes that mix, rather than from fitted states.
-    """
-
-    default_guide = "point"
-
-    def __init__(
-        self,
-        simpler: Callable[[int, Observation], "Model"],
-        n_steps: int = 800,
-        learning_rate: float = 0.01,
-        mixtures: bool = False,
-    ) -> None:
-        self.simpler = simpler
-        self.n_steps = n_steps
-        self.learning_rate = learning_rate
-        self.mixtures = mixtures
-        self.refine_start = not mixtures  # passes of an HMM would make states of the modes
-
-    def schedule(self, model: "Model", n_samples: int) -> Schedule:
-        length = int(np.clip(n_samples // 16, min(n_samples, 50), 200))
-        batch_size = int(np.clip(n_samples // (8 * length), 4, 16))
-        if n_samples >= _LARGE_STUDY:
-            batch_size = 32
-        steps_per_epoch = max(1, n_samples // (batch_size * length))
-        n_epochs = int(np.clip(self.n_steps // steps_per_epoch, 10, 200))
-        return Schedule(n_epochs, batch_size, length, self.learning_rate, n_epochs // 3)
-
-    def anneal(self, model: "Model", schedule: Schedule, progress: float) -> None:
-        for network in model.networks.modules():
-            if isinstance(network, Encoder):
-                network.window.fill_(schedule.sequence_length)
-                network.progress = progress
-
-    def guesses(self, model: "Model", batch: Batch, rng: np.random.Generator) -> Iterator[Tensor]:
-        if not self.mixtures:
-            return super().guesses(model, batch, rng)
-        with_means = getattr(model.observation, "learn_mean", True)
-        return growing_modes.for_mixtures(batch, model.n_states, rng, with_means)
-
-    def warm_start(self, model: "Model") -> "Model":
-        return changed(self.simpler(model.n_states, model.observation), priors=model.priors)

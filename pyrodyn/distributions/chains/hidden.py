@@ -1,5 +1,6 @@
 """The hidden Markov chain as one distribution over the samples, with the states summed out."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrodyn.distributions import augmentation, backend
-from pyrodyn.distributions.base import Natural, SequenceDistribution
+from pyrodyn.distributions.base import Natural, SequenceDistribution, name_statistics
 from pyrodyn.distributions.chains.markov import Chain
 from pyrodyn.distributions.chains.semi_markov import DurationChain
 from pyrodyn.distributions.emissions.emission import Emission
@@ -61,6 +62,21 @@ class HiddenChain(SequenceDistribution):
         """The natural parameters of the chain and the emission, if both have them."""
         chain, emission = self.moves.natural, self.emission.natural
         return None if chain is None or emission is None else (*chain, *emission)
+
+    def name_statistics(self, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Provisional: the sufficient statistics that these gradients in `natural` stand for."""
+        n_own = len(self.moves.natural or ())
+        own = dict(zip(("initial_counts", "transition_counts"), slopes)) if n_own == 2 else {}
+        return own | name_statistics(self.emission.distribution, slopes[n_own:])
+
+    def totals(self) -> list[Tensor]:
+        """Provisional: sums of probabilities that must each be one."""
+        return self.moves.totals()
+
+    def linear_terms(self, value: Tensor) -> list[Tensor]:
+        """Provisional: the terms of the log density that must be linear in a conjugate site."""
+        chain = self.moves.natural or (self.log_initial, *self.moves.parts)
+        return [*chain, self.emission.log_prob(value)]
 
     def _first_rows(self) -> Tensor:
         """A sequence cut from mid-segment starts anywhere, and says nothing of the initial state."""
@@ -119,11 +135,25 @@ class HiddenChain(SequenceDistribution):
         """
         return (weights * self.emission.log_prob(x)).sum() + self._summed((weights + 1e-6).log())
 
-    def pointwise(self, value: Tensor) -> Tensor:
-        found = self.moves.kernel.forward_backward(
-            self._given(value), False, torch.get_num_threads()
-        )
-        return torch.from_numpy(found.pointwise).to(value.device)
+    def pointwise(self, value: Tensor | None = None, x: Tensor | None = None) -> Tensor:
+        """The log density of each sample given the earlier samples of its sequence.
+
+        Parameters
+        ----------
+        value, x : (time, channel) tensor
+            The prepared samples, under either name.
+
+        Returns
+        -------
+        (time,) tensor
+            In nats.
+        """
+        samples = x if value is None else value
+        if samples is None:
+            raise TypeError("pointwise needs the samples.")
+        lattice = self._given(samples)
+        found = self.moves.kernel.forward_backward(lattice, False, torch.get_num_threads())
+        return torch.from_numpy(found.pointwise).to(samples.device)
 
     def predict(self, table: Tensor) -> Tensor:
         """The log probability of each state given the earlier samples.

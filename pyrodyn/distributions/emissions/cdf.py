@@ -10,9 +10,9 @@ from torch.distributions import Distribution, MultivariateNormal, Poisson
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.distributions import stock
+from pyrodyn.distributions.emissions.exponential_family import ExponentialFamily
 from pyrodyn.distributions.emissions.gaussian import GaussianByRecording, StateGaussian
 from pyrodyn.distributions.emissions.partial import Restricted
-from pyrodyn.distributions.poisson import StatePoisson
 
 _LEAST_TAIL = 1e-15
 
@@ -22,6 +22,8 @@ def _by_state(distribution: Distribution, x: Tensor) -> Iterator[np.ndarray]:
     base = stock.unwrap(distribution)
     if isinstance(base, Restricted):
         yield from _by_state(base.base, x)
+    elif isinstance(base, ExponentialFamily):
+        yield from _by_state(base.plain, x)
     elif isinstance(base, GaussianByRecording):
         runs = base.runs()
         parts = zip(runs, x.split([count for _, count in runs]))
@@ -31,7 +33,7 @@ def _by_state(distribution: Distribution, x: Tensor) -> Iterator[np.ndarray]:
         for centre, spread in zip(base.centres().unbind(-2), spreads):
             z = ((x - centre) / spread).cpu().numpy()
             yield special.ndtr(z) if base.df is None else special.stdtr(float(base.df), z)
-    elif isinstance(base, StatePoisson | Poisson):
+    elif isinstance(base, Poisson):
         # A count's probability is spread evenly over the step that it makes.
         counts, within = x.cpu().numpy(), torch.rand(x.shape).numpy()
         for rate in base.rate.unbind(-2):

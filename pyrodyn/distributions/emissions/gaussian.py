@@ -1,7 +1,7 @@
 """Gaussian and Student-t densities of every sample under every state."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -126,6 +126,13 @@ class StateGaussian(Unchecked):
             return e.natural_parameters(*self._lift(p, h), rest, constant)
         constant = constant + student_log_constant(self.df)
         return e.natural_parameters(*self._lift(p, h), rest, constant, self.df)
+
+    def name_statistics(self, slopes: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Provisional: the sufficient statistics that these gradients in `natural` stand for."""
+        # Student's t weights each sample, and a regression has other variables beside the samples.
+        if self.df is not None or slopes[0].shape[-1:] != self.event_shape:
+            return {}
+        return {"scatter": -(slopes[0] + slopes[0].mT), "sums": slopes[1], "counts": slopes[3]}
 
     def _lift(self, p: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         return p, h

@@ -28,7 +28,18 @@ _JITTER = 1e-13  # of the modes' mean, for a mixture that is singular even in fl
 
 
 def shares(logits: Tensor) -> Tensor:
-    """The softmax along the last axis, with no share vanishingly small."""
+    """The softmax along the last axis, with no share vanishingly small.
+
+    Parameters
+    ----------
+    logits : (..., mode) tensor
+        Any real numbers.
+
+    Returns
+    -------
+    (..., mode) tensor
+        Mixing coefficients that sum to one.
+    """
     below_largest = logits - logits.detach().amax(-1, keepdim=True)
     return below_largest.clamp(min=_LOWEST_LOGIT).softmax(-1)
 
@@ -191,6 +202,10 @@ class StateWeighted(Weighted):
     weights : (time, state) tensor
         The states y.
     """
+
+    def totals(self) -> list[Tensor]:
+        """Provisional: values that are all one only if the weights are one-hot."""
+        return [self.weights.sum(1), self.weights.amax(1)]
 
     def pointwise(self, value: Tensor) -> Tensor:
         return (self.weights * self.emission.log_prob(value)).sum(-1)

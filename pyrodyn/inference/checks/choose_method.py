@@ -11,7 +11,7 @@ import torch
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.parts import changed, is_shipped
-from pyrodyn.core import Amortised, Batch, Guide, Model, ModelTrace
+from pyrodyn.core import Batch, Guide, Model, ModelTrace
 from pyrodyn.core.guide import guide_class
 from pyrodyn.data import limits
 from pyrodyn.inference.batches import Batches, Local, Source
@@ -20,7 +20,6 @@ from pyrodyn.inference.checks.infer_roles import Point, Probes, with_roles
 from pyrodyn.inference.checks.verify import Check
 from pyrodyn.inference.conjugacy import Structure, nearby
 from pyrodyn.inference.objective import Objective, Tangent
-from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.point_factor import PointFactor, typical
 from pyrodyn.inference.vi.natural import CoordinateAscent
 from pyrodyn.tracing.dry_run import has_users_code
@@ -157,7 +156,7 @@ def _general(
 ) -> Plan:
     """For a program whose answer depends on how the data are batched."""
     kind = type(model).__name__
-    if isinstance(model.latents, Amortised) and not (request.by_hand and error is None):
+    if model.latents.is_amortised and not (request.by_hand and error is None):
         if error is not None:
             raise error
         raise InputError(
@@ -229,8 +228,7 @@ def _finished(chosen: Plan) -> Plan:
     if guide.updates is Guide.updates or not all_conjugate:
         return chosen
     factors = structure.guide()
-    for factor in factors.factors.values():
-        assert isinstance(factor, ConjugateFactor)
+    for factor in factors.conjugate.values():
         factor.q = nearby(factor.q)
     with torch.enable_grad():
         ascent = CoordinateAscent(model, structure, factors, chosen.probe)

@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -154,13 +155,13 @@ def infer_roles(
         bounded=_is_bounded(trace),
         caveat=_caveat(trace, model.site_roles),
         needs_recording=_needing_recording(model, trace, values),
-        per_sequence=model.layout.unit == "sample" and _observes_per_sequence(model, trace, values),
+        per_sequence=model.layout.has_sample_rows and _observes_per_sequence(model, trace, values),
         dims=find_axes(model, trace),
     )
-    if isinstance(latents := model.latents, Amortised):
+    if model.latents.is_amortised:
         lumped = [s.name for s in trace.of("data") if by_unit(s, trace.batch.n_samples) is None]
         model = with_roles(model, batch_level_sites=tuple(lumped))
-        model = with_roles(model, pointwise=_is_pointwise(model, latents, trace.batch, values))
+        model = with_roles(model, pointwise=_is_pointwise(model, trace.batch, values))
     validate.require_results(model, trace, values)
     return model, points
 
@@ -196,14 +197,14 @@ def _latent_sequences(model: Model, one: ModelTrace, other: ModelTrace) -> Names
                 is_integer = isinstance(stock.unwrap(site.distribution), Categorical)
                 names.append(site.name + ONE_HOT if is_integer else site.name)
     kind = type(model).__name__
-    if names and not isinstance(model.latents, Amortised):
+    if names and not model.latents.is_amortised:
         raise InputError(
             f"The site {names[0].removesuffix(ONE_HOT)!r} grows with the batch, and {kind}'s guide "
             "does not draw it. If it is discrete, give it infer={'enumerate': 'parallel'}. For an "
             "effect per recording, sample batch.data.n_recordings of them and index by "
             "batch.recording. For a latent sequence, write an amortised model."
         )
-    if not names and isinstance(model.latents, Amortised):
+    if not names and model.latents.is_amortised:
         raise InputError(
             f"{kind}'s guide draws a latent sequence, but its program samples none. For states "
             "that are enumerated or summed out, subclass pyrodyn.Model."
@@ -371,7 +372,8 @@ def _observes_per_sequence(model: Model, trace: ModelTrace, values: Values) -> b
     )
 
 
-def _is_pointwise(model: Model, latents: Amortised, batch: Batch, values: Values) -> bool:
+def _is_pointwise(model: Model, batch: Batch, values: Values) -> bool:
+    latents = cast(Amortised, model.latents)
     try:
         return len(model.site_roles.latent_sequences) == 1 and latents.is_pointwise(
             model, values, batch

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import torch
 from pyro.distributions import DiscreteHMM
@@ -10,9 +11,9 @@ from torch.distributions import Distribution, constraints
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.core import Amortised, Batch, Model, ModelTrace
-from pyrodyn.core.guide import latent_sites
-from pyrodyn.distributions import Choice, HiddenChain, StateWeighted, stock
+from pyrodyn.distributions import stock
 from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.site_names import replacement
 from pyrodyn.tracing.dry_run import require_sites
 from pyrodyn.tracing.site_roles import ONE_HOT
 from pyrodyn.tracing.trace import TracedSite, Values
@@ -24,7 +25,7 @@ def require_outline(model: Model, trace: ModelTrace) -> None:
     """Raise unless the program observes something, and the user's priors suit its sites."""
     if not trace.of("data"):
         raise InputError(f"{type(model).__name__}.model must observe batch.x, with obs=batch.x.")
-    replaced = [s for s in trace.of("derived") if "default" in s.infer or s.name == "precision"]
+    replaced = [s for s in trace.of("derived") if "default" in s.infer or replacement(s.name)]
     require_sites(model, [site.name for site in trace.of("global") + replaced])
     for site in trace.of("global", "derived"):
         default, value = site.infer.get("default"), site.value.detach()
@@ -111,22 +112,10 @@ def require_inside(found: list[tuple[str, str, float]]) -> None:
         )
 
 
-def _sums(site: TracedSite) -> list[Tensor]:
-    """Totals that are one if the site's distribution is normalised."""
-    distribution = site.distribution
-    if isinstance(distribution, HiddenChain):
-        return distribution.moves.totals()
-    if isinstance(distribution, Choice):
-        return [distribution.weights.sum()]
-    if isinstance(distribution, StateWeighted):  # a geometric mean of densities is none
-        return [distribution.weights.sum(1), distribution.weights.amax(1)]
-    return []
-
-
 def require_normalised(trace: ModelTrace) -> None:
     """Raise if probabilities that the program gives to a distribution do not sum to one."""
     for site in trace.of("enumerated", "data"):
-        for totals in _sums(site):
+        for totals in getattr(site.distribution, "totals", list)():
             wrong = ~((totals - 1).abs() < _ROUNDING)
             if wrong.any():
                 raise InputError(
@@ -142,9 +131,9 @@ def require_results(model: Model, trace: ModelTrace, values: Values) -> None:
     kind, batch = type(model).__name__, trace.batch
     if not trace.of("data"):
         raise InputError(f"{kind}.model must observe batch.x, with obs=batch.x.")
-    if isinstance(model.latents, Amortised):
+    if model.latents.is_amortised:
         _require_guide(model, trace, values)
-        _require_time_course(model, model.latents, trace)
+        _require_time_course(model, cast(Amortised, model.latents), trace)
         _require_order(model, batch, values)
         return
     equivalent = model.latents.trace(model, values, batch)
@@ -162,7 +151,7 @@ def require_results(model: Model, trace: ModelTrace, values: Values) -> None:
 
 def _require_order(model: Model, batch: Batch, values: Values) -> None:
     """Results are put on the time axis row by row, so each row's density must follow that row."""
-    if model.site_roles.joined_by or model.layout.unit != "sample" or batch.n_samples < 8:
+    if model.site_roles.joined_by or not model.layout.has_sample_rows or batch.n_samples < 8:
         return
 
     def densities(x: Tensor) -> Tensor:
@@ -188,7 +177,7 @@ def _require_guide(model: Model, trace: ModelTrace, values: Values) -> None:
             f"The site {trace.of('enumerated')[0].name!r} is enumerated beside a latent sequence. "
             "Sum it out in the likelihood, as MixtureSameFamily does."
         )
-    drawn = latent_sites(model, trace.values("global"), trace.batch)
+    drawn = model.trace_guide(trace.values("global"), trace.batch)
     for site in trace.of("local"):
         shape = tuple(site.value.shape)
         if site.name not in drawn or drawn[site.name].value.shape != shape:

@@ -108,9 +108,8 @@ class Check:
 
     def __post_init__(self) -> None:
         self.seen: list[float] = []
-        self.tolerance = tolerance(
-            self.probes.first.data, bool(self.model.site_roles.latent_sequences)
-        )
+        is_single = bool(self.model.site_roles.latent_sequences or len(self.model.networks))
+        self.tolerance = tolerance(self.probes.first.data, is_single)
 
     def disagreement(self, points: list[Point]) -> str | None:
         """The site at which the two differ, on either of two batches at any of these values."""

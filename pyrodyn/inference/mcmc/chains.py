@@ -13,6 +13,7 @@ from pyrodyn.data import limits
 from pyrodyn.inference.posteriors.draws import Draws
 from pyrodyn.inference.restarts import Job, Trained
 from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.site_names import convention
 from pyrodyn.tracing.site_roles import UNCONSTRAINED
 from pyrodyn.tracing.trace import ModelTrace, Values
 
@@ -95,7 +96,7 @@ def _may_have_switched(job: Job, draws: Values, reference: Values) -> np.ndarray
     n_draws, n_states = len(next(iter(draws.values()))), job.model.n_states
     axes = job.model.site_roles.dims
     own = [n for n in draws if axes[n][:1] == ("state",) and "channel" in axes[n]]
-    if not own or "loadings" in draws:
+    if not own or any(convention(name).rotates for name in draws):
         return np.ones(n_draws, bool)
     distances = torch.zeros(n_draws, n_states, n_states).to(draws[own[0]])
     for name in own:
@@ -130,10 +131,11 @@ def _relabelled(job: Job, draw: Values, reference: Values) -> Values:
 
 def _rotated(job: Job, draw: Values, reference: Values) -> Values:
     """Loadings are known only up to a rotation, so take the one nearest the reference."""
-    if "loadings" not in draw or draw["loadings"].dim() < 2:
-        return draw
-    left, _, right = torch.linalg.svd(draw["loadings"].mT @ reference["loadings"])
-    return _if_equivalent(job, draw, draw | {"loadings": draw["loadings"] @ left @ right})
+    for name, value in draw.items():
+        if convention(name).rotates and value.dim() >= 2:
+            left, _, right = torch.linalg.svd(value.mT @ reference[name])
+            return _if_equivalent(job, draw, draw | {name: value @ left @ right})
+    return draw
 
 
 def _if_equivalent(job: Job, draw: Values, moved: Values) -> Values:

@@ -7,6 +7,7 @@ site's full conditional. The other sites take a Hamiltonian step.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -17,27 +18,28 @@ from pyrodyn._utils.isolation import reseed
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import require_int
-from pyrodyn.core import Batch, Model
+from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core.guide import guide_class
 from pyrodyn.distributions.augmentation import completing
 from pyrodyn.distributions.expected import at_point
 from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.checkpoint import Checkpoint
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.mcmc import chains
-from pyrodyn.inference.mcmc.compiled_sweeps import CompiledChain, sweeps_per_draw
 from pyrodyn.inference.mcmc.hmc import Hamiltonian
 from pyrodyn.inference.objective import (
     Likelihood,
     Objective,
     Portable,
     Tangent,
-    flatten,
+    inputs_of,
     portable,
     tangent,
 )
 from pyrodyn.inference.posteriors.point_factor import NormalFactor
 from pyrodyn.inference.restarts import Job, Trained
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
+from pyrodyn.latents.marginalisation import states_of
 from pyrodyn.tracing.dry_run import has_users_code
 from pyrodyn.tracing.trace import Values
 
@@ -71,11 +73,16 @@ class Gibbs:
     n_draws: int = 500
     n_warmup: int = 200
     n_chains: int = 4
+    can_resume: ClassVar[bool] = True  # provisional
 
     def __post_init__(self) -> None:
         require_int("n_draws", self.n_draws, 4)
         require_int("n_warmup", self.n_warmup, 0)
         require_int("n_chains", self.n_chains)
+
+    def sample(self, job: Job, checkpoint: Checkpoint, show: bool) -> Trained:
+        """Provisional: run the sampler. `pyrodyn.fit` calls this."""
+        return _sample(job, self, checkpoint, show)
 
 
 def _drawn_tangent(batch: Batch, model: Model, sent: Portable, linear: bool) -> Tangent:
@@ -109,7 +116,9 @@ class TracedChain:
         found = self.source.total(
             _drawn_tangent, self.objective.model, portable(self.values), linear, seed=seed
         )
-        return found if linear else lambda trace, now: found.at(flatten(now))
+        return (
+            found if linear else lambda trace, now: found.at(inputs_of(self.objective.model, now))
+        )
 
     def _given_conjugate(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
         return lambda free: self.objective.log_joint(likelihood, self.values | free)
@@ -138,10 +147,55 @@ class TracedChain:
         self.hamiltonian.restore(strip_prefix("free/", state))
 
 
-def sample(job: Job, options: Gibbs, checkpoint: Checkpoint, show: bool) -> Trained:
+class CompiledChain:
+    """One chain whose sweeps are the guide's compiled ones. It stands in for a `TracedChain`."""
+
+    def __init__(
+        self, sweep: Callable[[Values, np.random.Generator], Values], start: Values
+    ) -> None:
+        self._sweep = sweep
+        self.values = dict(start)
+
+    def sweep(self, rng: np.random.Generator, number: int, n_warmup: int) -> None:
+        """Move to the next draw."""
+        self.values = self._sweep(self.values, rng)
+
+    def state(self) -> dict[str, Tensor]:
+        """Everything needed to go on from here."""
+        return dict(self.values)
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """The inverse of `state`."""
+        self.values = {name: state[name] for name in self.values}
+
+
+@torch.no_grad()
+def compiled_sweeps(job: Job, values: Values) -> tuple[Callable[..., Values] | None, int]:
+    """A function that makes the next draw by compiled sweeps, if the guide has any that suit.
+
+    The second result is the number of sweeps in a draw. The guide's written updates must have
+    agreed with the trace, so the priors are independent. The likelihoods must agree at `values`.
+    """
+    offered = guide_class(job.model).compiled_gibbs
+    if offered is None or not job.structure.written or has_users_code(job.model):
+        return None, 1
+    priors = {n: unwrap(site.distribution).detached() for n, site in job.structure.sites.items()}
+    if not (n_sweeps := offered.per_draw(priors, job.batches.n_rows)):
+        return None, 1
+    batch = job.batches.take(job.batches.pieces(None))
+    sweeps = offered(priors, batch)
+    compiled = sweeps.run(values, 1, np.random.default_rng(0))[1]
+    traced = float(states_of(ModelTrace(job.model, batch, values)).log_likelihood())
+    if not abs(compiled - traced) < 1e-5 * (abs(compiled) + batch.n_samples):
+        return None, 1
+    return lambda now, rng: sweeps.run(now, n_sweeps, rng)[0], n_sweeps
+
+
+def _sample(job: Job, options: Gibbs, checkpoint: Checkpoint, show: bool) -> Trained:
     """Fit variationally, and run the chains from there one after another."""
     chains.require_samplable(job, "Gibbs", options.n_chains * options.n_draws)
     start = job.run(checkpoint, show)
+    job.model = start.model  # with its trained networks, on which the chains condition
     with completing():
         trusted = job.structure.linear and not has_users_code(job.model)
         structure = Structure.of(job.model, job.probe, job.structure.linear, trusted)
@@ -149,18 +203,17 @@ def sample(job: Job, options: Gibbs, checkpoint: Checkpoint, show: bool) -> Trai
     draws = {
         n: site.value.new_zeros(shape + site.value.shape) for n, site in structure.sites.items()
     }
-    n_sweeps = sweeps_per_draw(job)
-    is_compiled = n_sweeps and CompiledChain(job, start.posterior.centre()).agrees_with_program()
+    compiled, n_sweeps = compiled_sweeps(job, start.posterior.centre())
     for index in range(options.n_chains):
         key = (job.settings.seed, _FIRST_KEY + index)
         reseed(*key)
         first = start.posterior.draw()
-        chain = CompiledChain(job, first) if is_compiled else TracedChain(job, structure, first)
+        chain = CompiledChain(compiled, first) if compiled else TracedChain(job, structure, first)
         label = f"Chain {index + 1} of {options.n_chains}" if show else None
         _run(chain, options, {n: kept[index] for n, kept in draws.items()}, key, checkpoint, label)
     updates = {name: "Gibbs" if name in structure.conjugate else "HMC" for name in draws}
     trained = chains.outcome(job, start, draws, "Gibbs", updates, {})
-    trained.extras["sweeps_per_draw"] = n_sweeps if is_compiled else 1
+    trained.extras["sweeps_per_draw"] = n_sweeps
     return trained
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ class NUTS:
     n_warmup: int = 300
     n_chains: int = 2
     target_accept: float = 0.8
+    can_resume: ClassVar[bool] = False  # provisional
 
     def __post_init__(self) -> None:
         require_int("n_draws", self.n_draws, 4)
@@ -53,6 +54,10 @@ class NUTS:
         require_int("n_chains", self.n_chains)
         if not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must be between 0 and 1; got {self.target_accept}.")
+
+    def sample(self, job: Job, checkpoint: Checkpoint, show: bool) -> Trained:
+        """Provisional: run the sampler. `pyrodyn.fit` calls this."""
+        return _sample(job, self, show)
 
 
 class _Kernel(mcmc.NUTS):
@@ -69,15 +74,19 @@ class _Kernel(mcmc.NUTS):
         return momenta
 
 
-def sample(job: Job, options: NUTS, show: bool) -> Trained:
+def _sample(job: Job, options: NUTS, show: bool) -> Trained:
     """Run the chains one after another."""
     chains.require_samplable(job, "NUTS", options.n_chains * options.n_draws)
-    starts, runs = [], []
+    starts: list[Trained] = []
+    runs = []
     for chain in range(options.n_chains):
-        start = job.restart(chain, Checkpoint(None, "", None), None)
+        # All chains must condition on the same weights, so with networks they share one start.
+        shares_start = starts and len(job.model.networks)
+        start = starts[0] if shares_start else job.restart(chain, Checkpoint(), None)
         if isinstance(start, str):
             raise InputError(f"No start for NUTS was found. {start} Check the priors.")
         starts.append(start)
+        job.model = start.model
         reseed(job.settings.seed, chain, 2**30)
         runs.append(_chain(job, start.posterior, options, f"Chain {chain + 1}" if show else None))
     draws = {

@@ -8,7 +8,9 @@ from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.core import Batch, Model
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.inference.checks import infer_roles, validate
+from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.mean_field import MeanField
+from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import Values
 
 _DERIVED = "derived/"
@@ -20,6 +22,7 @@ class Draws:
     def __init__(self, draws: Values, derived: Values | None = None) -> None:
         self.draws = draws
         self.derived = derived or {}
+        self.conjugate: dict[str, ConjugateFactor] = {}  # no site has a closed form
         self._flat = {name: tensor.flatten(0, 1) for name, tensor in draws.items()}
         self.is_point = all((tensor == tensor[0]).all() for tensor in self._flat.values())
 
@@ -32,10 +35,10 @@ class Draws:
     def centre(self) -> Values:
         """Posterior means; for a covariance matrix, the inverse of the mean precision."""
         means = {name: tensor.mean(0) for name, tensor in self._flat.items()}
-        matrices = self._flat.get("covariance", torch.zeros(1, 2))
-        is_square = matrices.dim() > 2 and matrices.shape[-1] == matrices.shape[-2]
-        if is_square and torch.allclose(matrices, matrices.mT):
-            means["covariance"] = inverse(inverse(matrices).mean(0))
+        for name, draws in self._flat.items():
+            is_square = draws.dim() > 2 and draws.shape[-1] == draws.shape[-2]
+            if convention(name).averages_inverse and is_square and torch.allclose(draws, draws.mT):
+                means[name] = inverse(inverse(draws).mean(0))
         return means | self.derived
 
     expected = centre

@@ -10,7 +10,7 @@ from pyrodyn.core.guide import Factors
 from pyrodyn.data.batch import Batch
 from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.point_factor import PointFactor
-from pyrodyn.tracing.own_parameters import OwnParameters
+from pyrodyn.tracing.handlers import OwnParameters
 from pyrodyn.tracing.trace import Values
 
 Factor = ConjugateFactor | PointFactor
@@ -22,6 +22,8 @@ class MeanField(nn.Module):
     def __init__(self, factors: Mapping[str, Factor]) -> None:
         super().__init__()
         self.factors = dict(factors)
+        self.conjugate = {n: f for n, f in factors.items() if isinstance(f, ConjugateFactor)}
+        self.unconstrained = {n: f for n, f in factors.items() if isinstance(f, PointFactor)}
         self.parts = nn.ModuleList(factors.values())
 
     def forward(self, batch: Batch) -> Values:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pyro
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
-from pyrodyn.core import Schedule
+from pyrodyn.core import Model, Schedule
 from pyrodyn.core.guide import Fixed, Guide
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.recurrent import Marginals
@@ -42,7 +43,7 @@ class Terms:
 
 def terms(batch: Batch, guide: Guide) -> Terms:
     """Draw from the guide and score the draw."""
-    model, zero = guide.model, batch.data.mean.new_zeros(())
+    model, zero = cast(Model, guide.model), batch.data.mean.new_zeros(())
     with pyro.validation_enabled(False):
         sites = traced(guide, batch).values()
         local = [site for site in sites if site.name in model.site_roles.latent_sequences]
@@ -96,7 +97,7 @@ class GradientTrainer:
         self.batches = batches
         self.probe = probe
         self.schedule = schedule
-        self.model = guide.model
+        self.model = cast(Model, guide.model)
         self.networks = self.model.networks
         self._factors = guide.shared if isinstance(guide.shared, MeanField) else None
         self.posterior: Posterior = self._factors or Draws({})

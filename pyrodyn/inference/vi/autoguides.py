@@ -15,7 +15,6 @@ from pyrodyn._utils.errors import InputError
 from pyrodyn.core import Batch, Model
 from pyrodyn.core.guide import GuideFunction
 from pyrodyn.inference.conjugacy import Structure
-from pyrodyn.inference.posteriors.point_factor import PointFactor
 from pyrodyn.tracing.trace import Message, Values, role_of
 
 _AUTOGUIDES = (autoguide.AutoGuide, autoguide.AutoMessenger)
@@ -65,8 +64,8 @@ def custom_guide(
     make: Callable[..., object], model: Model, structure: Structure, start: Values, probe: Batch
 ) -> GuideFunction:
     """A guide function of the batch. Autoguides begin at `start`."""
-    factors = structure.guide(True, start).factors
-    charts = {name: f.chart() for name, f in factors.items() if isinstance(f, PointFactor)}
+    factors = structure.guide(True, start).unconstrained
+    charts = {name: f.chart() for name, f in factors.items()}
     shared = _GlobalSites(model, probe, charts).run
     cls = make.func if isinstance(make, functools.partial) else make
     if isinstance(make, _AUTOGUIDES):

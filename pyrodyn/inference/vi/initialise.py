@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,14 +17,15 @@ from pyrodyn.data.batch import Batch, Context
 from pyrodyn.inference.batches import Batches, Local
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.posteriors.mean_field import MeanField
-from pyrodyn.inference.posteriors.point_factor import PointFactor
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
 from pyrodyn.inference.vi.natural import CoordinateAscent
 from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.site_names import replacement
 from pyrodyn.tracing.dry_run import default_sites, made_up_trace
 from pyrodyn.tracing.trace import ModelTrace, Values
 from pyrodyn.training.starts import split_merge
 from pyrodyn.training.starts.kmeans import agreeing_with, at_random
+from pyrodyn.training.starts.problem import Problem
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
@@ -36,7 +38,8 @@ _FAR = 0.2  # nats a sample: a trial this far behind will not catch up
 
 def _restricted(model: Model, priors: Mapping[str, object]) -> Model:
     """The model with those of these priors that it has sites for, and their hyperpriors."""
-    names = {site.name for site in default_sites(model) or ()} | {"covariance"}
+    names = {site.name for site in default_sites(model) or ()}
+    names |= {other for name in names if (other := replacement(name))}
     own = {name: prior for name, prior in priors.items() if name in names}
     trace = made_up_trace(changed(model, priors=own), 3)
     names |= set(trace.sites if trace else ())
@@ -45,7 +48,7 @@ def _restricted(model: Model, priors: Mapping[str, object]) -> Model:
 
 def _easier(model: Model, structure: Structure, probe: Batch) -> tuple[Model, Structure]:
     """The model, or a simpler one, with the user's non-conjugate priors put back to the defaults."""
-    simpler = model.training.warm_start(model)
+    simpler = cast(Model, model.training.warm_start(model))
     kept = {
         name: prior
         for name, prior in model.priors.items()
@@ -156,7 +159,7 @@ def initial_guide(
         how = "rough"
     known = model.observation.known_states(Context(subset, subset.x), model.n_states)
     if how == "random":
-        guesses = [at_random(subset, model.n_states, rng)]
+        guesses = list(at_random(Problem.of(model, subset, rng)))
     else:
         every = model.training.guesses(model, subset, rng)
         every = every if known is None else agreeing_with(known, every)
@@ -189,7 +192,7 @@ def initial_guide(
                 trace = ModelTrace(easy, subset, best.guide.centre())
                 weights = torch.as_tensor(states_of(trace).decode()[0]).to(weights)
         if model.priors:
-            full = model.training.warm_start(model)
+            full = cast(Model, model.training.warm_start(model))
             full = model if full is model else _restricted(full, model.priors)
             own = structure if full is model else Structure.of(full, probe)
             values = _Trial(full, own, subset, probe, weights, own.matching(values)).values()
@@ -202,7 +205,7 @@ def _suits_search(model: Model, structure: Structure) -> bool:
     """Whether the states' means and covariances are a guide to this model, and its passes cheap."""
     observation, site_roles = model.observation, model.site_roles
     is_gaussian_enough = observation.continuous and not observation.lags
-    takes_any_samples = model.layout.unit == "sample" and site_roles.grouping == "any"
+    takes_any_samples = model.layout.has_sample_rows and site_roles.grouping == "any"
     is_closed_form = structure.linear and structure.sites.keys() <= set(structure.conjugate)
     has_few_states = 1 < model.n_states <= _MOST_STATES_TO_SEARCH
     return is_gaussian_enough and takes_any_samples and is_closed_form and has_few_states
@@ -215,8 +218,7 @@ def _with_search(
     ascent = trials[0].ascent
     model = ascent.model
     wide, _ = batches.subset(rng, split_merge.capacity(batches.summary.n_channels))
-    with_means = getattr(model.observation, "learn_mean", True)
-    weights = split_merge.search(wide, model.n_states, rng, with_means)
+    (weights,) = split_merge.from_stretches(Problem.of(model, wide, rng))
     searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
     # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
     chance = model.n_states * batches.summary.n_channels**2 / 4
@@ -255,19 +257,15 @@ def _given_states(
     model: Model, structure: Structure, subset: Batch, weights: Tensor, known: Values
 ) -> Values:
     """The `known` values, and for the other sites their mode with the states held at `weights`."""
-    factors = structure.guide(True, known).factors
-    free = UnconstrainedSites(
-        {n: f for n, f in factors.items() if n not in known and isinstance(f, PointFactor)}
-    )
+    factors = structure.guide(True, known).unconstrained
+    free = UnconstrainedSites({name: f for name, f in factors.items() if name not in known})
     if not free.factors:
         return known
     latent: Values = {}
-    if isinstance(model.latents, Amortised):
-        latent = {model.site_roles.latent_sequences[0]: model.latents.latent_for(weights)}
-        if (
-            latent[model.site_roles.latent_sequences[0]].shape
-            != ModelTrace(model, subset, known).of("local")[0].value.shape
-        ):
+    if model.latents.is_amortised:
+        site = ModelTrace(model, subset, known).of("local")[0]
+        latent = {site.name: cast(Amortised, model.latents).latent_for(weights)}
+        if latent[site.name].shape != site.value.shape:
             return known
 
     def log_joint(values: Values) -> Tensor:

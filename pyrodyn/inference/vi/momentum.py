@@ -9,7 +9,6 @@ the trainer takes the plain step instead, and the share starts again from nothin
 import torch
 from torch import Tensor
 
-from pyrodyn.distributions.conjugate import Conjugate, Dirichlet, Gamma
 from pyrodyn.inference.objective import Tangent
 
 _PLAIN_PASSES = 3  # at first, while the direction still changes
@@ -46,10 +45,3 @@ class Momentum:
         if "counters" in state:
             self.elbo, self.streak = float(state["counters"][0]), int(state["counters"][1])
             self.before = Tangent.from_state(state)
-
-
-def is_proper(q: Conjugate, earlier: Conjugate) -> bool:
-    """Whether counts that were carried on are still positive. Matrices fail by themselves."""
-    if isinstance(q, Dirichlet) and isinstance(earlier, Dirichlet):
-        return torch.equal(q.concentration > 0, earlier.concentration > 0)
-    return not isinstance(q, Gamma) or all(bool((part > 0).all()) for part in q.parameters())

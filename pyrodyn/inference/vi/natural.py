@@ -4,6 +4,7 @@ A step of size one on the full batch is coordinate ascent. For minibatches the s
 are blended with a falling step size, which is the same as blending natural parameters.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
@@ -20,10 +21,9 @@ from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.batches import Batches, Local, Source
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
-from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.mean_field import MeanField
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
-from pyrodyn.inference.vi.momentum import Momentum, is_proper
+from pyrodyn.inference.vi.momentum import Momentum
 from pyrodyn.tracing.trace import Values
 
 _MANY_SAMPLES = 20_000  # with fewer, passes are cheap, and stay the plain coordinate ascent
@@ -38,11 +38,8 @@ class CoordinateAscent:
         self.structure = structure
         self.guide = guide
         self.objective = Objective(model, probe, structure.linear)
-        factors = guide.factors
-        self.closed = {n: f for n, f in factors.items() if isinstance(f, ConjugateFactor)}
-        self.free = UnconstrainedSites(
-            {n: f for n, f in factors.items() if not isinstance(f, ConjugateFactor)}
-        )
+        self.closed = guide.conjugate
+        self.free = UnconstrainedSites(guide.unconstrained)
         self._written = structure.written and bool(self.closed)
         self._blocks = structure.blocks if self.closed and not self._written else []
         self._ready: tuple[Likelihood, Slopes] | None = None  # the first block's, from `elbo`
@@ -69,7 +66,7 @@ class CoordinateAscent:
         trace = ModelTrace(self.model, self.objective.probe, self.guide.expected())
         priors = {site.name: unwrap(site.distribution).detached() for site in trace.of("global")}
         q = {name: factor.q for name, factor in self.closed.items()}
-        return guide_class(self.model).updates(priors, q, statistics.slopes)
+        return guide_class(self.model).updates(priors, q, trace.statistics(statistics.slopes))
 
     def update(self, likelihood: Likelihood, measure_curvature: bool = False) -> None:
         """One sweep over the sites. The gradient in a site's statistics is its natural parameter."""
@@ -124,7 +121,8 @@ class NaturalTrainer:
         self.minibatch = minibatch
         self.model = ascent.model
         self.posterior = ascent.guide
-        self.monotone = minibatch is None and not ascent.free.factors
+        self._weights = [w for w in self.model.networks.parameters() if w.requires_grad]
+        self.monotone = minibatch is None and not ascent.free.factors and not self._weights
         self._likelihood: Likelihood | None = None
         self._average: Tangent | None = None
         self._momentum = Momentum()
@@ -140,7 +138,7 @@ class NaturalTrainer:
         if self.minibatch is None:
             if self._is_worth_hurrying and (elbo := self._try_momentum()) is not None:
                 return {"elbo": elbo, "step_size": rate}
-            self.ascent.update(self._current(), measure_curvature=epoch == 0)
+            self._update(self._current(), is_first=epoch == 0)
         else:
             groups = self.batches.epoch(*self.minibatch, rng)
             for i, pieces in enumerate(groups):
@@ -150,10 +148,27 @@ class NaturalTrainer:
                 if self._average is not None:
                     new = self._average * (1 - rate) + new * rate
                 self._average = new
-                self.ascent.update(new, measure_curvature=epoch + i == 0)
+                self._update(new, is_first=epoch + i == 0)
         self._likelihood = None
         self._momentum.elbo = self.ascent.elbo(self._current())
         return {"elbo": self._momentum.elbo, "step_size": rate}
+
+    def _update(self, likelihood: Likelihood, is_first: bool) -> None:
+        """One sweep over the sites, and then some steps of L-BFGS in any networks' weights."""
+        self.ascent.update(likelihood, measure_curvature=is_first)
+        if not self._weights:
+            return
+        values, objective = self.posterior.expected(), self.ascent.objective
+        optimiser = torch.optim.LBFGS(self._weights, line_search_fn="strong_wolfe")
+
+        def loss() -> float:
+            optimiser.zero_grad()
+            per_sample = -objective.log_joint(likelihood, values) / self.batches.n_rows
+            if per_sample.requires_grad:  # a program need not use the networks that it builds
+                per_sample.backward(inputs=self._weights)
+            return float(per_sample.detach())
+
+        optimiser.step(loss)
 
     def _try_momentum(self) -> float | None:
         """The ELBO after a longer step; or None, with everything as it was, if that does not pay."""
@@ -164,7 +179,7 @@ class NaturalTrainer:
         earlier = {name: factor.q for name, factor in self.ascent.closed.items()}
         with suppress(torch.linalg.LinAlgError, InputError):  # a matrix or its df out of bounds
             self.ascent.update(further)
-            if all(is_proper(f.q, earlier[name]) for name, f in self.ascent.closed.items()):
+            if all(f.q.is_proper(earlier[name]) for name, f in self.ascent.closed.items()):
                 self._likelihood = None
                 elbo = self.ascent.elbo(self._current())
                 if (
@@ -201,6 +216,7 @@ class NaturalTrainer:
         state = prefixed("guide/", self.posterior.state())
         state |= prefixed("free/", self.ascent.free.state())
         state |= prefixed("momentum/", self._momentum.state())
+        state |= prefixed("networks/", copy.deepcopy(self.model.networks.state_dict()))
         if self._average is not None:
             state |= prefixed("average/", self._average.state())
         return state
@@ -210,5 +226,6 @@ class NaturalTrainer:
         self.posterior.restore(strip_prefix("guide/", state))
         self.ascent.free.restore(strip_prefix("free/", state))
         self._momentum.restore(strip_prefix("momentum/", state))
+        self.model.networks.load_state_dict(strip_prefix("networks/", state))
         self._average = Tangent.from_state(strip_prefix("average/", state))
         self._likelihood = None

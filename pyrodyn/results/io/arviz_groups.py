@@ -96,7 +96,7 @@ def _units(
     n_blocks = blocks_per_recording(int(np.sum(sizes > 0)))
     name, edges = "recording" if n_blocks == 1 else "block", unit_edges(sizes.tolist(), n_blocks)[0]
     layout = labeller.model.layout
-    if layout.unit != "sample":
+    if not layout.has_sample_rows:
         name, edges = layout.unit, layout.independent_spans(spans.from_bounds(batch.bounds))[:, 0]
     names = np.array([timeline.name for timeline in samples.timelines])
     return name, edges, names[np.searchsorted(starts, edges, side="right") - 1]

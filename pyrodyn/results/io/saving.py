@@ -45,7 +45,7 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
     """Write the fit."""
     data, preparation, posterior = fitted.example.data, fitted.preparation, fitted.posterior
     tensors = prefixed("posterior/", posterior.state())
-    tensors |= {f"data/{name}": getattr(data, name) for name in _MOMENTS}
+    tensors |= {f"data/{name}": getattr(data, name) for name in (*_MOMENTS, "maximum")}
     tensors |= prefixed("networks/", fitted.model.networks.state_dict())
     tensors |= prefixed("example/", example_arrays(fitted.example))
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
@@ -86,7 +86,8 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
     coding = tuple(
         Covariate(**own | {"levels": tuple(own["levels"])}) for own in facts["covariates"]
     )
-    data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter, coding)
+    maximum = tensors.get("data/maximum", mean * torch.nan)  # saved from format 4 on
+    data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter, coding, maximum)
     try:
         steps = tuple(
             having_learnt(config.decode(step), strip_prefix(f"steps/{i}/", arrays))
@@ -118,7 +119,8 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
             posterior = _posterior(
                 model, example, facts["families"], strip_prefix("posterior/", tensors)
             )
-        fitted = FittedModel(model, posterior, preparation, example)
+        known = [timeline.identity for timeline in record.decoded.timelines]
+        fitted = FittedModel(model, posterior, preparation, example, known)
         same = not parts or np.allclose(
             _signature(fitted), facts["signature"], 1e-4, equal_nan=True
         )

@@ -19,7 +19,6 @@ from pyrodyn.inference.batches import Local
 from pyrodyn.inference.objective import Objective, as_leaves, slopes_of
 from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.draws import Posterior
-from pyrodyn.inference.posteriors.mean_field import MeanField
 from pyrodyn.latents.particle_filter import N_SMALL
 from pyrodyn.tracing.trace import Values
 
@@ -87,8 +86,7 @@ class Averaged:
         return mean, np.array(totals)
 
     def _conjugate(self) -> dict[str, Conjugate]:
-        factors = self.posterior.factors if isinstance(self.posterior, MeanField) else {}
-        return {n: factor.q for n, factor in factors.items() if isinstance(factor, ConjugateFactor)}
+        return {name: factor.q for name, factor in self.posterior.conjugate.items()}
 
     def _can_update(self, batch: Batch) -> bool:
         """Whether a span, by itself, gives sufficient statistics for some of the factors."""

@@ -1,6 +1,7 @@
 """The held-out log likelihood, with its errors."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,14 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyro
 import xarray as xr
 
+from pyrodyn._utils.errors import FitWarning, users_level
+from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
+from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.data import scatter, spans
-from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.samples import Samples, Shard
+from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded, on_shard
 from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.results.scoring.averaging import Averaged, Estimates
@@ -158,12 +164,22 @@ def _shard_units(
 
 
 def score(
-    samples: Samples, task: Estimator, method: str, data: Summary, skip: int, seed: int, show: bool
+    fitted: FittedModel, samples: Samples, skip: int, parameters: str, n_particles: int, seed: int
 ) -> Score:
-    """Apply an `estimator` to all the samples after the first `skip` of each segment."""
+    """The score of all the samples after the first `skip` of each segment. See `Fit.score`."""
+    require_suitable(fitted, samples, scoring=True)
+    average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
+    if average and fitted.posterior.is_point:
+        message = "This fit's point estimates were plugged in. To average, use guide='conjugate'."
+        warnings.warn(message, FitWarning, stacklevel=users_level())
+        average = False
+    with isolated(seed), pyro.validation_enabled(False):
+        task, method = estimator(fitted, average, require_int("n_particles", n_particles, 4))
     n_blocks = blocks_per_recording(len(samples.timelines))
-    results = samples.map(_shard_units, task, n_blocks, skip, samples.lags, data, seed)
-    parts = [p for p in progress_bar(results, "Scoring", show, 3, total=len(samples.shards)) if p]
+    results = samples.map(
+        _shard_units, task, n_blocks, skip, samples.lags, fitted.example.data, seed
+    )
+    parts = [p for p in progress_bar(results, "Scoring", True, 3, total=len(samples.shards)) if p]
     sizes, totals, *small = np.hstack([part.sums for part in parts])
     names = [name for part in parts for name in part.names]
     index = pd.MultiIndex.from_tuples(names, names=["recording", "block"])

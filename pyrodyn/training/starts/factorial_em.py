@@ -1,18 +1,19 @@
 """A start for separate modes of power and correlation: EM for two Markov chains side by side."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrodyn.data import spans
-from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.emissions.modes import pair_log_densities
 from pyrodyn.distributions.expected import inverse
 from pyrodyn.kernels import chain
 from pyrodyn.latents import smoothing
 from pyrodyn.training.starts import kmeans
+from pyrodyn.training.starts.problem import Problem
 
 _TRIES = 4
 _TRIAL_PASSES = 6
@@ -96,30 +97,36 @@ def _guess(
     return torch.as_tensor(hot[0][:, :, None] * hot[1][:, None]).to(x)
 
 
-def fitted(
-    batch: Batch, sizes: list[int], learn_mean: bool, rng: np.random.Generator, at_random: bool
-) -> dict[str, Tensor]:
-    """Values for M-DyNeMo's sites: the best of a few runs, or with `at_random` from random stretches."""
-    data = batch.data
-    origin, spread = data.mean * learn_mean, data.second_moment(learn_mean).diagonal().sqrt()
-    x = ((batch.observed - origin) / spread).float()
+@dataclass(frozen=True)
+class TwoChains:
+    """A start that gives values for M-DyNeMo's sites: the best of a few runs, or a random one."""
 
-    def begun(weights: Tensor) -> Factors:
-        sticky = (0.9 * np.eye(n) + 0.1 / n for n in sizes)
-        ones = spread.new_ones(sizes[0], len(spread))
-        factors = Factors(0 * ones, ones, ones, np.log(np.kron(*sticky)))
-        factors.update(x, weights, learn_mean)
-        return factors
+    n_correlation_modes: int
+    at_random: bool
 
-    if at_random:
-        best = begun(kmeans.at_random(batch, sizes[0] * sizes[1], rng).to(x).view(-1, *sizes))
-    else:
-        guesses = (_guess(x, batch.bounds, sizes, learn_mean, rng) for _ in range(_TRIES))
-        trials = (begun(g).improve(x, batch.bounds, learn_mean, _TRIAL_PASSES) for g in guesses)
-        best = max(trials, key=lambda trial: trial.log_likelihood)
-        best.improve(x, batch.bounds, learn_mean, _FINAL_PASSES)
-    return {
-        "scale": best.scale * spread,
-        "mean": origin + best.mean * spread,
-        "shape": best.correlation,
-    }
+    @torch.no_grad()
+    def __call__(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
+        batch, data, learn_mean = problem.batch, problem.batch.data, problem.learn_mean
+        sizes = [problem.n_states, self.n_correlation_modes]
+        origin, spread = data.mean * learn_mean, data.second_moment(learn_mean).diagonal().sqrt()
+        x = ((batch.observed - origin) / spread).float()
+
+        def begun(weights: Tensor) -> Factors:
+            sticky = (0.9 * np.eye(n) + 0.1 / n for n in sizes)
+            ones = spread.new_ones(sizes[0], len(spread))
+            factors = Factors(0 * ones, ones, ones, np.log(np.kron(*sticky)))
+            factors.update(x, weights, learn_mean)
+            return factors
+
+        if self.at_random:
+            pairs = next(kmeans.at_random(replace(problem, n_states=sizes[0] * sizes[1])))
+            best = begun(pairs.to(x).view(-1, *sizes))
+        else:
+            guesses = (
+                _guess(x, batch.bounds, sizes, learn_mean, problem.rng) for _ in range(_TRIES)
+            )
+            trials = (begun(g).improve(x, batch.bounds, learn_mean, _TRIAL_PASSES) for g in guesses)
+            best = max(trials, key=lambda trial: trial.log_likelihood)
+            best.improve(x, batch.bounds, learn_mean, _FINAL_PASSES)
+        scale, mean = best.scale * spread, origin + best.mean * spread
+        yield {"scale": scale, "mean": mean, "shape": best.correlation}

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from pyrodyn.data import spans
-from pyrodyn.data.batch import Batch
 from pyrodyn.training.starts import kmeans
+from pyrodyn.training.starts.problem import Problem
 
 _WINDOW = 8  # samples
 _MOST_RECIPES = 64
@@ -156,17 +156,16 @@ class _Factorisation:
             self.assign()
 
 
-def for_mixtures(
-    batch: Batch, n_modes: int, rng: np.random.Generator, with_means: bool = False
-) -> Iterator[Tensor]:
-    """A guess at the purest moments of each mode, which leaves out other samples."""
+def purest_moments(problem: Problem) -> Iterator[Tensor]:
+    """One guess that gives each mode the windows in which it is purest, and leaves out the rest."""
+    batch, n_modes = problem.batch, problem.n_states
     segments = spans.from_bounds(batch.bounds)
     affordable = batch.n_samples // (2 * _LEAST_WINDOWS * n_modes)
     length = max(1, min(_WINDOW, affordable, int(np.median(spans.lengths(segments)))))
     whole = spans.cut(segments, length)
     whole = whole[spans.lengths(whole) == length]
     if n_modes == 1 or len(whole) < _LEAST_WINDOWS * n_modes:
-        yield from kmeans.for_samples(batch, n_modes, rng)
+        yield from kmeans.on_samples(problem)
         return
     if len(whole) > _MOST_WINDOWS:  # runs of neighbours, from all over the data
         position = np.arange(len(whole)) % 64 / 64
@@ -175,7 +174,7 @@ def for_mixtures(
     windows = torch.tensor(
         kmeans.centred_and_white(batch)[1][rows].clip(-8, 8), dtype=torch.float32
     )
-    if with_means:  # beside a constant channel, the second moments include the first
+    if problem.learn_mean:  # beside a constant channel, the second moments include the first
         windows = torch.nn.functional.pad(windows, (0, 1), value=1.0)
     count, _, size = windows.shape
 

@@ -1,6 +1,5 @@
 """First guesses at the states, by k-means on short windows."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Context
-from pyrodyn.data.moments import Moments, moments
+from pyrodyn.training.starts.problem import Problem
 
 MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
 
@@ -66,16 +65,18 @@ def in_order_of_time(labels: np.ndarray, n_states: int, batch: Batch) -> Tensor:
     return _weights(when.argsort().argsort()[labels], n_states, batch.observed)
 
 
-def at_random(batch: Batch, n_states: int, rng: np.random.Generator) -> Tensor:
-    """Equal shares of short stretches, dealt out at random."""
+def at_random(problem: Problem) -> Iterator[Tensor]:
+    """One guess that deals out short stretches to the states at random, in equal shares."""
+    batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     count = len(batch.observed)
     length = max(1, min(25, count // (8 * n_states)))
     labels = rng.permutation(math.ceil(count / length)) % n_states
-    return _weights(labels.repeat(length)[:count], n_states, batch.observed)
+    yield _weights(labels.repeat(length)[:count], n_states, batch.observed)
 
 
-def for_windows(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
+def on_scatter_matrices(problem: Problem) -> Iterator[Tensor]:
     """One guess for a batch of scatter matrices."""
+    batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     scatter, counts = batch.observed.cpu().numpy(), batch.extras["dof"].cpu().numpy()
     whiten = whitening(scatter.sum(axis=0) / counts.sum())
     labels = cluster(_shapes(whiten.T @ scatter @ whiten, counts), n_states, rng, 1)
@@ -103,8 +104,9 @@ def window_features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
     return features
 
 
-def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterator[Tensor]:
+def on_samples(problem: Problem) -> Iterator[Tensor]:
     """Guesses from windows of three lengths, from single samples, and from random windows."""
+    batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     (samples, white), segments = centred_and_white(batch), spans.from_bounds(batch.bounds)
     most = max(1, len(white) // (4 * n_states))
     usual = min(int(np.clip(white.shape[1], 20, 50)), most)
@@ -120,60 +122,7 @@ def for_samples(batch: Batch, n_states: int, rng: np.random.Generator) -> Iterat
         yield in_order_of_time(np.repeat(labels, spans.lengths(windows)), n_states, batch)
         if n_states == 1:
             return
-    yield at_random(batch, n_states, rng)
-
-
-def _misfit(own: Moments) -> float:
-    """Minus a Gaussian's log likelihood at its best, up to a constant; regularised if samples are few."""
-    size = len(own.mean)
-    weight = max(1e-3, 2 * size - own.count)
-    return (
-        own.count
-        / 2
-        * np.linalg.slogdet((own.scatter + weight * np.eye(size)) / (own.count + weight))[1]
-    )
-
-
-def regrouped(
-    batch: Batch, path: np.ndarray, n_states: int, rng: np.random.Generator
-) -> Tensor | None:
-    """A guess that splits the most mixed state and merges the two most alike, if that may pay.
-
-    It is the way out of the usual local optimum, where one state does the work of two.
-    """
-    white = centred_and_white(batch)[1]
-    runs = [spans.runs(path == k, batch.bounds[:-1]) for k in range(n_states)]
-
-    def of(pieces: np.ndarray) -> Moments:
-        rows = spans.indices(pieces)
-        return moments(white[rows], np.array([[0, len(rows)]]))
-
-    states, splits = [of(own) for own in runs], {}
-    for k, own in enumerate(states):
-        if own.count > 6 * white.shape[1]:
-            windows = spans.cut(runs[k], int(np.clip(white.shape[1] // 2, 10, 25)))
-            local = (white - own.mean) @ whitening(own.covariance + 1e-9 * np.eye(len(own.mean)))
-            side = cluster(window_features(local, windows), 2, rng, 4) == 1
-            splits[k] = (
-                _misfit(own) - _misfit(of(windows[side])) - _misfit(of(windows[~side])),
-                windows[side],
-            )
-    costs = {
-        (a, b): _misfit(states[a] + states[b]) - _misfit(states[a]) - _misfit(states[b])
-        for a, b in itertools.combinations(range(n_states), 2)
-    }
-    moves = [
-        (gain - cost / 2, k, pair)
-        for k, (gain, _) in splits.items()
-        for pair, cost in costs.items()
-        if k not in pair
-    ]
-    if not moves or max(moves)[0] < 0:
-        return None
-    _, k, (kept, freed) = max(moves)
-    labels = np.where(path == freed, kept, path)
-    labels[spans.indices(splits[k][1])] = freed
-    return _weights(labels, n_states, batch.observed)
+    yield from at_random(problem)
 
 
 def agreeing_with(known: np.ndarray, guesses: Iterator[Tensor]) -> Iterator[Tensor]:

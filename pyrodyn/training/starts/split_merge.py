@@ -1,9 +1,11 @@
-"""A search for the best states on a whole study, with each short window held to one state.
+"""The split-and-merge search for the best states, with each short window held to one state.
 
 A window's Gaussian log likelihood is linear in its scatter matrix. So once those are stored, giving
 every window to its best state takes one matrix product: a small fraction of a training pass. That
 pays for many moves between local optima, and the best grouping of the windows leads to the best fit.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -11,7 +13,13 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch
-from pyrodyn.training.starts.kmeans import MOST_FEATURES, in_order_of_time, whitening
+from pyrodyn.training.starts.kmeans import (
+    MOST_FEATURES,
+    centred_and_white,
+    in_order_of_time,
+    whitening,
+)
+from pyrodyn.training.starts.problem import Problem
 
 _STORED_VALUES = 16_000_000  # of the windows' scatter matrices
 _MOST_SAMPLES = 400_000
@@ -42,12 +50,17 @@ class WindowScatters:
     of the covariance about the mean, and one set of formulas serves both cases.
     """
 
-    def __init__(self, batch: Batch, with_means: bool) -> None:
+    def __init__(self, batch: Batch, with_means: bool, runs: np.ndarray | None = None) -> None:
+        """No window crosses the edge of one of the `runs`, which are by default the sequences."""
         x = batch.observed.cpu()
         centre = batch.data.mean.cpu() * with_means
         whiten = torch.as_tensor(whitening(batch.data.second_moment(with_means).cpu().numpy()))
+        if batch.history.shape[1]:  # autoregressive states differ in how samples follow their past
+            x = torch.as_tensor(centred_and_white(batch)[1])
+            centre, whiten = x.new_zeros(()), torch.eye(x.shape[1]).to(x)
         self.size = whiten.shape[1] + with_means
-        self.spans = spans.cut(spans.from_bounds(batch.bounds), window_length(x.shape[1]))
+        runs = spans.from_bounds(batch.bounds) if runs is None else runs
+        self.spans = spans.cut(runs, window_length(x.shape[1]))
         self.counts = torch.as_tensor(spans.lengths(self.spans), dtype=torch.float32)
         self._rows, self._columns = torch.tril_indices(self.size, self.size)
         triangle = self._rows * self.size + self._columns
@@ -145,23 +158,49 @@ class Grouping:
         return Grouping(self.windows, labels, 2 * n_groups)
 
 
-def search(batch: Batch, n_states: int, rng: np.random.Generator, with_means: bool) -> Tensor:
-    """A (time, state) guess at the states.
-
-    It starts with too many groups, one for each stretch of the study, so that no kind of activity
-    is missed, and merges them. Then it splits and merges for as long as that pays.
-    """
-    windows = WindowScatters(batch, with_means)
-    count, n_groups = len(windows.counts), _SURPLUS * n_states
-    stretches = (torch.arange(count) * n_groups // count).roll(int(rng.integers(count)))
-    best = Grouping(windows, stretches, n_groups).settle(_QUICK_STEPS)
-    best.merge(2 * n_states).settle(_QUICK_STEPS).merge(n_states).settle(_FULL_STEPS)
-    failures = 0
+def _split_and_merged(best: Grouping, rng: np.random.Generator) -> Grouping:
+    """Split every group in two and merge the groups back, for as long as that pays."""
+    n_groups, failures = len(best.totals), 0
     for _ in range(_ROUNDS):
-        trial = best.halved(rng).settle(_QUICK_STEPS).merge(n_states).settle(_FULL_STEPS)
+        trial = best.halved(rng).settle(_QUICK_STEPS).merge(n_groups).settle(_FULL_STEPS)
         failures = 0 if trial.misfit < best.misfit - _LEVEL else failures + 1
         best = min(best, trial, key=lambda grouping: grouping.misfit)
         if failures == _PATIENCE:
             break
-    labels = best.labels.repeat_interleave(windows.counts.long())
-    return in_order_of_time(labels.numpy(), n_states, batch)
+    return best
+
+
+def _as_guess(grouping: Grouping, problem: Problem) -> Tensor:
+    labels = grouping.labels.repeat_interleave(grouping.windows.counts.long())
+    return in_order_of_time(labels.numpy(), problem.n_states, problem.batch)
+
+
+def from_stretches(problem: Problem) -> Iterator[Tensor]:
+    """One guess for a large study.
+
+    The search starts with too many groups, one for each stretch of the study, so that no kind of
+    activity is missed. It merges those down to the number of states.
+    """
+    windows, n_states = WindowScatters(problem.batch, problem.learn_mean), problem.n_states
+    count, n_groups = len(windows.counts), _SURPLUS * n_states
+    stretches = (torch.arange(count) * n_groups // count).roll(int(problem.rng.integers(count)))
+    first = Grouping(windows, stretches, n_groups).settle(_QUICK_STEPS)
+    first.merge(2 * n_states).settle(_QUICK_STEPS).merge(n_states).settle(_FULL_STEPS)
+    yield _as_guess(_split_and_merged(first, problem.rng), problem)
+
+
+def from_path(problem: Problem) -> Iterator[Tensor]:
+    """One guess that may improve on the problem's path, or none.
+
+    It is the way out of the usual local optimum, in which one state does the work of two.
+    """
+    batch, path = problem.batch, np.asarray(problem.path)
+    visits = spans.from_bounds(np.union1d(batch.bounds, np.flatnonzero(np.diff(path)) + 1))
+    if len(visits) * window_length(batch.data.n_channels) > 4 * capacity(batch.data.n_channels):
+        return  # the path flickers, and a matrix for each of its visits would take too much memory
+    windows = WindowScatters(batch, problem.learn_mean, visits)
+    labels = torch.as_tensor(path[windows.spans[:, 0]]).long()
+    first = Grouping(windows, labels, problem.n_states).settle(_FULL_STEPS)
+    best = _split_and_merged(first, problem.rng)
+    if best.misfit < first.misfit - _LEVEL:
+        yield _as_guess(best, problem)

@@ -5,6 +5,8 @@ import textwrap
 
 import pandas as pd
 
+from pyrodyn.results.scoring.score import standard_error
+
 _WIDTH = 80
 _MAIN_COLUMNS = ["log_likelihood", "difference", "difference_se", "tied", "log_bayes_factor"]
 _WHOLE_TABLE = {*_MAIN_COLUMNS, "per_sample", "log_bayes_factor_se", "elbo"}
@@ -36,3 +38,9 @@ class Ranking(pd.DataFrame):
         if not _WHOLE_TABLE.issubset(self.columns):
             return super()._repr_html_()
         return f"{self._main().to_html(border=0)}<p>{html.escape(self._footer())}</p>"
+
+
+def paired(a: pd.DataFrame, b: pd.DataFrame) -> tuple[float, float]:
+    """The difference between two scores' `units`, and its standard error."""
+    differences = a["log_likelihood"].to_numpy() - b["log_likelihood"].to_numpy()
+    return float(differences.sum()), standard_error(differences, a["n_samples"])

@@ -1,7 +1,8 @@
 """The commands fit, demo, check, report, sweep and null-test."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,19 +12,28 @@ from pyrodyn._utils.files import user_path
 from pyrodyn.cli import options
 from pyrodyn.cli.remedies import as_flags
 
+if TYPE_CHECKING:
+    from pyrodyn.data import Dataset
+    from pyrodyn.results.fit import Fit
+
 _files = click.argument("files", nargs=-1, required=True)
 
 
-def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: Any = None) -> Any:
+def _analyses(
+    data: "Dataset", flags: options.Flags, notes: list[str], client: object, fit: "Fit"
+) -> dict[str, Any]:
+    """The spectra and regional maps that `fit` reports. `notes` gets the reason if spectra fail."""
     from pyrodyn.report import findings
 
-    found = findings.of_states(fit) | findings.of_residuals(fit, data)
+    found = {}
     if data.sampling_frequency and fit.model.observation.continuous:
         try:
-            found |= findings.of_spectra(fit, data, band, client)
+            found |= findings.of_spectra(fit, data, flags["bandpass"], client)
         except InputError as error:
             notes.append(f"There are no spectra. {error}")
-    return pyrodyn.pipelines.Results(None, fit, found, warnings=notes)
+    if flags["parcellation"] and flags["lags"] is None:
+        found |= findings.of_regions(fit)
+    return found
 
 
 @click.command()
@@ -39,41 +49,30 @@ def _results(fit: Any, data: Any, notes: list[str], band: Any = None, client: An
 @options.resuming
 def fit(files: tuple[str, ...], **flags: Any) -> None:
     """Fit a model, and write the fit, statistics, figures and a report."""
-    from pyrodyn.report import findings
+    from pyrodyn.pipelines.running import run
 
-    model, steps, notes = (
-        options.model(flags, flags["states"], window=flags["window"]),
-        options.steps(flags),
-        list[str](),
-    )
+    model = options.model(flags, flags["states"], window=flags["window"])
+    steps = options.steps(flags)
+    notes: list[str] = []
     with (
         options.results_folder(flags) as checkpoint,
         options.client(flags) as client,
         recorded_warnings(notes),
     ):
         data = pyrodyn.read(list(files), **options.read_options(flags))
-        questions = pyrodyn.pipelines.Questions(**options.questions(flags))
-        questions.rehearse(data)
         options.require_parcellation(flags, len(data.channels))
-        training = options.fit_options(flags) | {"client": client}
-        result = pyrodyn.fit(model, data, prepare=steps, checkpoint=checkpoint, **training)
-        refitted = questions.of_model(model, data, steps, training)
-        if options.is_first_rank():
-            result.save(flags["out"] / "fit.nc")  # first, so that nothing later can lose it
-            results = _results(result, data, notes, flags["bandpass"], client)
-            found = results.analyses
-            if flags["parcellation"] and flags["lags"] is None:
-                found |= findings.of_regions(result)
-            found |= questions.of_summary(found["summary"]) | refitted
-            found |= questions.of_events(data, result.time_courses())
+        analyse = partial(_analyses, data, flags, notes, client)
+        asked = options.questions(flags) | options.fit_options(flags)
+        asked |= {"client": client, "checkpoint": checkpoint}
+        writes = options.is_first_rank()
+        path = flags["out"] / "fit.nc" if writes else None
+        results = run(None, model, data, steps, analyse, {}, asked, save_to=path, summarise=writes)
+        if writes:
+            results.warnings = notes  # these include the warnings from reading and fitting
             results.save(flags["out"], True, flags["parcellation"], flags["formats"])
-            name = next(iter(found["summary"]))
-            table = (
-                found["summary"][name]
-                .to_pandas()
-                .to_string(max_rows=20, float_format="{:.3f}".format)
-            )
-            options.say(flags, f"{result}\n{name.replace('_', ' ').capitalize()}:\n{table}")
+            name, values = next(iter(results["summary"].items()))
+            table = values.to_pandas().to_string(max_rows=20, float_format="{:.3f}".format)
+            options.say(flags, f"{results.fit}\n{name.replace('_', ' ').capitalize()}:\n{table}")
 
 
 @click.command()
@@ -83,6 +82,8 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
 def demo(**flags: Any) -> None:
     """Find simulated oscillating networks, and say how well."""
     from pyrodyn import analysis, prepare
+    from pyrodyn.pipelines.running import run
+    from pyrodyn.report import findings
 
     mark = flags["out"] / ".demo"
     with options.results_folder(flags | {"overwrite": flags["overwrite"] or mark.exists()}):
@@ -95,29 +96,19 @@ def demo(**flags: Any) -> None:
             prepare.Standardize(),
         ]
         model = pyrodyn.HMM(4, pyrodyn.observations.Gaussian(learn_mean=False))
-        result = pyrodyn.fit(model, truth.data, prepare=steps, seed=flags["seed"])
-        results = _results(result, truth.data, [], (1, 45))
+        analyse = partial(findings.of_spectra, data=truth.data, band=(1, 45))
+        results = run(None, model, truth.data, steps, analyse, {}, {"seed": flags["seed"]})
         results.save(flags["out"], overwrite=True)
         mark.touch()
-        click.echo(
-            "Dice coefficient against the true states: "
-            f"{analysis.dice(truth.state_paths, result.state_paths()):.3f}"
-        )
-        peaks = (
-            results["spectra"]["psd"]
-            .mean(["recording", "channel"])
-            .rolling(frequency=7, center=True)
-            .mean()
-            .idxmax("frequency")
-        )
-        for true, state in enumerate(
-            analysis.match_states(truth.state_paths, result.state_paths())
-        ):
+        paths = results.fit.state_paths()
+        dice = analysis.dice(truth.state_paths, paths)
+        click.echo(f"Dice coefficient against the true states: {dice:.3f}")
+        psd = results["spectra"]["psd"].mean(["recording", "channel"])
+        peaks = psd.rolling(frequency=7, center=True).mean().idxmax("frequency")
+        for true, state in enumerate(analysis.match_states(truth.state_paths, paths)):
             hertz = float(truth.parameters["frequency"][true])
-            click.echo(
-                f"  the {hertz:g} Hz network is state {state}, which peaks at "
-                f"{float(peaks[state]):g} Hz"
-            )
+            peak = float(peaks[state])
+            click.echo(f"  the {hertz:g} Hz network is state {state}, which peaks at {peak:g} Hz")
     click.echo(f"Open {flags['out'] / 'report.html'}")
 
 
@@ -153,7 +144,8 @@ def report(
     data = pyrodyn.read(list(files), **options.read_options(flags)) if files else None
     record = Record.read(fit)
     options.require_parcellation(flags, len(record.facts["channels"]))
-    # Without the data, maps come from the fit's own parameters, which takes its preparation.
+    # Without the data, maps come from the fit's parameters. Mapping those back to the channels
+    # needs the preparation, so the whole fit is loaded.
     source = pyrodyn.load(fit) if flags["parcellation"] and not files else record
     pyrodyn.report.write(out, source, data, flags["parcellation"])
     click.echo(f"Wrote {out}")
@@ -199,12 +191,8 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
         )
         pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
         found.plot().savefig(flags["out"] / "sweep.png", dpi=110)
-        options.say(
-            flags,
-            found.table[["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]]
-            .round(3)
-            .to_string(),
-        )
+        shown = ["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]
+        options.say(flags, found.table[shown].round(3).to_string())
         options.say(flags, f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
         if found.window:
             options.say(flags, f"Window by the heuristic: {found.window}")

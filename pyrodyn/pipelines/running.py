@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from pyrodyn import prepare
@@ -30,8 +31,19 @@ def run(
     analyse: Callable[[Fit], Analyses],
     settings: dict[str, object],
     options: dict[str, Any],
+    *,
+    save_to: Path | None = None,
+    summarise: bool = True,
 ) -> Results:
-    """`options` hold any `Questions` and ``align``; the rest go to `fit`."""
+    """Check the requested tests, fit the model, summarise the fit, and run the tests.
+
+    `options` holds any fields of `Questions`, and ``align``; its other entries go to `fit`.
+    `analyse` returns the caller's own analyses of the fit. `title` and `settings` are for the report.
+
+    If `save_to` is given, the fit is saved there as soon as it exists, so that no later error can
+    lose it. A torchrun rank that writes nothing passes ``summarise=False``: it then takes part in
+    every fit, including those of the tests, and skips the analyses.
+    """
     options = dict(options)
     if "prepare" in options:
         raise InputError("A pipeline chooses its own preparation. Use pyrodyn.fit for another.")
@@ -44,12 +56,17 @@ def run(
     if questions.n_surrogates and not isinstance(options.get("init", ""), str):
         raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
     result = fit(model, data, prepare=steps, **options)
+    if save_to is not None:
+        result.save(save_to)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
+        # These fits come before the analyses, so that no torchrun rank waits for the first.
+        refitted = questions.of_model(model, data, steps, options)
+        if not summarise:
+            return Results(title, result, refitted, settings, notes)
         found = findings.of_states(result) | analyse(result) | findings.of_residuals(result, data)
         found |= questions.of_summary(found["summary"])
         found |= questions.of_events(data, result.time_courses()) if questions.evoked else {}
-        found |= questions.of_model(model, data, steps, options)
-    return Results(title, result, found, settings, notes)
+    return Results(title, result, found | refitted, settings, notes)
 
 
 def embedding(

@@ -43,6 +43,11 @@ def users_level() -> int:
     return level
 
 
+def warn_about_data(message: str) -> None:
+    """Give a `DataWarning` that points at the user's own line."""
+    warnings.warn(message, DataWarning, stacklevel=users_level())
+
+
 @contextmanager
 def recorded_warnings(notes: list[str]) -> Iterator[None]:
     """Show warnings at once, as usual, and also add the text of pyrodyn's own to `notes`."""

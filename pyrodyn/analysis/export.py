@@ -58,9 +58,8 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
         np.nan_to_num(alpha).T, info, raw.first_samp if raw else 0, verbose="error"
     )
     if raw is not None:
-        result = (
-            raw.copy().load_data(verbose="error").add_channels([result], force_update_info=True)
-        )
+        loaded = raw.copy().load_data(verbose="error")
+        result = loaded.add_channels([result], force_update_info=True)
     gaps = spans.runs(np.isnan(alpha[:, 0])) / rate
     result.annotations.append(
         gaps[:, 0] + result.first_time, gaps[:, 1] - gaps[:, 0], ["BAD_no_state"] * len(gaps)

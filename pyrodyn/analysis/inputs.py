@@ -1,6 +1,5 @@
 """Take in time courses and data, line them up, and stack the results by recording."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
@@ -80,11 +79,8 @@ def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
 
 def rate_of(array: xr.DataArray) -> float | None:
     """The sampling rate of an array's time axis, if it is in seconds."""
-    if (
-        "time" in array.coords
-        and array["time"].attrs.get("units") == "s"
-        and array.sizes["time"] > 1
-    ):
+    in_seconds = "time" in array.coords and array["time"].attrs.get("units") == "s"
+    if in_seconds and array.sizes["time"] > 1:
         found = 1 / float(np.abs(np.diff(array["time"].values[:100])).min())
         stated = array.attrs.get("sampling_frequency", found)
         return stated if np.isclose(stated, found) else found
@@ -174,11 +170,9 @@ class Pairs:
         elif same_count and any(n.startswith("recording-") for n in (name, self.data[i].name)):
             recording = self.data[i]
             if source is not None:
-                warnings.warn(
+                warn_about_data(
                     "These are not the data that the time courses came from, so the two were "
-                    "paired by their order. Check that it is the same.",
-                    DataWarning,
-                    stacklevel=users_level(),
+                    "paired by their order. Check that it is the same."
                 )
         else:
             raise InputError(
@@ -215,15 +209,12 @@ def _on_pair(pair: tuple[Recording, Any], task: Any, args: Any) -> Any:
     recording, array = pair
     values = recording.values
     own = recording.usable_segments(values)
-    if (
-        array is not None
-        and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all()
-    ):
-        own = recording.segments  # the fit took flat stretches for data, as it does for counts
     if array is None:
         aligned = Aligned(labels_of(recording), values, np.ones((len(values), 1)), own, own)
     else:
         alpha, usable = weights(array), np.zeros(len(values), bool)
+        if not np.isnan(alpha[spans.indices(flat_stretches(values)), 0]).all():
+            own = recording.segments  # the fit treated flat stretches as data, as for counts
         usable[spans.indices(own)] = True
         both = segments(array, usable & ~np.isnan(alpha[:, 0]))
         alpha[:, np.isin(states_of(array), array.attrs.get("dead_states", []))] = 0

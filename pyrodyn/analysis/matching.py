@@ -124,19 +124,15 @@ def relabel(results: Any, order: Any) -> Any:
     if len(set(np.asarray(order).tolist())) < len(order):
         raise InputError(f"order must name each state once; got {order}.")
     if "logit_weight" in results.dims and isinstance(results, xr.Dataset):
-        results = results.drop_dims(
-            "logit_weight"
-        )  # laid out by the old order; `effect` has them too
+        # These weights are laid out in the old order. `effect` holds the same values by state.
+        results = results.drop_dims("logit_weight")
     dims = [d for d in ("state", "state_2") if d in results.dims]
     if not dims:
         return results.copy(data=np.append(np.argsort(order), -1)[results.values])
-    moved = results.isel(dict.fromkeys(dims, order)).assign_coords(
-        dict.fromkeys(dims, range(len(order)))
-    )
-    if moved.attrs.get("dead_states"):
-        moved = moved.assign_attrs(
-            dead_states=np.argsort(order)[moved.attrs["dead_states"]].tolist()
-        )
+    moved = results.isel(dict.fromkeys(dims, order))
+    moved = moved.assign_coords(dict.fromkeys(dims, range(len(order))))
+    if dead := moved.attrs.get("dead_states"):
+        moved = moved.assign_attrs(dead_states=np.argsort(order)[dead].tolist())
     return moved
 
 

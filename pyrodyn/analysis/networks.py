@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, require, require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.data import spans
@@ -22,9 +22,8 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
     if isinstance(band, xr.DataArray):
         return band
     if isinstance(band, dict):
-        return xr.concat(
-            [_band_weights(frequency, b) for b in band.values()], "band"
-        ).assign_coords(band=list(band))
+        each = [_band_weights(frequency, edges) for edges in band.values()]
+        return xr.concat(each, "band").assign_coords(band=list(band))
     require(band, tuple | list | None, "a band as (low, high) in Hz")
     low, high = band or (0, np.inf)
     inside = (frequency >= low) & (frequency <= high)
@@ -34,7 +33,7 @@ def _band_weights(frequency: xr.DataArray, band: Any) -> xr.DataArray:
     step = (last - first) / max(1, len(frequency) - 1)
     if band and (low < first - step or last + step < high < np.inf):
         message = f"The spectra cover {first:g} to {last:g} Hz, so the band {band} was cut to that."
-        warnings.warn(message, DataWarning, stacklevel=users_level())
+        warn_about_data(message)
     return inside.astype(float)
 
 
@@ -80,12 +79,8 @@ def coherence_networks(spectra: xr.Dataset, band: Any = None) -> xr.DataArray:
     """
     if "coherence" not in spectra:
         raise InputError("These spectra have no coherence. Compute them with coherence=True.")
-    return (
-        spectra["coherence"]
-        .weighted(_band_weights(spectra["frequency"], band))
-        .mean("frequency")
-        .rename("coherence")
-    )
+    weights = _band_weights(spectra["frequency"], band)
+    return spectra["coherence"].weighted(weights).mean("frequency").rename("coherence")
 
 
 def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.DataArray:
@@ -111,11 +106,8 @@ def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.
 
     if "coherence" in spectra and spectra.sizes["channel"] > 1:
         rows, columns = np.triu_indices(spectra.sizes["channel"], 1)
-        values = (
-            spectra["coherence"]
-            .transpose(..., "channel", "channel_2", "frequency")
-            .values[..., rows, columns, :]
-        )
+        coherence = spectra["coherence"].transpose(..., "channel", "channel_2", "frequency")
+        values = coherence.values[..., rows, columns, :]
     else:
         values = spectra["psd"].transpose(..., "frequency").values
     values = values.reshape(-1, values.shape[-1])
@@ -125,11 +117,8 @@ def frequency_bands(spectra: xr.Dataset, n_bands: int = 2, seed: int = 0) -> xr.
         raise InputError(f"There are too few spectra or frequencies for {n_bands} bands.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Maximum number of iterations")
-        bands = (
-            NMF(n_bands, init="nndsvda", max_iter=500, random_state=seed)
-            .fit(values / values.max())
-            .components_
-        )
+        factorisation = NMF(n_bands, init="nndsvda", max_iter=500, random_state=seed)
+        bands = factorisation.fit(values / values.max()).components_
     bands = bands / np.maximum(bands.max(axis=1, keepdims=True), 1e-30)
     order = np.argsort(bands @ spectra["frequency"].values / np.maximum(bands.sum(axis=1), 1e-30))
     return xr.DataArray(
@@ -163,12 +152,8 @@ def _moments(x: np.ndarray, a: inputs.Aligned, method: str) -> tuple[np.ndarray,
 
 
 def _dual(a: inputs.Aligned, method: str) -> dict[str, np.ndarray]:
-    return dict(
-        zip(
-            ("mean", "covariance"),
-            _moments(a.values[spans.indices(a.segments)].astype(float), a, method),
-        )
-    )
+    mean, covariance = _moments(a.values[spans.indices(a.segments)].astype(float), a, method)
+    return {"mean": mean, "covariance": covariance}
 
 
 def _amplitudes(
@@ -280,9 +265,8 @@ def envelope_correlation(
         Pearson's coefficients.
     """
     pairs = inputs.Pairs(data, time_courses)
-    return _stacked(pairs, pairs.map(_correlations, band, band and pairs.rate, client=client))[
-        "envelope_correlation"
-    ]
+    results = pairs.map(_correlations, band, band and pairs.rate, client=client)
+    return _stacked(pairs, results)["envelope_correlation"]
 
 
 def _with_envelopes(
@@ -326,9 +310,8 @@ def band_correlation(
     pairs, bands = inputs.Pairs(data, time_courses), bands or _BURST_BANDS
     results = pairs.map(_with_envelopes, list(bands.values()), pairs.rate, client=client)
     dims = {"correlation": ("state", "band", "channel")}
-    return inputs.by_recording(results, dims, channel=pairs.channels, band=list(bands))[
-        "correlation"
-    ]
+    found = inputs.by_recording(results, dims, channel=pairs.channels, band=list(bands))
+    return found["correlation"]
 
 
 def two_gaussians(values: np.ndarray, seed: int) -> tuple[np.ndarray, float]:

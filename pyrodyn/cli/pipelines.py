@@ -38,11 +38,8 @@ def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> No
     valid = [n for n in inspect.signature(function).parameters if n not in ("data", "options")]
     if "options" in inspect.signature(function).parameters:
         valid += ["align", *inspect.signature(pyrodyn.pipelines.Questions).parameters]
-        valid += [
-            n
-            for n in inspect.signature(pyrodyn.fit).parameters
-            if n not in ("model", "data", "prepare")
-        ]
+        of_fit = inspect.signature(pyrodyn.fit).parameters
+        valid += [n for n in of_fit if n not in ("model", "data", "prepare")]
     for name, value in settings.items():
         one_of(f"key in {where}:", name, [n for n in valid if n not in ("client", "checkpoint")])
         pair = (
@@ -60,10 +57,8 @@ def _command(name: str, summary: str) -> click.Command:
     trains = name != "static-networks"
 
     def run(files: tuple[str, ...], config: Path | None, **flags: Any) -> None:
-        function, settings = (
-            getattr(pyrodyn.pipelines, name.replace("-", "_")),
-            _configuration(config),
-        )
+        function = getattr(pyrodyn.pipelines, name.replace("-", "_"))
+        settings = _configuration(config)
         reading = settings.pop("read", {}) | options.read_options(flags)
         _validate(function, settings, config)
         settings |= options.questions(flags)

@@ -45,9 +45,8 @@ def columns_of(source: object, options: Options | None = None) -> dict[str, Colu
     if isinstance(source, np.ndarray):
         raise InputError("Covariates need names. Give a DataFrame, or a dictionary of columns.")
     table = tables.table_of(source, options or Options())  # type: ignore[arg-type]
-    if isinstance(
-        source, str | Path
-    ):  # one stray cell must not make categories of a column of numbers
+    # One stray cell of text must not turn a column of numbers into categories.
+    if isinstance(source, str | Path):
         table = tables.with_numbers(table, str(source), None)
     columns: dict[str, Column] = {}
     for name, column in table.items():
@@ -76,9 +75,8 @@ def _with_named(recording: Recording, name: str, is_event: bool) -> Recording:
     column: Column | None
     if name in recording.channels:
         column = recording.values[:, recording.channels.index(name)].astype(float)
-        recording = recording.with_channels(
-            [other for other in recording.channels if other != name]
-        )
+        others = [other for other in recording.channels if other != name]
+        recording = recording.with_channels(others)
     elif (column := _column(recording, name)) is None and is_event:
         column = np.zeros(recording.n_samples, bool)
     if column is None:
@@ -103,12 +101,8 @@ def _column(recording: Recording, name: str) -> Column | None:
         return None
     events, rate = recording.events, recording.sampling_frequency or 1
     during = np.zeros(recording.n_samples, bool)
-    for onset, duration in (
-        events.loc[events["label"] == name, ["onset", "duration"]]
-        .fillna({"duration": 0})
-        .dropna()
-        .values
-    ):
+    timing = events.loc[events["label"] == name, ["onset", "duration"]]
+    for onset, duration in timing.fillna({"duration": 0}).dropna().values:
         start = round(onset * rate)
         during[max(start, 0) : max(start + max(1, round(duration * rate)), 0)] = True
     return during
@@ -143,9 +137,8 @@ def _learnt(recordings: Sequence[Recording], name: str) -> Covariate:
             weight, values = recording.n_samples / len(values), values[np.isfinite(values)]
             if len(values):
                 moments.append((weight * len(values), values.mean(), values.var()))
-            numbers |= (
-                set(np.unique(values)[: most + 1].tolist()) if len(numbers) <= most else set()
-            )
+            if len(numbers) <= most:
+                numbers |= set(np.unique(values)[: most + 1].tolist())
     if words and numbers:
         raise InputError(
             f"The covariate {name!r} is text in some recordings and numbers in others."
@@ -175,11 +168,8 @@ def _coded(column: Column, covariate: Covariate, n_rows: int, who: str) -> np.nd
         )
     given = np.atleast_1d(np.asarray(column, object if is_text else float))
     codes = pd.Index(covariate.levels, given.dtype).get_indexer(given)
-    values = (
-        np.where(pd.isna(given), np.nan, codes)
-        if is_text
-        else np.where(np.isinf(given), np.nan, given)
-    )
+    is_missing = pd.isna(given) if is_text else np.isinf(given)
+    values = np.where(is_missing, np.nan, codes if is_text else given)
     return np.broadcast_to(np.column_stack([values, codes]), (n_rows, 2))
 
 
@@ -193,11 +183,7 @@ def on_rows(
     """
     n_rows = int(timeline.sizes.sum())
     table, faults, notes = np.full((n_rows, len(coding), 2), [np.nan, UNSEEN]), {}, []
-    centres = (
-        np.round(timeline.origins()).astype(int).clip(0, recording.n_samples - 1)
-        if coding
-        else None
-    )
+    centres = _centres(timeline) if coding else None
     for index, covariate in enumerate(coding):
         name, column = covariate.name, _column(recording, covariate.name)
         if column is None and covariate.is_event and len(recording.events):
@@ -235,12 +221,17 @@ def _new_levels(covariate: Covariate, codes: np.ndarray, who: str) -> list[Note]
     return [Note(who, "new level", text, covariate.name)]
 
 
+def _centres(timeline: Timeline) -> np.ndarray:
+    """The index of the original sample at the centre of each prepared row."""
+    return np.round(timeline.origins()).astype(int).clip(0, timeline.n_samples - 1)
+
+
 def _averaged(values: np.ndarray, timeline: Timeline) -> np.ndarray:
     n_rows = int(timeline.sizes.sum())
     owners = timeline.label(np.arange(n_rows), "row").values
     covered = owners >= 0
     counts = np.bincount(owners[covered], minlength=n_rows)
-    nearest = values[np.round(timeline.origins()).astype(int).clip(0, len(values) - 1)]
+    nearest = values[_centres(timeline)]
     means = np.bincount(owners[covered], values[covered], n_rows) / np.maximum(counts, 1)
     return np.where(counts > 0, means, nearest)
 

@@ -53,9 +53,9 @@ class Covariate:
     @property
     def columns(self) -> list[str]:
         """Its columns in a design matrix. Text has one for each level but the first."""
-        return (
-            [f"{self.name}[{level}]" for level in self.levels[1:]] if self.is_text else [self.name]
-        )
+        if not self.is_text:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
 def find(coding: Sequence[Covariate], name: str) -> int:
@@ -140,11 +140,8 @@ class Covariates(Mapping[str, "Tensor"]):
         return torch.tensor(self.table[:, index, part], device=self.device)
 
     def __getitem__(self, name: str) -> "Tensor":
-        return (
-            self.codes(name)
-            if self.coding[find(self.coding, name)].is_text
-            else self._column(name, 0)
-        )
+        is_text = self.coding[find(self.coding, name)].is_text
+        return self.codes(name) if is_text else self._column(name, 0)
 
     def codes(self, name: str) -> "Tensor":
         """(time,) positions among the covariate's levels; -1 for one that was not trained on."""
@@ -154,12 +151,10 @@ class Covariates(Mapping[str, "Tensor"]):
         """(time,) whole numbers or codes, with -1 for missing values; None while data are scored."""
         index = find(self.coding, name)
         own, (values, codes) = self.coding[index], self.table[:, index].T
-        if (
-            not own.is_text
-        ):  # the level at a row's centre, rather than an average after downsampling
-            values = np.where(
-                codes == UNSEEN, values, np.append(own.levels, np.nan)[codes.astype(int)]
-            )
+        if not own.is_text:
+            # Take the level at the row's centre, and not the average that downsampling gives.
+            levels = np.append(own.levels, np.nan)
+            values = np.where(codes == UNSEEN, values, levels[codes.astype(int)])
         return np.nan_to_num(values, nan=-1) if self.offers_optional else None
 
     def design(self, names: Sequence[str], centred: bool = True) -> "Tensor":

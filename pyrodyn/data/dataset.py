@@ -1,6 +1,5 @@
 """Several recordings with the same channels and rate."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import spans
 from pyrodyn.data.recording import Recording, same_rate
@@ -170,11 +169,10 @@ class Dataset(Sequence[Recording]):
             held = pick(len(units))[unit]
             people = self._units("subject")
             if self._n_subjects > 1 and set(people[held]) & set(people[~held]):
-                message = (
+                warn_about_data(
                     f"A split by {by} puts a subject on both sides, which rewards states that "
                     "are people. Leave out by=."
                 )
-                warnings.warn(message, DataWarning, stacklevel=users_level())
             return self[~held], self[held]
         training, test = [], []
         for recording in self:

@@ -1,12 +1,11 @@
 """Remarks about single recordings, merged so that a study gives one warning of each kind."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from pyrodyn._utils.errors import DataWarning, listing, users_level
+from pyrodyn._utils.errors import listing, warn_about_data
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ def pass_on(notes: Iterable[Note]) -> None:
         collected += notes
         return
     for message in merged(notes):
-        warnings.warn(message, DataWarning, stacklevel=users_level())
+        warn_about_data(message)
 
 
 @contextmanager

@@ -18,9 +18,8 @@ from pyrodyn.data.timeline import Timeline
 _DRIFT = 1e-3  # relative
 _FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
 
-Column: TypeAlias = (
-    np.ndarray | pd.Categorical | float | str
-)  # a covariate: for each sample, or for all
+# A covariate's values: one for each sample, or one for the whole recording.
+Column: TypeAlias = np.ndarray | pd.Categorical | float | str
 
 
 class Recording:
@@ -87,11 +86,9 @@ class Recording:
         self.name, self.labels = name, dict(labels or {})
         self._named = channels is not None
         self.channels = [str(c) for c in (range(n_channels) if channels is None else channels)]
-        self.sampling_frequency = (
-            None
-            if sampling_frequency is None
-            else positive(f"{name}: sampling_frequency", sampling_frequency)
-        )
+        if sampling_frequency is not None:
+            sampling_frequency = positive(f"{name}: sampling_frequency", sampling_frequency)
+        self.sampling_frequency = sampling_frequency
         no_events = {"onset": np.zeros(0), "duration": np.zeros(0), "label": np.zeros(0, object)}
         self._events = no_events if events is None else events
         self._epochs = None if epoch_lengths is None else spans.bounds(np.array(epoch_lengths))

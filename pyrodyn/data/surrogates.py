@@ -35,9 +35,8 @@ def _autoregression(x: np.ndarray, segments: np.ndarray) -> np.ndarray:
     most = min(_MOST_LAGS, _MOST_REGRESSORS // size, sizes.sum() // (5 * size), sizes.max() // 4)
     found = moments(x[spans.indices(segments)], spans.from_bounds(spans.bounds(sizes)), most + 1)
     newest_first = np.arange((most + 1) * size).reshape(-1, size)[::-1].ravel()
-    covariance = found.covariance[np.ix_(newest_first, newest_first)] + 1e-9 * np.eye(
-        len(newest_first)
-    )
+    jitter = 1e-9 * np.eye(len(newest_first))
+    covariance = found.covariance[np.ix_(newest_first, newest_first)] + jitter
     options = []
     for order in range(most + 1):
         past = slice(size, size * (order + 1))

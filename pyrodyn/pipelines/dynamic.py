@@ -53,7 +53,6 @@ def _first(band: Band | None, orthogonalize: bool) -> list[Step]:
 
 
 def _embedded(
-    title: str,
     model: Model,
     data: object,
     steps: list[Step],
@@ -87,6 +86,7 @@ def _embedded(
         return found
 
     settings: dict[str, object] = {"spectra": "{:g} to {:g} Hz".format(*frequency_range)}
+    title = f"TDE-{type(model).__name__}"
     return running.run(title, model, dataset, steps, analyse, settings, options)
 
 
@@ -149,17 +149,7 @@ def tde_hmm(
     """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
     chosen = discrete(model, n_states, False)
-    return _embedded(
-        f"TDE-{type(chosen).__name__}",
-        chosen,
-        data,
-        steps,
-        resample,
-        n_lags,
-        n_components,
-        frequency_range,
-        options,
-    )
+    return _embedded(chosen, data, steps, resample, n_lags, n_components, frequency_range, options)
 
 
 def tde_dynemo(
@@ -207,17 +197,8 @@ def tde_dynemo(
         Those of `tde_hmm`, with ``modes`` in place of ``transitions``.
     """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
-    return _embedded(
-        "TDE-DyNeMo",
-        DyNeMo(n_modes, Gaussian(False)),
-        data,
-        steps,
-        resample,
-        n_lags,
-        n_components,
-        frequency_range,
-        options,
-    )
+    model = DyNeMo(n_modes, Gaussian(False))
+    return _embedded(model, data, steps, resample, n_lags, n_components, frequency_range, options)
 
 
 def _enveloped(

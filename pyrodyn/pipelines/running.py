@@ -1,12 +1,11 @@
 """What every pipeline does around its own analyses: check, fit, summarise and test."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from pyrodyn import prepare
-from pyrodyn._utils.errors import DataWarning, InputError, recorded_warnings, users_level
+from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data
 from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
@@ -87,12 +86,10 @@ def embedding(
     n_lags = usual_lags if n_lags is None else n_lags
     span, usual_span = n_lags / rate, usual_lags / usual_rate
     if rate > _FAST and span <= usual_span / 2:
-        warnings.warn(
+        warn_about_data(
             f"{n_lags} lags at {rate:g} Hz span {1000 * span:.0f} ms, so slower rhythms than "
             f"{1 / span:.0f} Hz are seen in fractions of a cycle. Give resample={usual_rate:g}, or "
-            "more lags.",
-            DataWarning,
-            stacklevel=users_level(),
+            "more lags."
         )
     return resampling(data, resample), n_lags
 

@@ -55,11 +55,8 @@ def static_networks(
     """
     data, notes = timed(data), list[str]()
     if bands is None:
-        bands = {
-            name: band
-            for name, band in _BANDS.items()
-            if 2 * band[1] < (data.sampling_frequency or 0)
-        }
+        nyquist = (data.sampling_frequency or 0) / 2
+        bands = {name: band for name, band in _BANDS.items() if band[1] < nyquist}
     if not bands:
         raise InputError(
             "No band lies below half the sampling rate. Give bands= and frequency_range=."
@@ -82,10 +79,5 @@ def static_networks(
     with recorded_warnings(notes):
         found |= questions.of_statistics(xr.apply_ufunc(np.log, found["power"]))
     named = ", ".join(f"{name} {low:g} to {high:g} Hz" for name, (low, high) in bands.items())
-    return Results(
-        "Static networks",
-        None,
-        found,
-        {"data": f"{len(data)} recordings of {len(data.channels)} channels", "bands": named},
-        notes,
-    )
+    size = f"{len(data)} recordings of {len(data.channels)} channels"
+    return Results("Static networks", None, found, {"data": size, "bands": named}, notes)

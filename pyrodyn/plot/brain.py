@@ -18,16 +18,14 @@ from pyrodyn.plot.networks import relative_maps
 
 def _colorbar(figure: Any, panels: Any, scale: dict[str, Any], label: str) -> None:
     mappable = ScalarMappable(Normalize(scale["vmin"], scale["vmax"]), scale["cmap"])
-    figure.colorbar(mappable, ax=panels, shrink=0.7).set_label(
-        label.replace(", ", ",\n"), fontsize=9
-    )
+    bar = figure.colorbar(mappable, ax=panels, shrink=0.7)
+    bar.set_label(label.replace(", ", ",\n"), fontsize=9)
 
 
 def sensors(positions: dict[str, list[float]]) -> Any:
     """An MNE Info for `scalp_maps` from sensors' 3-D positions; None unless each has its own."""
-    if not positions or len(np.unique(np.round(list(positions.values()), 4), axis=0)) < len(
-        positions
-    ):
+    places = np.round(list(positions.values()), 4)
+    if not positions or len(np.unique(places, axis=0)) < len(places):
         return None
     mne = optional("mne", "A scalp map")
     montage = mne.channels.make_dig_montage(positions, coord_frame="head")
@@ -71,15 +69,9 @@ def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) ->
     info = mne.pick_info(info, [info["ch_names"].index(name) for name in names])
     figure, panels = style.panels(len(maps), size=(2.3, 2.3))
     scale = style.scale(maps.values)
+    limits = (scale["vmin"], scale["vmax"])
     for own, title, axes in zip(np.nan_to_num(maps.values), style.titles(maps), panels):
-        mne.viz.plot_topomap(
-            own,
-            info,
-            axes=axes,
-            cmap=scale["cmap"],
-            vlim=(scale["vmin"], scale["vmax"]),
-            show=False,
-        )
+        mne.viz.plot_topomap(own, info, axes=axes, cmap=scale["cmap"], vlim=limits, show=False)
         axes.set_title(title, fontsize=10)
     _colorbar(figure, panels, scale, label)
     return figure
@@ -89,12 +81,10 @@ def _coordinates(source: Any, count: int) -> np.ndarray:
     """MNI coordinates, given or as the centres of a parcellation."""
     if np.ndim(source) != 2:
         plotting, image = optional("nilearn.plotting", "A connectome"), _image(source)
-        weighted = len(image.shape) == 4
-        source = (
-            plotting.find_probabilistic_atlas_cut_coords
-            if weighted
-            else plotting.find_parcellation_cut_coords
-        )(image)
+        if len(image.shape) == 4:  # a map of weights for each parcel
+            source = plotting.find_probabilistic_atlas_cut_coords(image)
+        else:
+            source = plotting.find_parcellation_cut_coords(image)
     if np.shape(source) != (count, 3):
         raise InputError(
             f"There are {count} channels but positions of shape {np.shape(source)}. Give "
@@ -141,9 +131,8 @@ def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
         painted = [np.append(0, own)[np.searchsorted(labels, voxels)] for own in maps]
     else:
         painted = [voxels / np.abs(voxels).max(axis=(0, 1, 2)) @ own for own in maps]
-    return [
-        optional("nibabel", "A brain map").Nifti1Image(volume, image.affine) for volume in painted
-    ]
+    nibabel = optional("nibabel", "A brain map")
+    return [nibabel.Nifti1Image(volume, image.affine) for volume in painted]
 
 
 def _glass_panels(array: xr.DataArray, scale: dict[str, Any], label: str) -> tuple[Any, list[Any]]:
@@ -180,24 +169,16 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
     scale, rows = style.scale(maps.values), np.nan_to_num(maps.values)
     figure, panels = _glass_panels(maps, scale, label)
     if np.ndim(parcellation) == 2:
-        places, colours = (
-            _coordinates(parcellation, rows.shape[1]),
-            {f"node_{k}": v for k, v in scale.items()},
-        )
+        places = _coordinates(parcellation, rows.shape[1])
+        colours = {f"node_{key}": value for key, value in scale.items()}
         for own, axes in zip(rows, panels):
             plotting.plot_markers(
                 own, places, min(60, 6000 / len(own)), axes=axes, colorbar=False, **colours
             )
     else:
+        look = {"plot_abs": False, "colorbar": False, "threshold": 1e-9 * scale["vmax"]}
         for volume, axes in zip(_volumes(_image(parcellation), rows), panels):
-            plotting.plot_glass_brain(
-                volume,
-                axes=axes,
-                plot_abs=False,
-                colorbar=False,
-                threshold=1e-9 * scale["vmax"],
-                **scale,
-            )
+            plotting.plot_glass_brain(volume, axes=axes, **look, **scale)
     return figure
 
 
@@ -220,28 +201,17 @@ def connectomes(networks: xr.DataArray, parcellation: Any, n_edges: int = 40) ->
     """
     plotting = optional("nilearn.plotting", "A connectome")
     mean = style.group_mean(networks, "channel", "channel_2")
-    edges, places = (
-        np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1])),
-        _coordinates(parcellation, mean.shape[1]),
-    )
+    edges = np.nan_to_num(mean.values) * (1 - np.eye(mean.shape[1]))
+    places = _coordinates(parcellation, mean.shape[1])
     edges = (edges + edges.mT) / 2
     for own in edges:
         sizes = np.sort(np.abs(own[np.triu_indices(len(own), 1)]))
         own[np.abs(own) < sizes[-require_int("n_edges", n_edges) :].min(initial=np.inf)] = 0
     scale = style.scale(edges)
-    figure, panels = _glass_panels(
-        mean, scale, style.literal(networks.name or "").replace("_", " ")
-    )
+    label = style.literal(networks.name or "").replace("_", " ")
+    figure, panels = _glass_panels(mean, scale, label)
+    look = {f"edge_{key}": value for key, value in scale.items()}
+    look["edge_kwargs"] = {"linewidth": 1.5}
     for own, axes in zip(edges, panels):
-        colours = {f"edge_{key}": value for key, value in scale.items()}
-        plotting.plot_connectome(
-            own,
-            places,
-            "#333333",
-            3,
-            axes=axes,
-            colorbar=False,
-            edge_kwargs={"linewidth": 1.5},
-            **colours,
-        )
+        plotting.plot_connectome(own, places, "#333333", 3, axes=axes, colorbar=False, **look)
     return figure

@@ -55,14 +55,8 @@ def by_label(values: xr.DataArray, label: str, test: xr.Dataset | None = None) -
         own = values.isel(recording=groups == level).transpose("recording", "state")
         places = np.arange(len(states)) + width * (i + 0.5) - 0.4
         colour = style.colour(8 + 5 * i)  # not those of the first states
-        axes.bar(
-            places,
-            own.mean("recording"),
-            width,
-            color=colour,
-            alpha=0.6,
-            label=style.literal(level),
-        )
+        means = own.mean("recording")
+        axes.bar(places, means, width, color=colour, alpha=0.6, label=style.literal(level))
         jitter = np.linspace(-0.3, 0.3, len(own))[:, None] * width
         axes.scatter(places + jitter, own, s=6, color="black", linewidth=0)
     if test is not None:

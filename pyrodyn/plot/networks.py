@@ -28,9 +28,8 @@ def spectra(estimates: xr.Dataset, channels: Any = None) -> Any:
     chosen = estimates if channels is None else estimates.sel(channel=np.atleast_1d(channels))
     curves = {f"PSD ({chosen['psd'].attrs.get('units', 'units² / Hz')})": chosen["psd"]}
     if "coherence" in chosen and chosen.sizes["channel_2"] > 1:
-        curves["Mean coherence"] = chosen["coherence"].where(
-            chosen["channel"] != chosen["channel_2"]
-        )
+        off_diagonal = chosen["channel"] != chosen["channel_2"]
+        curves["Mean coherence"] = chosen["coherence"].where(off_diagonal)
     figure, panels = style.panels(len(curves), size=(4.4, 3))
     for (label, values), axes in zip(curves.items(), panels):
         mean = style.group_mean(values, "frequency")
@@ -60,11 +59,9 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
         A panel per matrix.
     """
     if "state_2" in values.dims:
-        stack, names, labels = (
-            style.group_mean(values, "state_2").values[None],
-            values["state"].values,
-            [""],
-        )
+        stack = style.group_mean(values, "state_2").values[None]
+        names = values["state"].values
+        labels = [""]
     else:
         mean = style.group_mean(values, "channel", "channel_2")
         mean = style.levelled(
@@ -84,9 +81,8 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
         name = style.noun(values)
         moves = values.name in ("transition", "probability", "count")
         axes.set(ylabel="From state" if moves else name, xlabel="To state" if moves else name)
-    figure.colorbar(
-        image, ax=panels, shrink=0.8, label=style.literal(values.name or "").replace("_", " ")
-    )
+    label = style.literal(values.name or "").replace("_", " ")
+    figure.colorbar(image, ax=panels, shrink=0.8, label=label)
     return figure
 
 
@@ -100,14 +96,11 @@ def relative_maps(values: xr.DataArray, relative: bool) -> tuple[xr.DataArray, s
     if not relative or len(maps) < 2:
         return style.levelled(maps), label
     weights = np.ones(len(maps))
+    what = f"the mean over {style.noun(maps).lower()}s"
     if "weight" in values.coords:
         weights = values["weight"].transpose("state", ...).values.reshape(len(maps), -1).sum(axis=1)
+        what = "the mean over time"
     mean = maps.weighted(xr.DataArray(weights, dims="state")).mean("state")
-    what = (
-        "the mean over time"
-        if "weight" in values.coords
-        else f"the mean over {style.noun(maps).lower()}s"
-    )
     return style.levelled(maps.copy(data=maps.values - mean.values)), f"{label}, less {what}"
 
 
@@ -131,12 +124,8 @@ def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:
     image = axes.imshow(
         maps.values, aspect="auto", interpolation="nearest", **style.scale(maps.values)
     )
-    style.name_channels(
-        axes.xaxis,
-        maps["channel"].values,
-        64,
-        rotation=90 * (len(str(maps["channel"].values[-1])) > 2),
-    )
+    names = maps["channel"].values
+    style.name_channels(axes.xaxis, names, 64, rotation=90 * (len(str(names[-1])) > 2))
     axes.set(yticks=range(len(maps)), yticklabels=style.titles(maps), xlabel="Channel")
     figure.colorbar(image, ax=axes).set_label(label.replace(", ", ",\n"), fontsize=9)
     return figure

@@ -35,9 +35,8 @@ def time_courses(
     for array, axes in zip(arrays, panels):
         alpha, rate = inputs.weights(array), inputs.rate_of(array)
         time = array["time"].values
-        shown = np.flatnonzero((time >= start) & (time < start + (duration or np.inf)))[
-            : None if duration else 2000
-        ]
+        shown = np.flatnonzero((time >= start) & (time < start + (duration or np.inf)))
+        shown = shown if duration else shown[:2000]
         colours = [style.colour(k) for k in range(alpha.shape[1])]
         axes.stackplot(
             time[shown], np.nan_to_num(alpha[shown]).T, colors=colours, linewidth=0, step="post"
@@ -111,22 +110,14 @@ def evoked(responses: xr.DataArray, test: xr.Dataset | None = None, alpha: float
     dim = next((d for d in ("recording", "trial") if d in responses.dims), None)
     mean, time = style.group_mean(responses, "time"), responses["time"].values
     count = responses.sizes[dim] if dim else 1
-    error = (
-        (responses.std(dim, ddof=1) / np.sqrt(count)).transpose(*mean.dims)
-        if count > 1
-        else 0 * mean
-    )
+    error = 0 * mean
+    if count > 1:
+        error = (responses.std(dim, ddof=1) / np.sqrt(count)).transpose(*mean.dims)
     low, span = float((mean - error).min()), float((mean + error).max() - (mean - error).min())
     for i, k in enumerate(mean["state"].values):
         axes.plot(time, mean[i], color=style.colour(k))
-        axes.fill_between(
-            time,
-            mean[i] - error[i],
-            mean[i] + error[i],
-            color=style.colour(k),
-            alpha=0.2,
-            linewidth=0,
-        )
+        lower, upper = mean[i] - error[i], mean[i] + error[i]
+        axes.fill_between(time, lower, upper, color=style.colour(k), alpha=0.2, linewidth=0)
         if test is not None:
             marks = np.where(test["p"].sel(state=k) < alpha, low - 0.04 * span * (i + 1), np.nan)
             axes.plot(time, marks, color=style.colour(k), linewidth=4, marker="|", markersize=4)

@@ -27,12 +27,8 @@ def training(history: pd.DataFrame) -> Any:
     columns = [name for name in ("elbo", "kl_weight") if name in history]
     figure, panels = style.panels(len(columns), size=(4.4, 2.8))
     for name, axes in zip(columns, panels):
-        axes.plot(
-            history.index,
-            history[name],
-            color=style.colour(0),
-            marker="o" if len(history) < 30 else "",
-        )
+        marker = "o" if len(history) < 30 else ""
+        axes.plot(history.index, history[name], color=style.colour(0), marker=marker)
         axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
         axes.set(xlabel="Pass", ylabel="ELBO (nats)" if name == "elbo" else "KL weight")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

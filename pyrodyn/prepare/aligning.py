@@ -111,9 +111,8 @@ class AlignCovariances(Step):
             own = reference.moments()
             return signal.project(own.mean, self._whitener(own), signal.channels)
         row = np.flatnonzero(self._learnt["keys"] == key)[0]
-        return signal.project(
-            self._learnt["means"][row], self._learnt["whiteners"][row], signal.channels
-        )
+        mean, whitener = self._learnt["means"][row], self._learnt["whiteners"][row]
+        return signal.project(mean, whitener, signal.channels)
 
     def _colouring(self) -> np.ndarray:
         """The matrix that gives aligned data the covariance of an average unit."""

@@ -162,9 +162,8 @@ def _channels(recordings: list[Recording]) -> list[str]:
         names = f"{listing(recording.channels, _MOST_LISTED)} ({len(recording.channels)})"
         kept.setdefault(names, []).append(recording.name)
         if left_out := recording.left_out:
-            dropped.setdefault(channels.described(left_out, _MOST_LISTED), []).append(
-                recording.name
-            )
+            described = channels.described(left_out, _MOST_LISTED)
+            dropped.setdefault(described, []).append(recording.name)
     return [
         f"Channels {what}{'' if len(owners) == len(recordings) else ' in ' + listing(owners, 3)}: {text}"
         for what, groups in (("kept", kept), ("dropped", dropped))

@@ -18,8 +18,7 @@ def bandpass(x: np.ndarray, low: Any, high: Any, rate: Any, order: int = 5) -> n
     if edges[-1] >= rate / 2:
         raise InputError(
             f"A band edge at {edges[-1]:g} Hz needs a sampling rate above {2 * edges[-1]:g} "
-            "Hz, and "
-            f"the data's is {rate:g} Hz. Keep the edges below {rate / 2:g} Hz."
+            f"Hz, and the data's is {rate:g} Hz. Keep the edges below {rate / 2:g} Hz."
         )
     kind = "bandpass" if len(edges) == 2 else "highpass" if low else "lowpass"
     sections = butter(order, np.squeeze(edges), kind, fs=rate, output="sos")

@@ -171,10 +171,8 @@ class Preparation:
         pairs = [
             (a._learnt[n], b._learnt[n]) for a, b in zip(self.steps, other.steps) for n in a._learnt
         ]
-        same_input = (self.channels, self.sampling_frequency) == (
-            other.channels,
-            other.sampling_frequency,
-        )
+        same_rate = self.sampling_frequency == other.sampling_frequency
+        same_input = same_rate and self.channels == other.channels
         return same_input and all(
             np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max()) for a, b in pairs
         )

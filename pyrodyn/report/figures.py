@@ -32,42 +32,24 @@ def _maps(values: xr.DataArray, where: Any, fit: Record | None) -> Any:
 def figures(fit: Record | None, found: dict[str, Any], where: Any = None) -> Iterator[Captioned]:
     """(name, caption, figure) for the fit and each result. `where` is a parcellation."""
     if fit is not None:
-        what = (
-            "Mixing coefficients, weighted by variance"
-            if fit.facts["mixes"]
-            else "State probabilities"
-        )
-        yield (
-            "time_courses",
-            f"{what}, at the start of the first recordings.",
-            plot.time_courses(courses_of(fit)),
-        )
+        mixes = fit.facts["mixes"]
+        what = "Mixing coefficients, weighted by variance" if mixes else "State probabilities"
+        caption = f"{what}, at the start of the first recordings."
+        yield "time_courses", caption, plot.time_courses(courses_of(fit))
     if "summary" in found:
         active = " of the modes' weights, and then of their activations" if "modes" in found else ""
-        yield (
-            "summary",
-            f"Statistics{active}: bars are means, and dots are recordings.",
-            plot.summary(found["summary"]),
-        )
+        caption = f"Statistics{active}: bars are means, and dots are recordings."
+        yield "summary", caption, plot.summary(found["summary"])
     yield from _tests(found)
     if "modes" in found:
-        yield (
-            "modes",
-            "Correlations between the modes' time courses.",
-            plot.matrices(found["modes"]["correlation"], False),
-        )
+        caption = "Correlations between the modes' time courses."
+        yield "modes", caption, plot.matrices(found["modes"]["correlation"], False)
     if "transitions" in found and found["transitions"].sizes["state"] > 1:
-        yield (
-            "transitions",
-            "Probability per sample of a move between states.",
-            plot.matrices(found["transitions"]["probability"], False),
-        )
+        caption = "Probability per sample of a move between states."
+        yield "transitions", caption, plot.matrices(found["transitions"]["probability"], False)
     if "spectra" in found:
-        yield (
-            "spectra",
-            "Spectra, averaged over channels and recordings.",
-            plot.spectra(found["spectra"]),
-        )
+        caption = "Spectra, averaged over channels and recordings."
+        yield "spectra", caption, plot.spectra(found["spectra"])
     for name in ("power", "amplitude", "mean", "coherence", "envelope_correlation", "connectivity"):
         if name in found and found[name].sizes["channel"] > 1:
             yield from _networks(name, fit, found, where)
@@ -84,11 +66,8 @@ def figures(fit: Record | None, found: dict[str, Any], where: Any = None) -> Ite
         caption = "Mixing coefficients of the correlation modes."
         yield "correlation_time_courses", caption, plot.time_courses(fit.second_courses())
         correlations = fit.groups["parameters"]["correlation"].rename(correlation_mode="state")
-        yield (
-            "correlation_modes",
-            "The correlation modes.",
-            plot.matrices(fit.named(correlations), False),
-        )
+        caption = "The correlation modes."
+        yield "correlation_modes", caption, plot.matrices(fit.named(correlations), False)
     if fit is not None:
         yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
         yield "training", "Training.", plot.training(fit.history)

@@ -60,10 +60,8 @@ def of_spectra(
 
 def of_residuals(fit: Fit | Record, data: Any) -> dict[str, Any]:
     """The checks on pseudo-residuals, if the model has any."""
-    with (
-        suppress(InputError),
-        warnings.catch_warnings(action="ignore"),
-    ):  # the fit gave them already
+    # Fitting has already given any warnings about these data.
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
         if isinstance(fit, Fit):
             return {"residuals": analysis.residual_checks(some_residuals(fit, data))}
     return {}

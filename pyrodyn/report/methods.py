@@ -51,11 +51,9 @@ def paragraph(
         methods = " and ".join(dict.fromkeys(found["updates"].values())) or "gradient"
         runs = len(found["restart_elbos"])
         sentences.append(
-            f"The model, {facts['model_name']}{cite(facts['citation'])} with {n_states} "
-            f"{unit}, was "
+            f"The model, {facts['model_name']}{cite(facts['citation'])} with {n_states} {unit}, was "
             f"fitted to {found['n_samples']:,} samples of {len(facts['prepared_channels'])} "
-            "channels "
-            f"with pyrodyn {facts['version']}, in Pyro{cite(_PYRO)}. Parameter updates "
+            f"channels with pyrodyn {facts['version']}, in Pyro{cite(_PYRO)}. Parameter updates "
             f"were: {methods}."
             + (f" The best of {runs} runs by ELBO was kept." if runs > 1 else "")
         )

@@ -129,21 +129,14 @@ def _what_was_run(fit: Record) -> list[tuple[str, str]]:
     facts, found = fit.facts, fit.diagnostics
     rate = f" at {facts['sampling_frequency']:g} Hz" if facts["sampling_frequency"] else ""
     state = "converged" if found["converged"] else "not converged"
+    data = f"{len(fit.decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}"
+    prepared = f"{found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels"
+    passes = f"{found['n_epochs']} passes in {found['seconds']:.1f} s"
     return [
-        (
-            "Data",
-            f"{len(fit.decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}",
-        ),
+        ("Data", data),
         ("Preparation", ", ".join(facts["preparation"]) or "none"),
-        (
-            "Prepared data",
-            f"{found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels",
-        ),
-        (
-            "Training",
-            f"{found['n_epochs']} passes in {found['seconds']:.1f} s, {state}; seed "
-            f"{found['seed']}",
-        ),
+        ("Prepared data", prepared),
+        ("Training", f"{passes}, {state}; seed {found['seed']}"),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
         _quality(fit),
     ]
@@ -185,16 +178,13 @@ def render(
             _table("Each recording", by_state),
         ]
     facts = fit and fit.facts
-    used = (
-        []
-        if "spectra" not in found or not fit
-        else ["regression" if facts["mixes"] else "multitaper"]
-    )
-    text, references = methods.paragraph(
-        facts,
-        fit and len(fit.means),
-        used + ["pipeline"] * bool(settings) + [name for name in found if name.endswith("_test")],
-    )
+    used = []
+    if fit and "spectra" in found:
+        used.append("regression" if facts["mixes"] else "multitaper")
+    if settings:
+        used.append("pipeline")
+    used += [name for name in found if name.endswith("_test")]
+    text, references = methods.paragraph(facts, fit and len(fit.means), used)
     template = resources.files("pyrodyn.report").joinpath("page.html").read_text(encoding="utf-8")
     html = (
         jinja2.Environment(autoescape=True)

@@ -132,11 +132,9 @@ def markov(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
     rng, eye = np.random.default_rng(seed), np.eye(n_states)
-    matrix = (
-        stay * eye + (1 - stay) * any_other(n_states)
-        if transition is None
-        else np.asarray(transition, float)
-    )
+    if transition is None:
+        transition = stay * eye + (1 - stay) * any_other(n_states)
+    matrix = np.asarray(transition, float)
     if matrix.shape != eye.shape or matrix.min() < 0 or not np.allclose(matrix.sum(1), 1):
         raise InputError(
             f"transition must be {n_states} x {n_states} probabilities whose rows sum to 1."
@@ -194,16 +192,13 @@ def semi_markov(
     require_sizes(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
-    rng, shape, scale = (
-        np.random.default_rng(seed),
-        positive("shape", shape),
-        positive("scale", scale),
-    )
+    rng = np.random.default_rng(seed)
+    shape = positive("shape", shape)
+    scale = positive("scale", scale)
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[
-            visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)
-        ]
+        path = visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)
+        return np.eye(n_states)[path]
 
     covariances = _covariances(covariances, n_states, n_channels, rng)
     return _mixed(courses, covariances, None, n_recordings, sampling_frequency, rng)
@@ -254,9 +249,8 @@ def soft_mixing(
         )
         return weights / weights.sum(axis=1, keepdims=True)
 
-    return _mixed(
-        courses, random_covariances(n_modes, n_channels, rng), None, n_recordings, 250.0, rng
-    )
+    covariances = random_covariances(n_modes, n_channels, rng)
+    return _mixed(courses, covariances, None, n_recordings, 250.0, rng)
 
 
 @known_options
@@ -297,14 +291,12 @@ def windowed(
     require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, window=window)
     rng = np.random.default_rng(seed)
     roots = np.triu(rng.normal(size=(n_states, n_channels, n_channels)))
-    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + (
-        (1 - signal) ** 2 + 1e-10
-    ) * np.eye(n_channels)
+    noise = ((1 - signal) ** 2 + 1e-10) * np.eye(n_channels)
+    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + noise
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[
-            rng.integers(n_states, size=-(-n_samples // window)).repeat(window)[:n_samples]
-        ]
+        states = rng.integers(n_states, size=-(-n_samples // window))
+        return np.eye(n_states)[states.repeat(window)[:n_samples]]
 
     return _mixed(courses, covariances, None, n_recordings, None, rng)
 

@@ -58,17 +58,14 @@ def oscillating_networks(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
     rng, rate = np.random.default_rng(seed), positive("sampling_frequency", sampling_frequency)
-    hertz = (
-        np.linspace(6, min(30, 0.4 * rate), n_states)
-        if frequencies is None
-        else np.array(frequencies, float)
-    )
+    hertz = np.linspace(6, min(30, 0.4 * rate), n_states)
+    if frequencies is not None:
+        hertz = np.array(frequencies, float)
     if hertz.shape != (n_states,) or hertz.max() >= rate / 2:
         raise InputError(f"Give {n_states} frequencies, each below {rate / 2:g} Hz.")
     first = np.arange(n_states)[:, None] * n_channels // n_states
-    amplitudes = amplitude * (
-        (np.arange(n_channels) - first) % n_channels < max(1, n_channels // 3)
-    )
+    is_active = (np.arange(n_channels) - first) % n_channels < max(1, n_channels // 3)
+    amplitudes = amplitude * is_active
     lags = rng.uniform(0, 2 * np.pi, amplitudes.shape)
     scale = positive("mean_lifetime", mean_lifetime) * rate / 4
 
@@ -76,12 +73,10 @@ def oscillating_networks(
         path = visits(n_samples, any_other(n_states), lambda _: rng.gamma(4, scale), rng)
         restarts = (np.diff(path, prepend=-1) != 0) * rng.uniform(0, 2 * np.pi, n_samples)
         phase = np.cumsum(2 * np.pi * hertz[path] / rate + restarts)
-        noise = lfilter(
-            [np.sqrt(0.75)], [1, -0.5], rng.normal(size=(n_samples, n_channels)), axis=0
-        )
-        return noise + amplitudes[path] * np.sin(phase[:, None] + lags[path]), np.eye(n_states)[
-            path
-        ]
+        white = rng.normal(size=(n_samples, n_channels))
+        noise = lfilter([np.sqrt(0.75)], [1, -0.5], white, axis=0)
+        waves = amplitudes[path] * np.sin(phase[:, None] + lags[path])
+        return noise + waves, np.eye(n_states)[path]
 
     truth = {"frequency": ("state", hertz), "amplitude": (("state", "channel"), amplitudes)}
     return assemble(one, n_recordings, rate, **truth)

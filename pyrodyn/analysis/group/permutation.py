@@ -1,6 +1,5 @@
 """Two-sided tests on a general linear model, by resampling."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, positive, require_int
 from pyrodyn.analysis.group import corrections, resampling
 from pyrodyn.analysis.group import design as designs
@@ -29,10 +28,6 @@ class _Settings:
     cluster_threshold: float | None = None
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=users_level())
-
-
 def _with_subjects(
     table: pd.DataFrame, values: xr.DataArray, dim: str, of_mean: bool = False
 ) -> pd.DataFrame:
@@ -43,7 +38,7 @@ def _with_subjects(
     units = designs.codes(values[known[0]].values)
     count = units.max() + 1
     if of_mean and known[0] == "recording" and 1 < count < min(_FEWEST_PEOPLE, len(units)):
-        _warn(
+        warn_about_data(
             f"The {dim}s of {count} recordings were pooled, as if of one person. If they are "
             "different people, read them with a label named subject."
         )
@@ -96,7 +91,7 @@ def _test(
     is_complete = table.notna().all(axis=1).to_numpy()
     if not is_complete.all():
         lacking = listing(str(name).strip() for name in table.columns[table.isna().any()])
-        _warn(
+        warn_about_data(
             f"Left out {(~is_complete).sum()} of {len(table)} {dim}s, whose {lacking} is missing."
         )
     table = table[is_complete].infer_objects()
@@ -109,9 +104,8 @@ def _test(
             "the covariates. Add observations, or drop covariates that are constant or repeat the "
             "effect. The weights of a contrast between groups must sum to zero."
         )
-    template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel(
-        {dim: 0}
-    )
+    along_dim = [name for name, coordinate in values.coords.items() if dim in coordinate.dims]
+    template = values.drop_vars(along_dim).isel({dim: 0})
     found, n_draws = _results(problem, {str(d): n for d, n in template.sizes.items()}, settings)
     if isinstance(contrast, str) and contrast in table and table[contrast].dtype.kind in "iuf":
         found["effect_size"] *= table[contrast].std()
@@ -142,7 +136,9 @@ def _results(
             effect_size[own] = subset.effect[0] / np.sqrt(subset.total * (1 - share) / subset.dof)
     is_tested, has_value = np.isfinite(statistic), np.isfinite(problem.y)
     if n_untested := np.sum(~is_tested & has_value.any(axis=0)):
-        _warn(f"{n_untested} of {len(statistic)} entries have too few values to test; see n.")
+        warn_about_data(
+            f"{n_untested} of {len(statistic)} entries have too few values to test; see n."
+        )
     strength: corrections.Strength = np.abs
     if settings.correction == "cluster":
         dof = max((subset.dof for subset in subsets), default=1)
@@ -153,9 +149,8 @@ def _results(
     each, family, counts = zip(
         *(corrections.p_values(np.nan_to_num(statistic), null, strength) for null in nulls)
     )
-    uncorrected, corrected = (
-        np.where(is_tested, np.max(p, axis=0), np.nan) for p in (each, family)
-    )
+    uncorrected = np.where(is_tested, np.max(each, axis=0), np.nan)
+    corrected = np.where(is_tested, np.max(family, axis=0), np.nan)
     if settings.correction == "fdr" and is_tested.any():
         corrected[is_tested] = stats.false_discovery_control(uncorrected[is_tested])
     if problem.clusters is not None:
@@ -281,7 +276,9 @@ def evoked_test(
     dim = designs.observations(values, dim)
     table = _with_subjects(_table(values, dim, covariates, None), values, dim, of_mean=True)
     if values.name in ("time_course", "evoked") and values.min() >= 0:
-        _warn("No value is negative, so the test finds an effect everywhere. Give a baseline=.")
+        warn_about_data(
+            "No value is negative, so the test finds an effect everywhere. Give a baseline=."
+        )
     return _test(values, dim, table, MEAN, _Settings(correction, n_permutations, seed))
 
 
@@ -445,7 +442,7 @@ def paired_test(
             "Fewer than two pairs have different conditions. Check pairs, or use group_test."
         )
     if n_single := (n_conditions < 2).sum():
-        _warn(
+        warn_about_data(
             f"{n_single} of {len(n_conditions)} pairs have only one of the conditions, and drop out."
         )
     if len(column.cat.categories) > 2:

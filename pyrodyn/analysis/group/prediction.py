@@ -83,11 +83,9 @@ def predict_trait(
         scoring="neg_mean_squared_error" if is_number else "balanced_accuracy",
         cv=folds,
     )
-    predicted, fold, penalties = (
-        np.empty(len(y), float if is_number else y.dtype),
-        np.empty(len(y), int),
-        [],
-    )
+    predicted = np.empty(len(y), float if is_number else y.dtype)
+    fold = np.empty(len(y), int)
+    penalties = []
     for k, (train, test) in enumerate(folds.split(x, y, groups)):
         search.fit(x[train], y[train], groups=groups[train])
         predicted[test], fold[test] = search.predict(x[test]), k

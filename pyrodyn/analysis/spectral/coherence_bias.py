@@ -50,6 +50,5 @@ def corrected(coherence: np.ndarray, count: float) -> np.ndarray:
     if count < _FEWEST_ESTIMATES:
         return np.full_like(coherence, np.nan)
     chance = np.exp(gammaln(count) + gammaln(1.5) - gammaln(count + 0.5))
-    return (coherence - 2 * float(chance) * (1 - coherence**2) ** (count - 1)).astype(
-        coherence.dtype
-    )
+    bias = 2 * float(chance) * (1 - coherence**2) ** (count - 1)
+    return (coherence - bias).astype(coherence.dtype)

@@ -87,31 +87,24 @@ def cross_products(
     real: np.ndarray, imaginary: np.ndarray, full: bool, weights: Any = None
 ) -> np.ndarray:
     """The (weighted) sum over windows of X X*: (frequency, channel, channel), or only its diagonal."""
-    left = (
-        (real, imaginary)
-        if weights is None
-        else (real * weights[:, None], imaginary * weights[:, None])
-    )
+    left = (real, imaginary)
+    if weights is not None:
+        left = (real * weights[:, None], imaginary * weights[:, None])
     if not full:
-        return np.einsum("fwc,fwc->fc", left[0], real) + np.einsum(
-            "fwc,fwc->fc", left[1], imaginary
-        )
+        diagonal = "fwc,fwc->fc"
+        return np.einsum(diagonal, left[0], real) + np.einsum(diagonal, left[1], imaginary)
     mixed = left[1].mT @ real
     return (left[0].mT @ real + left[1].mT @ imaginary) + 1j * (mixed - mixed.mT)
 
 
 def normalised(values: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Float32 samples of zero mean and unit variance, and each channel's variance."""
-    inside = (
-        values
-        if spans.lengths(segments).sum() in (0, len(values))
-        else values[spans.indices(segments)]
-    )
+    is_all_or_none = spans.lengths(segments).sum() in (0, len(values))
+    inside = values if is_all_or_none else values[spans.indices(segments)]
     mean = inside.mean(axis=0, dtype=float)
     variance = np.einsum("tc,tc->c", inside - mean, inside - mean) / len(inside)
-    return ((values - mean) / np.sqrt(np.where(variance > 0, variance, 1))).astype(
-        np.float32
-    ), variance
+    scale = np.sqrt(np.where(variance > 0, variance, 1))
+    return ((values - mean) / scale).astype(np.float32), variance
 
 
 def samples_in(name: str, seconds: float, rate: float, least: int = 1) -> int:

@@ -1,13 +1,12 @@
 """Power spectral densities and coherence: static, for states, and for modes."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.analysis.spectral import coherence_bias, fourier
@@ -29,10 +28,8 @@ Band = tuple[float, float] | None
 def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> int:
     """The window in samples. The default shrinks to fit short segments, such as epochs."""
     if window is not None:
-        length, longest = (
-            samples_in("window", window, pairs.rate, 4),
-            max(r.n_samples for r in pairs.data),
-        )
+        length = samples_in("window", window, pairs.rate, 4)
+        longest = max(r.n_samples for r in pairs.data)
         if length > longest:
             raise InputError(
                 f"window={window:g} is in seconds, and the longest recording has "
@@ -40,11 +37,10 @@ def window_length(pairs: inputs.Pairs, window: float | None, default: float) -> 
             )
         return length
     recording, array = pairs.pair(0)
-    own = (
-        recording.segments
-        if array is None
-        else inputs.segments(array, ~np.isnan(inputs.weights(array)[:, 0]))
-    )
+    if array is None:
+        own = recording.segments
+    else:
+        own = inputs.segments(array, ~np.isnan(inputs.weights(array)[:, 0]))
     sizes = np.sort(spans.lengths(own))
     typical = sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)] if len(sizes) else np.inf
     return int(max(4, min(max(round(default * pairs.rate), 32), typical)))
@@ -96,9 +92,8 @@ def _weighted(
             windows *= alpha[rows, k, None]
             cross[k] += fourier.cross_products(*transform(windows), full)
     total = energy.sum(axis=0)
-    cross /= np.where(total * transform.length >= 1, total, np.nan).reshape(
-        -1, *[1] * (cross.ndim - 1)
-    )
+    total = np.where(total * transform.length >= 1, total, np.nan)
+    cross /= total.reshape(-1, *[1] * (cross.ndim - 1))
     weight = alpha[spans.indices(a.segments)].sum(axis=0, dtype=float) * bool(len(starts))
     counts = None
     if full and debias:
@@ -113,7 +108,7 @@ def _collect(
     for labels, arrays in results:
         if not arrays["weight"].any():
             message = f"{labels['recording']} has no stretch as long as the window, so its spectra are NaN."
-            warnings.warn(message, DataWarning, stacklevel=users_level())
+            warn_about_data(message)
         if coherence == "mean":
             own = arrays.pop("coherence")
             weight = np.isfinite(own) * arrays["weight"][:, None, None, None]
@@ -143,12 +138,8 @@ def _run(
     if debias is None:
         lengths = [recording.n_samples for recording in pairs.data]
         debias = pairs.courses is not None or max(lengths) > _UNEQUAL_LENGTHS * min(lengths)
-    return _collect(
-        pairs.map(task, transform, *settings, full, debias, client=client),
-        pairs,
-        transform,
-        coherence,
-    )
+    results = pairs.map(task, transform, *settings, full, debias, client=client)
+    return _collect(results, pairs, transform, coherence)
 
 
 @known_options
@@ -285,14 +276,11 @@ def _regressed(
     cuts = spans.cut(a.segments, n_sub * transform.length, step)
     first = cuts[spans.lengths(cuts) == n_sub * transform.length, :1]
     starts, which = np.unique(first + transform.length * np.arange(n_sub), return_inverse=True)
-    design = transform.averaged(np.nan_to_num(a.weights), starts)[which.reshape(-1, n_sub)].mean(
-        axis=1
-    )
+    weights = transform.averaged(np.nan_to_num(a.weights), starts)
+    design = weights[which.reshape(-1, n_sub)].mean(axis=1)
     solve = inputs.regression_matrix(design)
-    present, cross = (
-        ~np.isnan(solve).any(axis=1) & bool(len(design)),
-        _blank(transform, len(solve), x.shape[1], full),
-    )
+    present = ~np.isnan(solve).any(axis=1) & bool(len(design))
+    cross = _blank(transform, len(solve), x.shape[1], full)
     shares = [
         np.bincount(which.ravel(), row.repeat(n_sub) / n_sub).astype(np.float32) for row in solve
     ]
@@ -302,9 +290,8 @@ def _regressed(
             cross[k] += fourier.cross_products(*parts, full, shares[k][block])
     # The paper regresses on standardised coefficients and a constant, which span the same space.
     centre = design.sum(axis=0) / len(design)
-    scores = np.nan_to_num(
-        (design - centre) / np.sqrt(((design - centre) ** 2).sum(axis=0) / len(design))
-    )
+    spread = np.sqrt(((design - centre) ** 2).sum(axis=0) / len(design))
+    scores = np.nan_to_num((design - centre) / spread)
     mean = np.tensordot(centre, cross, 1)[None]
     to_relative = np.linalg.pinv(scores, rcond=1e-4) @ design
     relative = np.tensordot(to_relative, cross, 1)
@@ -369,10 +356,8 @@ def regression_spectra(
         As for `multitaper`: ``psd`` (recording, state, channel, frequency) in units squared per Hz,
         and ``coherence``. It also has ``mean_psd`` and ``relative_psd``.
     """
-    pairs, pure = (
-        inputs.Pairs(data, time_courses),
-        one_of("level", level, ["pure", "one_sd"]) == "pure",
-    )
+    pairs = inputs.Pairs(data, time_courses)
+    pure = one_of("level", level, ["pure", "one_sd"]) == "pure"
     length = window_length(pairs, window, 1.0)
     if length < 4 * require_int("n_sub_windows", n_sub_windows):
         raise InputError(
@@ -380,15 +365,8 @@ def regression_spectra(
         )
     hop = samples_in("step", step, pairs.rate) if step else max(1, length // 10)
     transform = Transform(fourier.hann(length // n_sub_windows), pairs.rate, frequency_range)
-    return _run(
-        _regressed,
-        pairs,
-        transform,
-        (hop, n_sub_windows, pure, standardize),
-        coherence,
-        debias,
-        client,
-    )
+    settings = (hop, n_sub_windows, pure, standardize)
+    return _run(_regressed, pairs, transform, settings, coherence, debias, client)
 
 
 def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.DataArray:
@@ -408,30 +386,19 @@ def time_course_spectra(time_courses: Any, window: float | None = None) -> xr.Da
     """
     parts = []
     for array in inputs.per_recording(time_courses):
-        alpha, labels, rate = (
-            inputs.weights(array),
-            inputs.labels_of(array),
-            inputs.rate_of(array) or 1.0,
-        )
+        alpha = inputs.weights(array)
+        labels = inputs.labels_of(array)
+        rate = inputs.rate_of(array) or 1.0
         own = inputs.segments(array, ~np.isnan(alpha[:, 0]))
         if window is None:
             window = min(max(20 * rate, 256), spans.lengths(own).max(initial=4)) / rate
         transform = Transform(fourier.hann(samples_in("window", window, rate, 4)), rate, None)
         aligned = inputs.Aligned(labels, alpha, np.ones((len(alpha), 1)), own, own)
         with np.errstate(invalid="ignore"):
-            parts.append(
-                (
-                    labels,
-                    {
-                        "psd": _weighted(aligned, transform, transform.length // 2, False, False)[
-                            "psd"
-                        ][0]
-                    },
-                )
-            )
-    return inputs.by_recording(
-        parts, {"psd": ("state", "frequency")}, frequency=transform.frequencies
-    )["psd"]
+            psd = _weighted(aligned, transform, transform.length // 2, False, False)["psd"]
+        parts.append((labels, {"psd": psd[0]}))
+    dims = {"psd": ("state", "frequency")}
+    return inputs.by_recording(parts, dims, frequency=transform.frequencies)["psd"]
 
 
 def covariance_spectra(lagged: xr.DataArray, n_frequencies: int = 129) -> xr.Dataset:
@@ -456,14 +423,10 @@ def covariance_spectra(lagged: xr.DataArray, n_frequencies: int = 129) -> xr.Dat
         )
     lags, rate = lagged["lag"].values, lagged.attrs.get("sampling_frequency", 1.0)
     frequencies = np.linspace(0, rate / 2, require_int("n_frequencies", n_frequencies, 2))
-    kernel = (1 - np.abs(lags) / (lags.max() + 1)) * np.exp(
-        -2j * np.pi * np.outer(frequencies / rate, lags)
-    )
+    bartlett = 1 - np.abs(lags) / (lags.max() + 1)
+    kernel = bartlett * np.exp(-2j * np.pi * np.outer(frequencies / rate, lags))
     cross = np.einsum("fl,klab->kfab", kernel, lagged.transpose("state", "lag", ...).values)
-    variables = {
-        name: (_DIMS[name], values)
-        for name, values in _from_cross(cross, np.array(2 / rate)).items()
-    }
-    return xr.Dataset(
-        variables, {d: lagged[d] for d in _DIMS["coherence"][:3]} | {"frequency": frequencies}
-    )
+    found = _from_cross(cross, np.array(2 / rate))
+    variables = {name: (_DIMS[name], values) for name, values in found.items()}
+    coords = {dim: lagged[dim] for dim in _DIMS["coherence"][:3]}
+    return xr.Dataset(variables, coords | {"frequency": frequencies})

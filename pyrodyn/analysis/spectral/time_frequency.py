@@ -26,10 +26,8 @@ def _sliding(
 
 
 def _power(a: inputs.Aligned, transform: fourier.Transform, hop: int) -> dict[str, np.ndarray]:
-    (x, variance), starts = (
-        fourier.normalised(a.values, a.segments),
-        transform.starts(a.segments, hop),
-    )
+    x, variance = fourier.normalised(a.values, a.segments)
+    starts = transform.starts(a.segments, hop)
     blocks = [
         transform.power(x[transform.rows(starts[b])])
         for b in transform.blocks(len(starts), x.shape[1])
@@ -67,15 +65,11 @@ def spectrogram(
     pairs = inputs.Pairs(data)
     transform, hop = _sliding(pairs, window, step, frequency_range)
     axes = {"channel": pairs.channels, "frequency": transform.frequencies}
-    return [
-        xr.DataArray(
-            own["power"],
-            {"time": (own["starts"] + transform.length / 2) / pairs.rate, **axes, **labels},
-            _DIMS,
-            "psd",
-        )
-        for labels, own in pairs.map(_power, transform, hop)
-    ]
+    results = []
+    for labels, own in pairs.map(_power, transform, hop):
+        time = (own["starts"] + transform.length / 2) / pairs.rate
+        results.append(xr.DataArray(own["power"], {"time": time, **axes, **labels}, _DIMS, "psd"))
+    return results
 
 
 def _morlet(
@@ -120,15 +114,11 @@ def wavelet(data: Any, frequencies: Sequence[float], n_cycles: float = 5.0) -> l
     if not np.all((hertz > 0) & (hertz < pairs.rate / 2)):
         raise InputError(f"Wavelet frequencies must lie between 0 and {pairs.rate / 2:g} Hz.")
     axes = {"channel": pairs.channels, "frequency": hertz}
-    return [
-        xr.DataArray(
-            own["power"],
-            {"time": np.arange(len(own["power"])) / pairs.rate, **axes, **labels},
-            _DIMS,
-            "psd",
-        )
-        for labels, own in pairs.map(_morlet, hertz, positive("n_cycles", n_cycles), pairs.rate)
-    ]
+    results = []
+    for labels, own in pairs.map(_morlet, hertz, positive("n_cycles", n_cycles), pairs.rate):
+        time = np.arange(len(own["power"])) / pairs.rate
+        results.append(xr.DataArray(own["power"], {"time": time, **axes, **labels}, _DIMS, "psd"))
+    return results
 
 
 def reconstruct_spectrogram(spectra: xr.Dataset, time_courses: Any) -> list[xr.DataArray]:
@@ -166,9 +156,8 @@ def reconstruct_spectrogram(spectra: xr.Dataset, time_courses: Any) -> list[xr.D
 def _explained(a: inputs.Aligned, transform: fourier.Transform, hop: int) -> dict[str, np.ndarray]:
     found = _power(a, transform, hop)
     design, power = transform.averaged(np.nan_to_num(a.weights), found["starts"]), found["power"]
-    fitted = np.tensordot(
-        design, np.tensordot(np.nan_to_num(inputs.regression_matrix(design)), power, 1), 1
-    )
+    coefficients = np.tensordot(np.nan_to_num(inputs.regression_matrix(design)), power, 1)
+    fitted = np.tensordot(design, coefficients, 1)
     total = np.sum((power - power.sum(axis=0) / len(power)) ** 2, axis=(0, 2))
     return {"explained_power": 1 - np.sum((power - fitted) ** 2, axis=(0, 2)) / total}
 
@@ -204,9 +193,8 @@ def explained_power(
     """
     pairs = inputs.Pairs(data, time_courses)
     results = pairs.map(_explained, *_sliding(pairs, window, step, frequency_range))
-    return inputs.by_recording(results, {"explained_power": ("channel",)}, channel=pairs.channels)[
-        "explained_power"
-    ]
+    found = inputs.by_recording(results, {"explained_power": ("channel",)}, channel=pairs.channels)
+    return found["explained_power"]
 
 
 def _spectrograms(
@@ -258,9 +246,8 @@ def reconstruction_error(
     """
     pairs, results = inputs.Pairs(data, time_courses), []
     transform = _sliding(pairs, None, None, frequency_range)[0]
-    for i, (labels, own) in enumerate(
-        pairs.map(_spectrograms, transform, max(1, transform.length // 10))
-    ):
+    hop = max(1, transform.length // 10)
+    for i, (labels, own) in enumerate(pairs.map(_spectrograms, transform, hop)):
         around = evoked(pairs.pair(i)[0], own["both"], events, window)[0]
         power, fitted = np.split(around.values, 2, axis=1)
         error = power - fitted

@@ -39,11 +39,8 @@ def _contrasts(
         start, stop = gaps[spans.lengths(gaps) >= 2].T
         half = (stop - start + 1) // 2  # an odd middle sample is in both halves
         lead = so_far[start + half] - so_far[start] - (so_far[stop] - so_far[stop - half])
-        np.add.at(
-            shares[:, state],
-            (start + stop) * n_stretches // (2 * len(path)),
-            lead / max(half.sum(), 1),
-        )
+        stretch = (start + stop) * n_stretches // (2 * len(path))
+        np.add.at(shares[:, state], stretch, lead / max(half.sum(), 1))
     return shares
 
 
@@ -168,20 +165,15 @@ def tinda(paths: Any, null: str = "reversal", n_surrogates: int = 999, seed: int
             raise InputError(
                 "A cycle needs paths of three states or more, as from fit.state_paths()."
             )
-        recordings.append(
-            (np.where(usable, active.argmax(axis=1), -1), inputs.segments(array, usable))
-        )
-    people = np.unique(
-        [str(own.get("subject", own["recording"])) for own in labels], return_inverse=True
-    )[1]
+        path = np.where(usable, active.argmax(axis=1), -1)
+        recordings.append((path, inputs.segments(array, usable)))
+    subjects = [str(own.get("subject", own["recording"])) for own in labels]
+    people = np.unique(subjects, return_inverse=True)[1]
     asymmetry = np.stack([_contrasts(*own, n_states, 1)[0] for own in recordings])
     order = _best_order(asymmetry.mean(axis=0))[1]
     count = require_int("n_surrogates", n_surrogates)
-    draw = (
-        _reversals(recordings, people, n_states)
-        if null == "reversal"
-        else _copies(recordings, n_states)
-    )
+    reverses = null == "reversal"
+    draw = _reversals(recordings, people, n_states) if reverses else _copies(recordings, n_states)
     strength = _best_order(draw(None))[0]
     strengths = [
         _best_order(draw(rng))[0] for _ in progress_bar(range(count), "Surrogates", delay=3)

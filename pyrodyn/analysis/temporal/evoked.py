@@ -1,6 +1,5 @@
 """Time courses around events."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.validation import known_options
 from pyrodyn.analysis import inputs
 from pyrodyn.data.readers import markers
@@ -40,13 +39,8 @@ def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: An
         reference = (times >= start - 1e-9) & (times <= stop + 1e-9)
     if not len(lags) or (reference is not None and not reference.any()):
         raise InputError("window must be (start, stop) in seconds, with any baseline inside it.")
-    wanted = (
-        None
-        if labels is None
-        else [labels]
-        if isinstance(labels, str)
-        else [str(x) for x in labels]
-    )
+    labels = [labels] if isinstance(labels, str) else labels
+    wanted = None if labels is None else [str(label) for label in labels]
     seen, n_kept, n_dropped = set(), 0, 0
     for i in range(len(pairs)):
         recording, array = pairs.pair(i)
@@ -70,19 +64,17 @@ def _trials(data: Any, time_courses: Any, labels: Any, window: Any, baseline: An
         raise InputError(
             f"No event is labelled {listing(unknown)}. The labels are: {listing(sorted(seen), 12)}."
         )
+    if not n_kept and not n_dropped:
+        raise InputError("The data have no events. Read them with events=.")
     if not n_kept:
-        cause = (
+        raise InputError(
             "Every trial reaches a gap or an edge. Shorten the window; embedding takes half its "
-            "lags from each end of an epoch"
-            if n_dropped
-            else "The data have no events. Read them with events="
+            "lags from each end of an epoch."
         )
-        raise InputError(cause + ".")
     if n_dropped:
-        message = (
+        warn_about_data(
             f"Left out {n_dropped} of {n_kept + n_dropped} trials, which reach a gap or an edge."
         )
-        warnings.warn(message, DataWarning, stacklevel=users_level())
 
 
 @known_options
@@ -120,16 +112,11 @@ def epoch(
     for own, values, kept, times in _trials(data, time_courses, events, window, baseline):
         states = own.pop("state")
         coords = {name: ("trial", np.full(len(values), value)) for name, value in own.items()}
-        coords |= {
-            name: ("trial", np.array(kept[name].tolist(), kind))
-            for name, kind in (("onset", float), ("label", str))
-        }
+        coords["onset"] = ("trial", np.array(kept["onset"].tolist(), float))
+        coords["label"] = ("trial", np.array(kept["label"].tolist(), str))
         tables.append(kept)
-        parts.append(
-            xr.DataArray(values, coords, ("trial", "time", "state"), "time_course").assign_coords(
-                time=times
-            )
-        )
+        part = xr.DataArray(values, coords, ("trial", "time", "state"), "time_course")
+        parts.append(part.assign_coords(time=times))
     trials = xr.concat(parts, "trial")
     for name, column in pd.concat(tables).items():
         if name not in (*trials.coords, *trials.dims):

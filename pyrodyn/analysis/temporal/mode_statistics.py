@@ -75,9 +75,8 @@ def activation_mixtures(time_courses: object, seed: int = 0) -> xr.Dataset:
     columns = [column[np.isfinite(column)] for column in pooled.T]
     components, thresholds = zip(*(two_gaussians(column, seed) for column in columns))
     with np.errstate(invalid="ignore"):
-        densities, edges = map(
-            np.array, zip(*(np.histogram(c, _BINS, density=True) for c in columns))
-        )
+        histograms = [np.histogram(column, _BINS, density=True) for column in columns]
+    densities, edges = map(np.array, zip(*histograms))
     names = ("weight", "mean", "standard_deviation")
     variables = {
         n: (("state", "component"), np.array(components)[..., i]) for i, n in enumerate(names)
@@ -124,9 +123,8 @@ def state_composition(
     together = np.zeros((len(state_covariances), len(mode_covariances)))
     for a, b in zip(discrete, mixed):
         together += np.nan_to_num(inputs.weights(a)).T @ np.nan_to_num(inputs.weights(b))
-    state_power, mode_power = (
-        np.einsum("kcc->k", c.values) for c in (state_covariances, mode_covariances)
-    )
+    state_power = np.einsum("kcc->k", state_covariances.values)
+    mode_power = np.einsum("kcc->k", mode_covariances.values)
     with np.errstate(invalid="ignore"):
         shares = together / together.sum(axis=1, keepdims=True) * mode_power / state_power[:, None]
     coords = {"state": range(len(shares)), "mode": range(len(mode_power))}
@@ -156,9 +154,8 @@ def activations(time_courses: Any, seed: int = 0) -> Sequence[xr.DataArray]:
 
     def one(i: int) -> xr.DataArray:
         values = _logits(array := arrays[i].transpose("time", "state"))
-        return array.copy(data=np.where(np.isnan(values), np.nan, values >= cuts)).rename(
-            "activation"
-        )
+        is_active = np.where(np.isnan(values), np.nan, values >= cuts)
+        return array.copy(data=is_active).rename("activation")
 
     results = Lazy(len(arrays), one)
     return results if isinstance(arrays, Lazy) else list(results)

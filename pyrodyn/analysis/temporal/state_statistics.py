@@ -43,14 +43,9 @@ class _Visits:
         with np.errstate(divide="ignore", invalid="ignore"):
             time = self.active.sum(axis=0)
             wait = np.array([np.nansum(w) / np.isfinite(w).sum() for w in waits])
-            return np.array(
-                [
-                    time / self.n_samples,
-                    time / counts / rate,
-                    wait / rate,
-                    counts * rate / self.n_samples,
-                ]
-            )
+            occupancy = time / self.n_samples
+            lifetime = time / counts / rate
+            return np.array([occupancy, lifetime, wait / rate, counts * rate / self.n_samples])
 
 
 @known_options
@@ -97,20 +92,12 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
                 warnings.simplefilter("ignore", RuntimeWarning)  # states that no draw visits
                 found = dict(zip(_STATISTICS, np.nanmean(values, axis=0)))
                 for end, tail in (("lower", 1 - credible), ("upper", 1 + credible)):
-                    found |= {
-                        f"{n}_{end}": v
-                        for n, v in zip(_STATISTICS, np.nanquantile(values, tail / 2, axis=0))
-                    }
+                    bounds = np.nanquantile(values, tail / 2, axis=0)
+                    found |= {f"{name}_{end}": bound for name, bound in zip(_STATISTICS, bounds)}
         results.append((inputs.labels_of(array), found))
     summary = inputs.by_recording(results, dict.fromkeys(found, ("state",)))
-    units = dict(
-        zip(
-            _STATISTICS,
-            ("fraction", "s", "s", "Hz")
-            if rate
-            else ("fraction", "samples", "samples", "per sample"),
-        )
-    )
+    time, frequency = ("s", "Hz") if rate else ("samples", "per sample")
+    units = dict(zip(_STATISTICS, ("fraction", time, time, frequency)))
     for name, variable in summary.items():
         variable.attrs["units"] = units[str(name).removesuffix("_lower").removesuffix("_upper")]
     if data is not None:
@@ -140,17 +127,11 @@ def visits(paths: Any) -> xr.Dataset:
         found, rate = _Visits(array), inputs.rate_of(array)
         for state, own in enumerate(found.spans):
             times = np.array([own[:, 0], spans.lengths(own), found.intervals(state)]) / (rate or 1)
-            censored = np.isin(own[:, 0], found.segments[:, 0]) | np.isin(
-                own[:, 1], found.segments[:, 1]
-            )
-            columns.append(
-                (
-                    *times,
-                    censored,
-                    np.full(len(own), inputs.states_of(array)[state]),
-                    np.full(len(own), array["recording"].item()),
-                )
-            )
+            censored = np.isin(own[:, 0], found.segments[:, 0])
+            censored |= np.isin(own[:, 1], found.segments[:, 1])
+            states = np.full(len(own), inputs.states_of(array)[state])
+            recording = np.full(len(own), array["recording"].item())
+            columns.append((*times, censored, states, recording))
     names = ("onset", "lifetime", "interval", "censored", "state", "recording")
     table = xr.Dataset({n: ("visit", np.concatenate(c)) for n, c in zip(names, zip(*columns))})
     return table.set_coords(["state", "recording"]).assign_attrs(units="s" if rate else "samples")
@@ -214,6 +195,5 @@ def fano_factor(paths: Any, windows: Sequence[float]) -> xr.DataArray:
                 if len(counts) > 1 and counts.any():
                     factors[state, w] = counts.var(ddof=1) / counts.mean()
         results.append((inputs.labels_of(array), {"fano_factor": factors}))
-    return inputs.by_recording(results, {"fano_factor": ("state", "window")}, window=list(windows))[
-        "fano_factor"
-    ]
+    dims = {"fano_factor": ("state", "window")}
+    return inputs.by_recording(results, dims, window=list(windows))["fano_factor"]

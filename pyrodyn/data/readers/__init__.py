@@ -60,9 +60,8 @@ def from_object(source: object, name: str, options: Options) -> Recording:
     elif type(source).__module__.startswith("mne."):
         recording = mne_data.from_mne(source, name, options)
     elif isinstance(source, pd.DataFrame | pd.Series):
-        recording = channels.untyped(
-            series.from_frame(pd.DataFrame(source), name, options), options
-        )
+        recording = series.from_frame(pd.DataFrame(source), name, options)
+        recording = channels.untyped(recording, options)
     elif isinstance(source, xr.DataArray | xr.Dataset):
         recording = channels.untyped(arrays.from_xarray(source, name, options), options)
     else:

@@ -105,9 +105,8 @@ def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Ma
 
     if column == "recording" or named.n_found == len(recordings):
         return named
-    return max(
-        named, Match(column, [own_rows(r) for r in recordings], True), key=lambda m: m.n_found
-    )
+    of_subjects = Match(column, [own_rows(r) for r in recordings], True)
+    return max(named, of_subjects, key=lambda m: m.n_found)
 
 
 def _narrowed(match: Match, table: pd.DataFrame, recordings: Sequence[Recording]) -> Match:

@@ -132,8 +132,6 @@ def from_xarray(source: xr.DataArray | xr.Dataset, name: str, options: Options) 
     )
     if {"recording", "segment"} <= source.coords.keys() and "source" in source.attrs:
         # One of our own results, such as fit.prepared(), still belongs to its recording.
-        recording.name, recording.identity = (
-            str(source["recording"].item()),
-            source.attrs["source"],
-        )
+        recording.name = str(source["recording"].item())
+        recording.identity = source.attrs["source"]
     return recording

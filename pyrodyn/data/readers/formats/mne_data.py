@@ -32,9 +32,8 @@ def read_mne(path: Path, options: Options) -> list[Recording]:
         source = _open(path)
     name = paths.stem(path)
     if any("file size" in str(w.message) or "Invalid tag" in str(w.message) for w in caught):
-        tell(
-            Note(name, "truncated", f"{path} may be truncated; {source.n_times} samples were read.")
-        )
+        text = f"{path} may be truncated; {source.n_times} samples were read."
+        tell(Note(name, "truncated", text))
     return [from_mne(source, str(path), options, path)]
 
 

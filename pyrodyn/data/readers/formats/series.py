@@ -70,7 +70,7 @@ def _header(cells: text.Cells, path: Path, options: Options) -> tuple[list[str] 
     start = next((i for i, row in enumerate(cells.rows) if is_data(row)), None)
     if start is None:
         raise InputError(f"{path} has no rows of numbers. Give a table with a row per sample.")
-    least = max(min(2, cells.width - 1), cells.width - 1, 1)
+    least = max(cells.width - 1, 1)
     above = [i for i in range(start) if sum(map(bool, cells.rows[i])) >= least]
     above = [i for i in above if len(cells.rows[i]) <= cells.width]
     above = [i for i in above if len(cells.rows[i]) == cells.width or i == above[-1]]
@@ -223,9 +223,8 @@ def _role(label: str, column: pd.Series, i: int, width: int, name: str) -> str:
         return "time"
     if _INDEX.fullmatch(label.lower()) and (rising or label.lower() not in ("n", "tr")):
         if not numeric and not label:
-            return (
-                "index" if column.str.contains(r"\d$").all() and len(column) > width else "channel"
-            )
+            is_numbered = column.str.contains(r"\d$").all()
+            return "index" if is_numbered and len(column) > width else "channel"
         return "index" if label or i == 0 else "channel"
     if numeric and rising and len(steps) > 3 and np.ptp(steps) <= 0.02 * steps[0] and width > 1:
         message = (

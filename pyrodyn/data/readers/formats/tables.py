@@ -140,11 +140,8 @@ def _column(cells: list[str], mark: str) -> np.ndarray | list[str | None]:
     if not any(re.fullmatch(r"0\d+", cell) for cell in cells):
         try:
             numbers = np.array([text.to_number(cell, mark) for cell in cells], float)
-            return (
-                numbers.astype(int)
-                if np.all(numbers == np.trunc(numbers)) and np.isfinite(numbers).all()
-                else numbers
-            )
+            are_whole = np.all(numbers == np.trunc(numbers)) and np.isfinite(numbers).all()
+            return numbers.astype(int) if are_whole else numbers
         except ValueError:
             pass
     return [None if is_missing(cell) else cell for cell in cells]

@@ -85,10 +85,8 @@ def _delimiter(lines: list[str], path: Path, options: Options) -> str:
         if width > 1:
             cells = [cell for row in rows for cell in row]
             odd = [c for c in cells if is_text(c) and re.search(r"\d[\s;,|]+[-\d]|[\t;]", c)]
-            scores[delimiter] = (
-                round(count / len(rows) - len(odd) / len(cells), 1),
-                delimiter != " ",
-            )
+            quality = round(count / len(rows) - len(odd) / len(cells), 1)
+            scores[delimiter] = (quality, delimiter != " ")  # a space loses a tie
     best = max(scores, key=scores.__getitem__, default="\t")
     if best == "," and all(re.fullmatch(r"\s*-?\d+,\d+\s*", line) for line in lines[1:]):
         if options.decimal == "," or (is_text(lines[0].strip()) and "," not in lines[0]):

@@ -138,6 +138,7 @@ def eyes_or_simulation(subjects: Sequence[int] = (1,)) -> Dataset:
 
 
 def _course_channels(recording: Recording) -> np.ndarray:
+    """The first minute of the twelve channels that the tutorials use."""
     names = [name.rstrip(".") for name in recording.channels]  # the files pad them with dots
     minute = recording.values[: eyes.N_SAMPLES]  # some files end in a second of zeros
     return minute[:, [names.index(name) for name in eyes.CHANNELS]]

@@ -36,7 +36,7 @@ def listing_by_reason(pairs: Iterable[tuple[str, str]], most: int) -> str:
 
 def users_level() -> int:
     """The ``stacklevel`` at which a warning from the caller points at the user's own line."""
-    between = ("pyrodyn", "contextlib", "torch")  # the last two wrap functions as decorators
+    between = ("pyrodyn", "contextlib", "torch")  # contextlib and torch add decorators' frames
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in between:
         frame, level = frame.f_back, level + 1

@@ -30,12 +30,16 @@ class Executor:
         return (task(handle, *args) for handle in handles)
 
     def spread(self, task: Callable[..., Any], items: Sequence[Any], shared: Any) -> Iterator[Any]:
-        """The results of `task(item, objects)`, each given all the objects behind `shared`."""
+        """The results of `task(item, objects)`, where `objects` are all that `shared` refers to."""
         return (task(item, shared) for item in items)
 
 
 class _Cluster(Executor):
-    """Handles are futures. None is scattered, so Dask can remake what a dead worker held."""
+    """Runs tasks on Dask workers. A handle is a future.
+
+    Objects are submitted as tasks and never scattered, so Dask can recompute what a dead worker
+    held.
+    """
 
     remote = True
 

@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all."""
+"""The user's paths, and atomic writing of files."""
 
 import os
 import tempfile

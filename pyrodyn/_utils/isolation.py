@@ -25,12 +25,15 @@ def reseed(*key: int) -> np.random.Generator:
 
 @contextmanager
 def isolated(seed: int = 0, gradients: bool = False) -> Iterator[np.random.Generator]:
-    """Seeded random numbers, an empty parameter store and torch's usual dtype, for a while."""
+    """Run a block with seeded random numbers, an empty parameter store and float32 as default.
+
+    The user's random state, parameter store and default dtype are restored afterwards.
+    """
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     numpy_state, python_state = np.random.get_state(), random.getstate()
     dtype = torch.get_default_dtype()
     try:
-        torch.set_default_dtype(torch.float32)  # the networks' precision; the rest is explicit
+        torch.set_default_dtype(torch.float32)  # for networks; other code states its dtype
         with (
             torch.random.fork_rng(devices),
             pyro.get_param_store().scope(),

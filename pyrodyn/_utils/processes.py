@@ -23,7 +23,7 @@ def _in_child() -> None:
 
 
 def watch_forks() -> None:
-    """Act on every later fork, and on one that has made this process already."""
+    """Limit torch to one thread in every later fork, and here if this process is itself a fork."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_in_child)
     multiprocessing = sys.modules.get("multiprocessing")

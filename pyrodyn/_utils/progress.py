@@ -13,7 +13,7 @@ _silent = ContextVar("silent", default=False)
 
 @contextmanager
 def silenced(quiet: bool = True) -> Iterator[None]:
-    """If `quiet`, no bar appears meanwhile, whatever its caller asks."""
+    """If `quiet` is true, hide every progress bar inside the block, even one that is asked for."""
     token = _silent.set(quiet or _silent.get())
     try:
         yield
@@ -24,7 +24,7 @@ def silenced(quiet: bool = True) -> Iterator[None]:
 def progress_bar(
     items: Iterable[Any] | None, label: str, show: bool = True, delay: float = 1, **options: Any
 ) -> Any:
-    """A bar that appears once the work has taken `delay` seconds, and is sparing in a log file."""
+    """A bar that appears once the work has taken `delay` seconds. In a log it updates rarely."""
     if not show or _silent.get():  # otherwise the choice is left to tqdm's TQDM_DISABLE
         options["disable"] = True
     live = sys.stderr.isatty() or "ipykernel" in sys.modules

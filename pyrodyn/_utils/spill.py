@@ -32,5 +32,5 @@ class Spilled:
 
 
 def opened(array: np.ndarray | Spilled) -> np.ndarray:
-    """The array, wherever it is kept."""
+    """The array itself, mapped into memory first if it was spilled to disk."""
     return array.open() if isinstance(array, Spilled) else array

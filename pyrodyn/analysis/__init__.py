@@ -1,7 +1,8 @@
-"""From time courses to findings. Everything takes and returns labelled arrays; none needs torch.
+"""Statistics, spectra and tests of a fit's time courses. Nothing here needs torch.
 
-Time courses and paths are as `Fit` gives them, a DataArray per recording. `data` is whatever
-`pyrodyn.read` takes. The two are matched by themselves, and gaps and epochs are respected.
+Every function takes and returns labelled arrays. Time courses and paths are as `Fit` gives them, a
+DataArray per recording. `data` is whatever `pyrodyn.read` takes. Each time course is matched to its
+recording automatically, and gaps and epochs are respected.
 """
 
 from pyrodyn.analysis.checks import contrast, residual_checks

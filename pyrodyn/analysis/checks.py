@@ -1,4 +1,4 @@
-"""Summaries of what a fit gives as draws or residuals."""
+"""Summaries of a fit's posterior draws and pseudo-residuals."""
 
 from typing import Any
 
@@ -73,7 +73,7 @@ def residual_checks(residuals: Any, n_lags: int = 30) -> xr.Dataset:
     for array in arrays:
         values = array.transpose("time", "channel").values
         for start, stop in inputs.segments(array, ~np.isnan(values).all(axis=1)):
-            # After downsampling, each prepared sample stands for several of the time axis.
+            # After downsampling, each prepared sample is repeated along the time axis.
             rows = np.arange(start, stop, array.attrs.get("step", 1)).astype(int)
             pieces.append(values[rows])
     every, bounds = np.vstack(pieces), spans.bounds(np.array([len(piece) for piece in pieces]))

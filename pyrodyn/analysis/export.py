@@ -1,4 +1,4 @@
-"""Results back in MNE."""
+"""Convert time courses and state paths to MNE objects."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyrodyn.data import spans
 
 
 def _rate(array: Any, raw: Any) -> float:
-    """The result's sampling rate, once it is known to lie on `raw`'s time axis."""
+    """The result's sampling rate. Raises unless the result lies on `raw`'s time axis."""
     if not isinstance(array, xr.DataArray) or not (rate := inputs.rate_of(array)):
         raise InputError(
             "Give one recording's result, such as fit.time_courses()[0], from data with a "
@@ -42,7 +42,7 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
     Parameters
     ----------
     time_course : DataArray (time, state)
-        One recording's, from `Fit.time_courses`.
+        One recording's time courses, from `Fit.time_courses`.
     raw : mne.io.Raw, optional
         The recording that it came from.
 
@@ -70,12 +70,12 @@ def to_mne_raw(time_course: xr.DataArray, raw: Any = None) -> Any:
 def to_mne_annotations(path: xr.DataArray, raw: Any = None) -> Any:
     """One recording's visits as annotations named ``state k``, for ``raw.set_annotations``.
 
-    Given its `raw`, they come with the annotations that it already has, such as bad spans.
+    If `raw` is given, the result also holds its existing annotations, such as bad spans.
 
     Parameters
     ----------
     path : DataArray (time,)
-        One recording's, from `Fit.state_paths`.
+        One recording's path, from `Fit.state_paths`.
     raw : mne.io.Raw, optional
         The recording that it came from.
 

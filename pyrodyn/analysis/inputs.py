@@ -67,7 +67,7 @@ def states_of(array: xr.DataArray) -> np.ndarray:
 
 
 def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
-    """The spans that are usable and hold no segment's edge, nor a jump left by indexing."""
+    """The usable spans, cut at segment edges and wherever indexing has left a jump in time."""
     edge = np.zeros(len(usable), bool)
     if "segment" in array.coords:
         edge[1:] = np.diff(array["segment"].values) != 0
@@ -129,11 +129,11 @@ class Aligned:
     values: np.ndarray
     weights: np.ndarray
     segments: np.ndarray
-    own_segments: np.ndarray  # of the data alone
+    own_segments: np.ndarray  # the recording's segments, whether or not the weights are known
 
 
 class Pairs:
-    """Data matched with their time courses; without any, there is one state throughout."""
+    """Recordings matched with their time courses. Without time courses, one state covers all."""
 
     def __init__(self, data: Any, courses: Any = None) -> None:
         if isinstance(courses, Dataset | Recording | str):
@@ -150,13 +150,13 @@ class Pairs:
 
     @property
     def rate(self) -> float:
-        """The sampling rate, which the caller cannot do without."""
+        """The sampling rate. Raises if neither the data nor the time courses have one."""
         if self._rate is None:
             raise InputError("This needs a sampling rate. Read the data with sampling_frequency=.")
         return self._rate
 
     def pair(self, i: int) -> tuple[Recording, xr.DataArray | None]:
-        """Time courses go with the recording they came from, or else by name, or else by order."""
+        """The i-th time courses and their recording: matched by source, else by name or order."""
         if self.courses is None:
             return self.data[i], None
         array, same_count = self.courses[i], len(self.courses) == len(self.data)

@@ -66,7 +66,7 @@ def dice(a: Any, b: Any, match: bool = True) -> float:
     Parameters
     ----------
     a, b : list of DataArray (time,) or (time, state)
-        For the same recordings. Time courses count by their largest state.
+        For the same recordings. Time courses are reduced to their largest state at each sample.
     match : bool
         First match the states' numbers, which are arbitrary.
 
@@ -92,7 +92,7 @@ def match_states(reference: Any, other: Any) -> np.ndarray:
     Returns
     -------
     array (state,)
-        State ``order[k]`` of `other` is the reference's k. Its spare states come last.
+        State ``order[k]`` of `other` is the reference's k. Unmatched states come last.
     """
     if not isinstance(reference, Sequence) and np.ndim(reference) == 3:
         similarity = rv_coefficient(reference, other, pairwise=True).values

@@ -315,9 +315,11 @@ def band_correlation(
 
 
 def two_gaussians(values: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
-    """The (weight, mean, standard deviation) of a lower and a higher Gaussian, fitted together.
+    """Fit a mixture of two Gaussians, and return its components and a threshold.
 
-    The second result is the value from which the higher takes over; infinite if it never does.
+    The components are rows of (weight, mean, standard deviation), with the lower mean first. The
+    threshold is the smallest value above the lower mean that is assigned to the upper component. It
+    is infinite if there is no such value.
     """
     from sklearn.mixture import GaussianMixture
 
@@ -335,15 +337,15 @@ def two_gaussians(values: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
 def threshold(
     networks: xr.DataArray, percentile: float | None = None, seed: int = 0
 ) -> xr.DataArray:
-    """Zero all but each network's strongest connections, and its diagonal.
+    """Keep each network's strongest connections, and set the others and the diagonal to zero.
 
     Parameters
     ----------
     networks : DataArray (..., channel, channel_2)
         Such as `coherence_networks`.
     percentile : float, optional
-        Out of 100. Connections above it are kept. By default, those in the upper component of a
-        two-component Gaussian mixture are.
+        Out of 100. Connections above it are kept. By default, a two-component Gaussian mixture
+        is fitted, and the connections in its upper component are kept.
     seed : int
         The same seed gives the same result.
 

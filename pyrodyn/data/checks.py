@@ -1,4 +1,4 @@
-"""What is wrong with a recording, or with the prepared data as a whole."""
+"""Errors and warnings about a single recording, and about the prepared data as a whole."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _SCALE_LIMIT = 1e18  # squares of prepared values must fit in single precision
 
 
 def require_channels(recording: Recording, values: np.ndarray) -> None:
-    """Raise if a channel has no values, or if gaps leave nothing."""
+    """Raise the error that explains why a recording has no usable samples.
+
+    Either some channel has no values at all, or every sample is flat or has a missing value.
+    """
     if empty := [c for c, no in zip(recording.channels, np.isnan(values).all(axis=0)) if no]:
         raise InputError(
             f"{recording.name}: channel {listing(empty)} has no values. Read with exclude={empty}."
@@ -91,7 +94,7 @@ def _missing(recording: Recording, values: np.ndarray) -> list[Note]:
 
 
 def _stuck(recording: Recording, values: np.ndarray) -> list[Note]:
-    """A note if some channels stand still for a stretch while the others move."""
+    """A note if some channels hold one value for a stretch of time while the others vary."""
     coarse = values[:: _STUCK_RUN // 2]
     stuck = {}
     for column in np.flatnonzero((coarse[1:] == coarse[:-1]).any(axis=0)):
@@ -113,6 +116,7 @@ def _stuck(recording: Recording, values: np.ndarray) -> list[Note]:
 
 
 def _odd_sizes(recording: Recording, spread: np.ndarray) -> list[Note]:
+    """A note if some channels' amplitudes differ a millionfold from the median channel's."""
     moving = np.flatnonzero(np.isfinite(spread))
     sizes = np.log10(spread[moving])
     odd = moving[abs(sizes - np.sort(sizes)[len(sizes) // 2]) > 6] if len(sizes) else moving
@@ -127,7 +131,7 @@ def _odd_sizes(recording: Recording, spread: np.ndarray) -> list[Note]:
 
 
 def unit_advice(recording: Recording) -> list[str]:
-    """A warning if its channel types differ so much in size that PCA would keep one alone."""
+    """A warning if a recording's channel types differ so much in scale that PCA would keep one."""
     kinds = np.array([recording._types.get(name, "") for name in recording.channels])
     if len(set(kinds)) < 2:
         return []
@@ -178,7 +182,7 @@ def offset_advice(pooled: moments.Moments, channels: list[str]) -> list[str]:
 
 
 def scale_advice(new: moments.Moments, training_variance: np.ndarray) -> list[str]:
-    """A warning if new data are in other units than the training data seem to be."""
+    """A warning if the amplitude of new data suggests other units than the training data's."""
     if new.count < 20 or not training_variance.sum():
         return []
     ratio = np.sqrt(np.trace(new.covariance) / training_variance.sum())

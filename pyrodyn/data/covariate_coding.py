@@ -15,13 +15,13 @@ from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Column, Recording
 from pyrodyn.data.timeline import Timeline
 
-_MOST_LEVELS = 64  # of numbers that change within a recording
+_MOST_LEVELS = 64  # distinct values kept for a numeric covariate that varies within a recording
 
 
 def with_covariates(
     recordings: list[Recording], source: object, options: Options
 ) -> list[Recording]:
-    """See the argument of `read`."""
+    """Attach covariates to the recordings. `source` is the ``covariates`` argument of `read`."""
     items = list(source) if isinstance(source, list | tuple) else [source]
     names = [item for item in items if isinstance(item, str) and not _is_file(item)]
     sources = [item for item in items if not isinstance(item, str) or item not in names]
@@ -41,7 +41,7 @@ def _is_file(text: str) -> bool:
 
 
 def columns_of(source: object, options: Options | None = None) -> dict[str, Column]:
-    """A table's columns: floats, or categories for text."""
+    """A table's columns by name: numeric ones as floats, and text as categories."""
     if isinstance(source, np.ndarray):
         raise InputError("Covariates need names. Give a DataFrame, or a dictionary of columns.")
     table = tables.table_of(source, options or Options())  # type: ignore[arg-type]
@@ -70,7 +70,10 @@ def _with_table(recording: Recording, source: object, options: Options) -> Recor
 
 
 def _with_named(recording: Recording, name: str, is_event: bool) -> Recording:
-    """With a channel, label or event as a covariate. A channel then stops being data."""
+    """A copy of the recording in which the channel, label or event `name` is a covariate.
+
+    A channel that becomes a covariate is removed from the data channels.
+    """
     recording = recording._restored([name])
     column: Column | None
     if name in recording.channels:
@@ -89,7 +92,11 @@ def _has_event(recording: Recording, name: str) -> bool:
 
 
 def _column(recording: Recording, name: str) -> Column | None:
-    """A covariate that was read as one; or else a label; or else one for each sample of an event."""
+    """The recording's values of the covariate `name`, or None if it has none.
+
+    The name is looked up among the covariates, then the labels, and then the events. An event gives
+    a Boolean column that is true while the event lasts.
+    """
     if name in recording._covariates:
         return recording._covariates[name]
     if name in recording.labels:
@@ -109,6 +116,7 @@ def _column(recording: Recording, name: str) -> Column | None:
 
 
 def _absent(recording: Recording, name: str) -> str:
+    """The error message for a recording that lacks the covariate `name`."""
     known = [*recording._covariates, *recording.labels, *dict.fromkeys(recording.events["label"])]
     has = f"Its covariates, labels and events are {listing(known, 12)}. " if known else ""
     hint = "covariates=, labels= or events="
@@ -118,12 +126,13 @@ def _absent(recording: Recording, name: str) -> str:
 
 
 def learn_coding(recordings: Sequence[Recording], wanted: Iterable[str]) -> tuple[Covariate, ...]:
-    """The coding of what was read as covariates, and of the `wanted` labels and events."""
+    """Learn how to code each of the recordings' covariates, and the `wanted` labels and events."""
     declared = [name for recording in recordings for name in recording._covariates]
     return tuple(_learnt(recordings, name) for name in dict.fromkeys([*declared, *wanted]))
 
 
 def _learnt(recordings: Sequence[Recording], name: str) -> Covariate:
+    """One covariate's levels, mean and standard deviation over all the recordings."""
     is_event = any(_has_event(recording, name) for recording in recordings)
     words: set[str] = set()
     numbers: set[float] = set()
@@ -159,7 +168,7 @@ def _learnt(recordings: Sequence[Recording], name: str) -> Covariate:
 
 
 def _coded(column: Column, covariate: Covariate, n_rows: int, who: str) -> np.ndarray:
-    """(row, 2) values and codes. Where there is no value, the first is NaN."""
+    """A (row, 2) array of each row's value and level code. A missing value is NaN."""
     is_text = isinstance(column, str | pd.Categorical)
     if is_text != covariate.is_text:
         kinds = ["text", "numbers"][:: 1 if is_text else -1]
@@ -176,10 +185,10 @@ def _coded(column: Column, covariate: Covariate, n_rows: int, who: str) -> np.nd
 def on_rows(
     recording: Recording, timeline: Timeline, coding: tuple[Covariate, ...]
 ) -> tuple[Covariates, list[Note]]:
-    """A recording's covariates for its prepared rows, and notes on levels that are new.
+    """A recording's covariates for its prepared rows, and notes on levels unseen in training.
 
-    A row takes those of the sample at its centre. After downsampling, numbers are averaged over
-    the samples that it stands for, so that no brief event is lost.
+    Each row takes the covariates of the original sample at its centre. After downsampling, numeric
+    covariates are averaged over the samples that the row replaces, so that no brief event is lost.
     """
     n_rows = int(timeline.sizes.sum())
     table, faults, notes = np.full((n_rows, len(coding), 2), [np.nan, UNSEEN]), {}, []
@@ -211,7 +220,7 @@ def on_rows(
 
 
 def _new_levels(covariate: Covariate, codes: np.ndarray, who: str) -> list[Note]:
-    """A note if a category was not trained on. New subjects are expected."""
+    """A note if a category did not occur in the training data. New subjects get no note."""
     if not covariate.is_text or covariate.name == "subject" or UNSEEN not in codes:
         return []
     text = (
@@ -227,6 +236,7 @@ def _centres(timeline: Timeline) -> np.ndarray:
 
 
 def _averaged(values: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """The mean of `values` over the original samples that each prepared row replaces."""
     n_rows = int(timeline.sizes.sum())
     owners = timeline.label(np.arange(n_rows), "row").values
     covered = owners >= 0
@@ -245,7 +255,7 @@ def given_columns(source: object, n_rows: int | None) -> dict[str, Column]:
 
 
 def from_table(source: object, coding: tuple[Covariate, ...], n_rows: int | None) -> Covariates:
-    """The covariates of samples that are to be made, from a table or from one value for each name."""
+    """The covariates of samples to be generated, from a table or from one value for each name."""
     columns = given_columns(source, n_rows)
     length = len(next(iter(columns.values()), ()))  # type: ignore[arg-type]
     if not length or length != (n_rows or length):

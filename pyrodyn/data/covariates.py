@@ -21,17 +21,17 @@ def level_name(level: object) -> str:
 
 @dataclass(frozen=True)
 class Covariate:
-    """What the training data showed of one covariate.
+    """One covariate's levels and scale, as learnt from the training data.
 
     Attributes
     ----------
     name : str
     levels : tuple
-        Its distinct values, sorted: all of them for text, and none if there are very many numbers.
+        Its distinct values, sorted. This is empty for a numeric covariate with very many values.
     mean, scale : float
         For numbers: their mean and standard deviation.
     is_event : bool
-        Whether it marks an event, so that a recording with other events only has zeros.
+        Whether it marks an event. If so, it is zero in a recording that has only other events.
     """
 
     name: str
@@ -72,34 +72,36 @@ def find(coding: Sequence[Covariate], name: str) -> int:
 
 @dataclass(frozen=True)
 class Covariates(Mapping[str, "Tensor"]):
-    """The covariates of some rows, by name: (time,) numbers in their own units, or codes for text.
+    """The covariates of a batch's rows, by name.
+
+    Each is a (time,) tensor: a numeric covariate in its own units, or the level codes of text.
 
     Attributes
     ----------
     missing : (time, channel) Boolean array, or None
-        The entries of the samples that were filled in, for an observation model that asks for that.
+        Which data entries were missing and filled in, if the observation model keeps such samples.
     """
 
     coding: tuple[Covariate, ...] = ()
     table: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2)))  # value and code
-    faults: Mapping[str, str] = field(default_factory=dict)  # why some cannot be read
+    faults: Mapping[str, str] = field(default_factory=dict)  # error messages, by covariate
     missing: np.ndarray | None = None
     device: str = "cpu"
     offers_optional: bool = True
-    used: set[str] = field(default_factory=set)  # shared with the copies, which add to it
+    used: set[str] = field(default_factory=set)  # the names read so far; copies share this set
 
     @classmethod
     def typical(
         cls, coding: tuple[Covariate, ...], n_rows: int, device: str = "cpu"
     ) -> "Covariates":
-        """Numbers at their means, and categories at a level that was not trained on."""
+        """Placeholder rows: numbers at their means, and categories at an unseen level."""
         row = [(UNSEEN if own.is_text else own.mean, UNSEEN) for own in coding]
         table = np.tile(np.reshape(row, (-1, 2)), (n_rows, 1, 1)).astype(float)
         return cls(coding, table, device=device, offers_optional=False)
 
     @classmethod
     def joined(cls, parts: Sequence["Covariates"]) -> "Covariates":
-        """The rows of several, one after another."""
+        """Concatenate the rows of several `Covariates`."""
         missing = None
         if masks := [part.missing for part in parts if part.missing is not None]:
             none = [np.zeros((len(part.table), masks[0].shape[1]), bool) for part in parts]
@@ -111,14 +113,14 @@ class Covariates(Mapping[str, "Tensor"]):
         return replace(parts[0], table=table, faults=faults, missing=missing)
 
     def rows(self, index: slice | np.ndarray) -> "Covariates":
-        """Some of the rows."""
+        """The covariates of the rows that `index` selects."""
         if not len(self.table):
             return self
         missing = None if self.missing is None else self.missing[index]
         return replace(self, table=self.table[index], missing=missing)
 
     def without_optional(self) -> "Covariates":
-        """For scores, which must be of the samples alone."""
+        """A copy whose `optional` returns None, so that a score depends on the samples alone."""
         return replace(self, offers_optional=False)
 
     def __iter__(self) -> Iterator[str]:
@@ -131,7 +133,7 @@ class Covariates(Mapping[str, "Tensor"]):
         return name in list(self)
 
     def _column(self, name: str, part: int) -> "Tensor":
-        import torch  # reading and analysis do without it
+        import torch  # imported here, since reading and analysis must not need torch
 
         index = find(self.coding, name)
         if name in self.faults:

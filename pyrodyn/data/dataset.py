@@ -97,8 +97,8 @@ class Dataset(Sequence[Recording]):
         Returns
         -------
         tuple of Dataset
-            The training data and the test data. Blocks keep the whole time axis, with NaN in the
-            other part.
+            The training data and the test data. After a split by blocks, both keep the whole time
+            axis, with NaN in place of the other's blocks.
         """
         if not isinstance(test, float | np.floating) or not 0 < test < 1:
             raise InputError(f"test must be a fraction between 0 and 1; got {test!r}.")
@@ -117,7 +117,8 @@ class Dataset(Sequence[Recording]):
         Parameters
         ----------
         n_folds : int
-            By default no subject is on both sides, so a few subjects make only as many folds.
+            The number of folds. By default no subject is in both the training and the test data,
+            so there are at most as many folds as subjects.
         seed : int
             The same seed gives the same result.
         by : str, optional
@@ -138,11 +139,14 @@ class Dataset(Sequence[Recording]):
 
     @property
     def _n_subjects(self) -> int:
-        """Zero if no recording has a subject. Otherwise one that has none counts as a subject."""
+        """The number of subjects, or zero if no recording has a subject label.
+
+        If only some recordings have the label, each of the others counts as a subject of its own.
+        """
         return len(set(self._units("subject"))) * any("subject" in r.labels for r in self)
 
     def _units(self, by: str) -> np.ndarray:
-        """Each recording's value of a label, or else its name."""
+        """Each recording's value of the label `by`, or its name if it lacks that label."""
         people = [str(recording.labels.get(by, recording.name)) for recording in self]
         is_one_each = by == "subject" and len(set(people)) == len(self)
         return np.array(self.names if by == "recording" or is_one_each else people)
@@ -150,6 +154,10 @@ class Dataset(Sequence[Recording]):
     def _partition(
         self, choose: Any, seed: int, by: str | None, least: int
     ) -> tuple["Dataset", "Dataset"]:
+        """Split into training and test data by `by`, which must give at least `least` units.
+
+        `choose` takes a random permutation of the units and returns those to hold out.
+        """
         rng = np.random.default_rng(require_int("seed", seed, 0))
         if by is None and self._n_subjects > 1:
             by = "subject"
@@ -191,6 +199,7 @@ class Dataset(Sequence[Recording]):
 
 
 def _blocks(recording: Recording, least: int) -> np.ndarray:
+    """The spans into which a split by blocks cuts a recording: its epochs, or else equal parts."""
     if recording._epochs is not None and len(recording._epochs) > least:
         return spans.from_bounds(recording._epochs)
     usable = spans.indices(recording.segments)

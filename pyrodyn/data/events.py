@@ -48,12 +48,12 @@ def _seconds(column: pd.Series, where: str) -> np.ndarray:
 def with_events(
     recordings: list[Recording], events: tables.Source | list[tables.Source], options: Options
 ) -> list[Recording]:
-    """Give every recording the one table, or each its own."""
+    """Attach events to the recordings: one table for all of them, or a list with one for each."""
     if not isinstance(events, list | tuple):
         own_tables = [event_table(events, options)] * len(recordings)
     elif len(events) == len(recordings):
         own_tables = [event_table(source, options) for source in events]
     else:
         raise InputError(f"{len(events)} events tables for {len(recordings)} recordings.")
-    # In a table of the user's own, "bad" may well be a condition.
+    # In the user's own table "bad" may name a condition, so only "BAD" marks a bad span.
     return [markers.with_markers(r, table, bad="BAD") for r, table in zip(recordings, own_tables)]

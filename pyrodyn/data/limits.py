@@ -12,12 +12,12 @@ SHARD_VALUES = 4_000_000  # original values prepared together, as one unit of wo
 MAX_CHANNELS = 4096  # after preparation
 MAX_EMBEDDED = 30_000  # channels times lags going into PCA
 MAX_STATES = 1000
-_SURELY_THERE = 2**16  # bytes, which are not worth asking the system about
+_SURELY_THERE = 2**16  # bytes; a smaller need is not compared with the machine's memory
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _limit_files() -> Iterator[Path]:
-    """Where this process's control group, and those above it, state their memory limits."""
+    """The files that hold the memory limits of this process's cgroup and of its ancestors."""
     yield _CGROUPS / "memory.max"
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
         _, controllers, name = line.split(":", 2)

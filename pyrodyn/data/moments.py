@@ -1,4 +1,7 @@
-"""Means and scatter matrices that add across recordings, with time lags but no embedded copy."""
+"""Means and scatter matrices that add across recordings.
+
+Those of time-delay embedded data are computed without forming the embedded array.
+"""
 
 from dataclasses import dataclass
 
@@ -73,7 +76,7 @@ def moments(values: np.ndarray, segments: np.ndarray, lags: int = 1) -> Moments:
 
 
 def rank_tolerance(size: int) -> float:
-    """The share of the largest eigenvalue below which one is single-precision rounding."""
+    """The fraction of the largest eigenvalue below which an eigenvalue is float32 rounding."""
     return float(max(size, 16) * np.finfo(np.float32).eps) ** 2 / 4
 
 

@@ -10,7 +10,11 @@ from pyrodyn._utils.errors import listing, warn_about_data
 
 @dataclass(frozen=True)
 class Note:
-    """`text` is the whole message. `detail` is what sets it apart from others of its `kind`."""
+    """A remark about one recording.
+
+    `text` is the whole message. Notes of the same `kind` are merged into one warning, in which each
+    later note appears only as its recording and its `detail`.
+    """
 
     recording: str
     kind: str
@@ -22,12 +26,12 @@ _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None
 
 
 def tell(note: Note) -> None:
-    """Hand a note to whoever is collecting, or else warn at once."""
+    """Add a note to the enclosing `collecting` block, or warn at once if there is none."""
     pass_on([note])
 
 
 def pass_on(notes: Iterable[Note]) -> None:
-    """Hand notes to whoever is collecting, or else give one warning for each kind."""
+    """Add notes to the enclosing `collecting` block, or else give one warning for each kind."""
     collected = _collector.get()
     if collected is not None:
         collected += notes
@@ -38,7 +42,7 @@ def pass_on(notes: Iterable[Note]) -> None:
 
 @contextmanager
 def collecting() -> Iterator[list[Note]]:
-    """Gather the notes that are told meanwhile."""
+    """Collect in a list the notes that are given inside the block, instead of warning."""
     collected: list[Note] = []
     token = _collector.set(collected)
     try:
@@ -48,7 +52,7 @@ def collecting() -> Iterator[list[Note]]:
 
 
 def merged(notes: Iterable[Note], most: int = 6) -> list[str]:
-    """A message for each kind: the first note in full, and the `most` next in brief."""
+    """One message for each kind: the first note in full, and up to `most` others in brief."""
     by_kind: dict[str, list[Note]] = {}
     for note in dict.fromkeys(notes):
         by_kind.setdefault(note.kind, []).append(note)

@@ -1,8 +1,9 @@
 """The rank of recordings at the precision with which they were stored.
 
-Rounding to 16 bits fills the directions that referencing or ICA emptied with noise of a known size:
-a twelfth of the squared step. A model would take that noise for signal, and since its size follows
-the amplifier's range, states would tell files apart.
+Referencing or ICA leaves some directions with no variance. Rounding to 16 bits then fills those
+directions with quantisation noise, whose variance is a twelfth of the squared step. A model would
+treat that noise as signal. Its size depends on the amplifier's range, so states would separate
+files.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,8 @@ import numpy as np
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn.data.moments import rank_tolerance
 
-_ROWS = 2000  # that are looked at, or as many as _ROWS_PER_CHANNEL asks for
-_ROWS_PER_CHANNEL = 5  # with fewer, small eigenvalues are owed to the sample size
+_ROWS = 2000  # rows examined, or more if _ROWS_PER_CHANNEL requires it
+_ROWS_PER_CHANNEL = 5  # with fewer, small eigenvalues reflect the sample size
 _MOST_CHANNELS = 1000
 _SIGNAL_ABOVE = 4  # times the variance of rounding; a file may have been rounded twice
 _FEWEST_LEVELS = 20  # a channel with fewer is discrete by nature, not by rounding
@@ -31,7 +32,7 @@ class Resolved:
 
     @property
     def rank(self) -> int:
-        """The directions that hold more than rounding."""
+        """The number of directions whose variance exceeds the rounding noise."""
         scale = np.sqrt(np.maximum(self.noise, 1e-300))
         spectrum = np.linalg.eigvalsh(self.covariance / scale / scale[:, None])
         floor = max(_SIGNAL_ABOVE, len(scale) * np.finfo(float).eps * spectrum[-1])
@@ -39,7 +40,10 @@ class Resolved:
 
 
 def resolved(values: np.ndarray) -> Resolved | None:
-    """From some rows of a recording; None if it is too short or too wide to tell."""
+    """Estimate a recording's covariance and rounding noise from a subsample of its rows.
+
+    The result is None if the recording has too few samples, one channel, or too many channels.
+    """
     size = values.shape[1]
     some = values[:: max(1, len(values) // max(_ROWS, 2 * _ROWS_PER_CHANNEL * size))]
     some = some[~np.isnan(some).any(axis=1)].astype(float)
@@ -65,10 +69,11 @@ def _steps(values: np.ndarray) -> np.ndarray:
 def rank_advice(
     ranks: dict[str, int], pooled: Resolved | None, n_lags: int, n_prepared: int
 ) -> list[str]:
-    """Raise if all the recordings lack the same directions, and warn if some lack their own.
+    """Raise if all recordings are rank deficient together, and warn if only some of them are.
 
-    PCA drops a direction that all lack, so that matters only if it keeps more than the embedded
-    rank. One recording's own may be kept by as few as `n_prepared` channels above its rank.
+    PCA drops a direction that every recording lacks, so a shared deficiency matters only if the
+    `n_prepared` channels exceed the rank after embedding. A direction that only one recording lacks
+    can survive PCA whenever `n_prepared` exceeds that recording's rank.
     """
     if pooled is None:
         return []

@@ -99,7 +99,7 @@ class Recording:
         self._pauses = np.zeros(0, int)  # the first sample after each pause in the recording
         self._types: dict[str, str] = {}
         self.left_out: dict[str, str] = {}  # the source's other channels, with the reason
-        self._aside: Recording | None = None  # those of them that a saved fit may have used
+        self._aside: Recording | None = None  # the left-out channels that a saved fit may use
         self.training_blocks: Recording | None = None  # the training blocks, in a split by blocks
         self._covariates: dict[str, Column] = {}
         self.is_scatter = False
@@ -157,7 +157,7 @@ class Recording:
         return self.usable_segments(self.values, flat_is_gap=False)
 
     def usable_segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
-        """Provisional: the spans without a gap or a break, given the values that the caller has loaded."""
+        """Provisional: the spans without a gap or a break. `values` are the loaded samples."""
         complete = not np.isnan(values.min())
         usable = np.ones(len(values), bool) if complete else ~np.isnan(values).any(axis=1)
         if flat_is_gap:
@@ -165,7 +165,7 @@ class Recording:
         return spans.runs(usable, self._breaks()[:-1])
 
     def _breaks(self) -> np.ndarray:
-        """The edges of the stretches within which the time axis is true."""
+        """The sample indices at which time is discontinuous: the ends, epoch edges and pauses."""
         edges = [0, self.n_samples] if self._epochs is None else self._epochs
         return np.union1d(edges, self._pauses).astype(int)
 
@@ -184,7 +184,7 @@ class Recording:
         return self._with(None, sampling_frequency=rate, _events=events, _epoch_start=starts)
 
     def _restored(self, channels: Sequence[str]) -> "Recording":
-        """With those of these channels that were set aside when it was read."""
+        """A copy that regains any of `channels` that were set aside when the recording was read."""
         aside = self._aside.channels if self._aside else []
         names = [name for name in aside if name in channels and name not in self.channels]
         if self._aside is None or not names:
@@ -198,7 +198,7 @@ class Recording:
         return self._with(None, sampling_frequency=rate)
 
     def as_trained_on(self, channels: Sequence[str]) -> "Recording":
-        """Provisional: a copy with a fit's channels that reading has set aside or renamed."""
+        """Provisional: a copy that has a fit's `channels`, if reading set aside or renamed any."""
         # Fits saved in format 1 may have kept the # of a header such as "#1 #2 #3".
         hashed = {name.lstrip("#"): name for name in channels}
         if set(hashed) == set(self.channels) != set(channels):
@@ -206,7 +206,10 @@ class Recording:
         return self._restored(channels)
 
     def event_limits(self, samples: np.ndarray) -> np.ndarray:
-        """Provisional: for each event, at these samples, the span of its own epoch or unbroken stretch."""
+        """Provisional: the span of the epoch or unbroken stretch that holds each event.
+
+        `samples` are the events' onsets, as sample indices.
+        """
         edges, owners = self._breaks(), self._event_epochs
         if owners is None:
             owners = np.clip(np.searchsorted(edges, samples, side="right") - 1, 0, len(edges) - 2)
@@ -232,7 +235,10 @@ class Recording:
         )
 
     def _with(self, transform: Callable[[np.ndarray], np.ndarray] | None, **changes: Any) -> Any:
-        """A copy with other attributes and transformed values, which stay on disk if they were."""
+        """A copy with the attributes in `changes`, and with `transform` applied to its values.
+
+        If the values are kept on disk, the transform is applied each time they are read.
+        """
         other = copy.copy(self)
         if transform is not None:
             on_disk = callable(self._source)
@@ -241,7 +247,7 @@ class Recording:
         return other
 
     def with_channels(self, channels: Sequence[str]) -> "Recording":
-        """Provisional: a copy that has these of its channels."""
+        """Provisional: a copy with only these channels, in this order."""
         if list(channels) == self.channels:
             return self
         if missing := [name for name in channels if name not in self.channels]:
@@ -254,6 +260,7 @@ class Recording:
         return self._with(columns, channels=list(channels), training_blocks=reference)
 
     def _keep(self, kept: np.ndarray) -> "Recording":
+        """A copy with NaN outside the spans `kept`."""
         return self._with(partial(_blank_outside, kept))
 
     def __repr__(self) -> str:

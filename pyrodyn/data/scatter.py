@@ -1,4 +1,7 @@
-"""Ready scatter matrices as data. Each is one row: its degrees of freedom, then its entries."""
+"""Precomputed scatter matrices as data.
+
+Each matrix is stored as one row: its degrees of freedom, followed by its entries.
+"""
 
 import math
 from collections.abc import Sequence

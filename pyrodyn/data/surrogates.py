@@ -17,7 +17,7 @@ Maker = Callable[[np.ndarray, np.ndarray, np.random.Generator], None]
 
 
 def _randomise_phases(values: np.ndarray, segments: np.ndarray, rng: np.random.Generator) -> None:
-    """Turn all channels by one random phase at each frequency (Prichard and Theiler 1994)."""
+    """Rotate all channels by one random phase at each frequency (Prichard and Theiler 1994)."""
     from scipy import fft
 
     for _, rows in spans.by_length(segments):
@@ -67,7 +67,7 @@ def _shuffle_innovations(
         )
         drawn = residuals[rng.permutation(length) % len(residuals)]
         spectrum = fft.rfft(drawn - drawn.mean(axis=0), axis=0)
-        # Filtering on the circle cannot diverge, even if the fitted process could.
+        # Circular filtering by FFT cannot diverge, even if the fitted process could.
         for first in range(1, len(spectrum), _FREQUENCIES_AT_ONCE):
             bins = np.arange(first, min(first + _FREQUENCIES_AT_ONCE, len(spectrum)))
             delays = np.exp(-2j * np.pi * np.outer(bins, np.arange(1, order + 1)) / length)
@@ -87,7 +87,10 @@ def _made(recording: Recording, kind: str, seed: list[int], values: np.ndarray) 
 
 
 def surrogate(data: Dataset, kind: str, seed: list[int]) -> Dataset:
-    """Every segment replaced. Gaps, labels and events stay, and so does a large study on disk."""
+    """A copy of the data in which every segment is replaced by a surrogate of this `kind`.
+
+    Gaps, labels and events are kept. The recordings of a large study stay on disk.
+    """
     return Dataset(
         recording._with(partial(_made, recording, kind, [*seed, i]))
         for i, recording in enumerate(data)

@@ -14,7 +14,7 @@ class Timeline:
     """Where one recording's prepared rows came from.
 
     Segment s has `sizes[s]` rows, `step` original samples apart, starting at original sample
-    `first[s]`. They answer for the original samples in the span `covers[s]`.
+    `first[s]`. Their results are assigned to the original samples in the span `covers[s]`.
     """
 
     name: str
@@ -35,7 +35,7 @@ class Timeline:
         return self.sampling_frequency and self.sampling_frequency / self.step
 
     def trimmed(self, before: int, after: int) -> "Timeline":
-        """Without the first and last rows of each segment; segments left empty go."""
+        """A copy without the first and last rows of each segment. Emptied segments are dropped."""
         if not before + after:
             return self
         keep = self.sizes > before + after
@@ -50,7 +50,10 @@ class Timeline:
         return np.repeat(self.first, self.sizes) + spans.offsets(self.sizes) * self.step
 
     def label(self, rows: np.ndarray, name: str, **attrs: Any) -> xr.DataArray:
-        """Put (row,) or (row, state) results on the time axis; NaN or -1 marks no answer."""
+        """Put (row,) or (row, state) results on the recording's own time axis.
+
+        Samples that no row covers get NaN, or -1 if the results are integers.
+        """
         samples = spans.indices(self.covers)
         owner = np.repeat(np.arange(len(self.covers)), spans.lengths(self.covers))
         nearest = np.floor((samples - self.first[owner]) / self.step + 0.5).astype(int)
@@ -82,7 +85,7 @@ class Timeline:
         return xr.DataArray(values, coords, ("time", "state")[: rows.ndim], name, attrs)
 
     def to_json(self) -> dict[str, Any]:
-        """Plain lists and numbers."""
+        """The fields as plain lists and numbers, for saving."""
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in asdict(self).items()}
 
     @classmethod

@@ -27,7 +27,7 @@ _DISCRETE: dict[str, Any] = {"hmm": HMM, "dyneste": DyNeSte}
 
 
 def timed(data: Any) -> Dataset:
-    """The data, which must have a sampling rate."""
+    """The data as a Dataset. Raises if they have no sampling rate."""
     if (data := as_dataset(data)).sampling_frequency is None:
         raise InputError(
             "The pipelines need a sampling rate. Read the data with sampling_frequency=."
@@ -48,6 +48,7 @@ def discrete(name: str, n_states: int, learn_mean: bool) -> Model:
 
 
 def _first(band: Band | None, orthogonalize: bool) -> list[Step]:
+    """The optional steps that come first: band-pass filtering and leakage correction."""
     filters: list[Step] = [prepare.Bandpass(*band)] if band else []
     return filters + [prepare.Orthogonalize()] * orthogonalize
 
@@ -62,6 +63,7 @@ def _embedded(
     frequency_range: Band,
     options: dict[str, Any],
 ) -> Results:
+    """Run a time-delay embedding pipeline, with `steps` before the embedding."""
     dataset = timed(data)
     _require_spectra(dataset, frequency_range, 2)
     slower, n_lags = running.embedding(dataset, n_lags, resample, _NETWORK_LAGS, frequency_range[1])
@@ -115,7 +117,7 @@ def tde_hmm(
     n_states : int
         The number of states.
     model : {"hmm", "dyneste"}
-        The model of the states.
+        The model to fit.
     band : (float, float), optional
         Filter to these edges first, in Hz.
     orthogonalize : bool
@@ -130,7 +132,7 @@ def tde_hmm(
     n_components : int, optional
         For PCA: by default twice the channels, and 80 at most.
     frequency_range : (float, float)
-        Of the spectra, in Hz.
+        The lowest and highest frequency of the spectra, in Hz.
     **options : dict
         ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
@@ -187,7 +189,7 @@ def tde_dynemo(
     n_components : int, optional
         For PCA: by default twice the channels, and 80 at most.
     frequency_range : (float, float)
-        Of the spectra, in Hz.
+        The lowest and highest frequency of the spectra, in Hz.
     **options : dict
         ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
@@ -210,6 +212,7 @@ def _enveloped(
     smooth: int,
     options: dict[str, Any],
 ) -> Results:
+    """Run an amplitude envelope pipeline."""
     dataset, client = timed(data), options.get("client")
     method = "regression" if model.latents.mixes else "mean"
     steps = [
@@ -255,7 +258,7 @@ def ae_hmm(
     n_states : int
         The number of states.
     model : {"hmm", "dyneste"}
-        The model of the states.
+        The model to fit.
     band : (float, float), optional
         Filter to these edges first, in Hz.
     orthogonalize : bool
@@ -350,7 +353,7 @@ def bursts(
     n_states : int
         The number of states.
     model : {"hmm", "dyneste"}
-        The model of the states.
+        The model to fit.
     channels : list of str, optional
         By default all.
     band : (float, float), optional
@@ -361,7 +364,7 @@ def bursts(
         The embedding's odd length, in samples: by default 21. Unless this or `resample` is given,
         data above 500 Hz are first resampled to 100.
     frequency_range : (float, float)
-        Of the spectra, in Hz.
+        The lowest and highest frequency of the spectra, in Hz.
     **options : dict
         ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
 

@@ -1,4 +1,4 @@
-"""The tests that can be asked of a fit along with it, and that then appear in its report."""
+"""The statistical tests that can be requested along with a fit, and appear in its report."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -30,22 +30,23 @@ _OF_MODES = ("mean_weight", "weight_spread")
 
 @dataclass(frozen=True)
 class Questions:
-    """Every pipeline takes these as options.
+    """The tests to run on a fit. Every pipeline takes these fields as options.
 
     Parameters
     ----------
     group, paired : str
-        A label that differs between subjects, or within them. The states' statistics are tested.
+        The label to test the states' statistics against: `group` for one that differs between
+        subjects, and `paired` for one that differs within them.
     covariates : list of str
         Labels to adjust those tests for.
     evoked : str or list of str
         Events to test the time courses' response to.
     n_surrogates : int
-        For `pyrodyn.null_test`.
+        The number of surrogates for `pyrodyn.null_test`. Zero skips that test.
     agreement : int
-        The runs that `pyrodyn.reproducibility` compares.
+        The number of runs that `pyrodyn.reproducibility` compares. Zero skips that comparison.
     evoked_window : (float, float)
-        In seconds from those events.
+        The trial's start and end, in seconds from the `evoked` events.
     """
 
     group: str | None = None
@@ -63,18 +64,18 @@ class Questions:
         Parameters
         ----------
         options : dict
-            It is changed in place.
+            The pipeline's options. The dictionary is changed in place.
 
         Returns
         -------
         Questions
-            Those that were among them.
+            The questions that were found among the options.
         """
         asked = {f.name: options.pop(f.name) for f in fields(cls) if f.name in options}
         return cls(**asked)  # type: ignore[arg-type]
 
     def rehearse(self, data: Dataset) -> None:
-        """Raise before training if the labels and events cannot answer the questions.
+        """Run the tests on placeholder values, so that unsuitable labels or events raise early.
 
         Parameters
         ----------
@@ -107,7 +108,7 @@ class Questions:
         Returns
         -------
         dict
-            ``group_test`` and ``paired_test``, as far as they were asked for.
+            ``group_test`` and ``paired_test``, each only if it was requested.
         """
         tests: dict[str, tuple[Callable[..., xr.Dataset], str | None]] = {
             "group": (analysis.group_test, self.group),
@@ -122,7 +123,7 @@ class Questions:
         }
 
     def of_summary(self, summary: xr.Dataset) -> dict[str, xr.Dataset]:
-        """Those tests, corrected for all states and statistics together.
+        """The group and paired tests, corrected for all states and statistics together.
 
         Parameters
         ----------
@@ -159,7 +160,7 @@ class Questions:
         """
         if not self.evoked:
             return {}
-        # One person's trials are the observations; of several, the people are.
+        # With one subject the observations are the trials. With several, they are the subjects.
         people = {recording.labels.get("subject", recording.name) for recording in data}
         around = analysis.evoked if len(people) > 1 else analysis.epoch
         responses = around(data, courses, self.evoked, self.evoked_window, baseline=(None, 0))
@@ -169,23 +170,23 @@ class Questions:
     def of_model(
         self, model: Model, data: Dataset, steps: list[Step], options: dict[str, object]
     ) -> dict[str, xr.Dataset]:
-        """The answers that take further fits.
+        """The null test and the agreement between runs, which both need further fits.
 
         Parameters
         ----------
         model : Model
-            That of the first fit.
+            The model of the main fit.
         data : Dataset
-            Its training data.
+            The main fit's training data.
         steps : list
-            Its preparation.
+            The main fit's preparation steps.
         options : dict
-            Its options.
+            The options that the main fit gave to `pyrodyn.fit`.
 
         Returns
         -------
         dict
-            ``null_test`` and ``agreement``, as far as they were asked for.
+            ``null_test`` and ``agreement``, each only if it was requested.
         """
         shared = {name: value for name, value in options.items() if name != "checkpoint"}
         found = {}

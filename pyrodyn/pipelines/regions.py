@@ -12,7 +12,8 @@ from pyrodyn.pipelines.results import Results
 from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
 
-# With more components than this allows, states become recordings, or with alignment vanish.
+# With more components than this allows, each state captures one recording. If the recordings
+# are aligned, the states vanish instead.
 _VOLUMES_PER_COMPONENT = 12
 _COMPONENTS = (5, 25)
 
@@ -37,7 +38,7 @@ def fmri(
     n_states : int
         The number of states.
     model : {"hmm", "dyneste"}
-        The model of the states.
+        The model to fit.
     n_components : int, optional
         For PCA: by default one for every 12 volumes of a typical recording, from 5 to 25.
     **options : dict

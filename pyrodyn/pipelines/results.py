@@ -18,7 +18,7 @@ _OUTPUTS = ("fit.nc", "report.html", "summary.csv", "sweep.csv", "null_test.csv"
 
 
 def claim(folder: Path, overwrite: bool) -> None:
-    """Raise now if results cannot go to this folder, or would replace earlier ones unasked."""
+    """Raise if the folder is not writable, or if it holds results and `overwrite` is false."""
     require_writable(folder)
     earlier = [name for name in _OUTPUTS if (folder / name).exists()]
     if earlier and not overwrite:
@@ -29,13 +29,13 @@ def claim(folder: Path, overwrite: bool) -> None:
 
 
 def folder_name(index: int, channel: str) -> str:
-    """A channel's name, made safe as a folder's."""
+    """A safe folder name made from a channel's index and name."""
     return f"{index}-{re.sub(r'[^A-Za-z0-9_-]', '', channel)[:40]}"
 
 
 @dataclass
 class Results(ShownAsText):
-    """A fit and its analyses, which are got by name: ``results["spectra"]``.
+    """A fit and its analyses, which are looked up by name: ``results["spectra"]``.
 
     Attributes
     ----------
@@ -46,9 +46,9 @@ class Results(ShownAsText):
     analyses : dict
         Labelled results by name.
     settings : dict
-        What the report says was run.
+        The settings that the report lists.
     warnings : list of str
-        From the analyses. The fit's own are in ``fit.diagnostics``.
+        The warnings from the analyses. Those from fitting are in ``fit.diagnostics``.
     """
 
     title: str | None
@@ -83,7 +83,7 @@ class Results(ShownAsText):
         parcellation : path, NIfTI image or array (channel, 3), optional
             As for `plot.brain_maps`. Maps and networks are then drawn in the brain.
         formats : str or list of str
-            Of the figures: any of png, svg and pdf.
+            The figures' file formats: any of png, svg and pdf.
         """
         from pyrodyn.report import page, write_csv
 

@@ -1,4 +1,4 @@
-"""What every pipeline does around its own analyses: check, fit, summarise and test."""
+"""The sequence that pipelines and commands share: check, fit, summarise and test."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -75,9 +75,11 @@ def embedding(
     usual: tuple[int, float],
     highest: float,
 ) -> tuple[list[Step], int]:
-    """Any resampling, and the number of lags. `usual` are the paper's lags and rate.
+    """The resampling step, if one is needed, and the number of lags for time-delay embedding.
 
-    With neither given, data that are sampled much faster than the paper's are resampled.
+    `usual` holds the paper's number of lags and sampling rate, and `highest` is the highest
+    frequency of interest. If neither `n_lags` nor `resample` is given, data that are sampled much
+    faster than the paper's are resampled.
     """
     usual_lags, usual_rate = usual
     rate = resample or data.sampling_frequency or usual_rate

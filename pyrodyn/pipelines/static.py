@@ -37,9 +37,9 @@ def static_networks(
     bands : dict, optional
         ``{name: (low, high)}`` in Hz: by default delta, theta, alpha and beta.
     frequency_range : (float, float)
-        Of the spectra, in Hz.
+        The lowest and highest frequency of the spectra, in Hz.
     percentile : float
-        Out of 100. The edges keep the group's connections above it.
+        Out of 100. The ``_edges`` results keep the group-mean connections above this percentile.
     group, paired : str, optional
         As in `Questions`. The logarithm of the power is tested.
     covariates : list of str, optional

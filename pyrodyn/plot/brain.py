@@ -23,7 +23,7 @@ def _colorbar(figure: Any, panels: Any, scale: dict[str, Any], label: str) -> No
 
 
 def sensors(positions: dict[str, list[float]]) -> Any:
-    """An MNE Info for `scalp_maps` from sensors' 3-D positions; None unless each has its own."""
+    """An MNE Info for `scalp_maps` from sensors' 3-D positions; None unless all are distinct."""
     places = np.round(list(positions.values()), 4)
     if not positions or len(np.unique(places, axis=0)) < len(places):
         return None
@@ -42,7 +42,7 @@ def scalp_maps(values: xr.DataArray, info: Any = None, relative: bool = True) ->
     info : mne.Info, optional
         With sensor positions. Without it the channels must have 10-05 names.
     relative : bool
-        Show each state less the mean over time, or else over states.
+        Subtract the mean over states, weighted by their time if the values have a ``weight``.
 
     Returns
     -------
@@ -108,7 +108,7 @@ def _image(source: Any) -> Any:
 
 
 def _labels(image: Any, n_channels: int) -> np.ndarray:
-    """Zero and each parcel's label. Raises unless there is a parcel for each channel."""
+    """The image's labels, zero included. Raises unless there is a parcel for each channel."""
     is_labelled = len(image.shape) == 3
     labels = np.union1d(image.get_fdata(), [0]) if is_labelled else np.arange(image.shape[-1] + 1)
     if len(labels) - 1 != n_channels:
@@ -120,12 +120,15 @@ def _labels(image: Any, n_channels: int) -> np.ndarray:
 
 
 def require_parcellation(source: str | Path, n_channels: int) -> None:
-    """Raise now if maps of this many channels could not be drawn on it later."""
+    """Raise unless the parcellation can be read and has a parcel for each channel."""
     _labels(_image(source), n_channels)
 
 
 def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
-    """Paint each map on the parcels: labels in rising order, or one weight map per channel."""
+    """A NIfTI image of each map, with every parcel filled with its channel's value.
+
+    Channels match a 3-D image's labels in rising order, or a 4-D image's weight maps in order.
+    """
     voxels, labels = image.get_fdata(), _labels(image, maps.shape[1])
     if voxels.ndim == 3:
         painted = [np.append(0, own)[np.searchsorted(labels, voxels)] for own in maps]
@@ -136,7 +139,10 @@ def _volumes(image: Any, maps: np.ndarray) -> list[Any]:
 
 
 def _glass_panels(array: xr.DataArray, scale: dict[str, Any], label: str) -> tuple[Any, list[Any]]:
-    """nilearn places its own axes by the panels' positions, so those must be final beforehand."""
+    """A figure with a panel for each state, whose layout is frozen.
+
+    nilearn places its own axes by the panels' positions, so those must be final beforehand.
+    """
     figure, panels = style.panels(len(array), 2, (4.8, 2.1))
     for title, axes in zip(style.titles(array), panels):
         axes.set_title(title, fontsize=10)
@@ -157,7 +163,7 @@ def brain_maps(values: xr.DataArray, parcellation: Any, relative: bool = True) -
     parcellation : path, NIfTI image or array (channel, 3)
         The regions in the channels' order, or their MNI coordinates in mm.
     relative : bool
-        Show each state less the mean over time, or else over states.
+        Subtract the mean over states, weighted by their time if the values have a ``weight``.
 
     Returns
     -------

@@ -89,8 +89,8 @@ def matrices(values: xr.DataArray, diagonal: bool = True) -> Any:
 def relative_maps(values: xr.DataArray, relative: bool) -> tuple[xr.DataArray, str]:
     """(state, channel) maps and a label for them.
 
-    If `relative`, they are less the mean over states, which is weighted by the states' time if
-    the values have a ``weight`` coordinate.
+    If `relative` is true, the mean over states is subtracted. That mean is weighted by the states'
+    time if the values have a ``weight`` coordinate.
     """
     maps, label = style.group_mean(values, "channel"), style.literal(values.name or "value")
     if not relative or len(maps) < 2:
@@ -112,7 +112,7 @@ def channel_maps(values: xr.DataArray, relative: bool = True) -> Any:
     values : DataArray (..., state, channel)
         Such as `analysis.power_maps`. Other dimensions are averaged.
     relative : bool
-        Show each state less the mean over time, or else over states.
+        Subtract the mean over states, weighted by their time if the values have a ``weight``.
 
     Returns
     -------

@@ -14,7 +14,7 @@ from pyrodyn.plot import style
 def time_courses(
     courses: Any, start: float = 0, duration: float | None = None, n_recordings: int = 4
 ) -> Any:
-    """Stacked time courses or paths of the first few recordings; blank where there is no answer.
+    """Stacked time courses or paths of the first few recordings; gaps are left blank.
 
     Parameters
     ----------

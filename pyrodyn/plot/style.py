@@ -21,7 +21,7 @@ def colour(index: Any) -> str:
 
 
 def literal(text: Any) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -43,7 +43,7 @@ def panels(
 
 
 def noun(array: xr.DataArray | xr.Dataset) -> str:
-    """ "Mode" for results that are marked as being of modes, and otherwise "State"."""
+    """The word for a result's states: "Mode" if it is marked as being of modes, or else "State"."""
     marked = array["state"].attrs if "state" in array.coords else {}
     return str(marked.get("long_name", "state")).capitalize()
 
@@ -58,7 +58,11 @@ def state_legend(figure: Any, states: Any, name: str) -> None:
 
 
 def group_mean(array: xr.DataArray, *keep: str) -> xr.DataArray:
-    """The mean over all but the state and these dimensions; of spectra, weighted by time."""
+    """The mean over every dimension but ``state`` and those in `keep`.
+
+    If the array has a ``weight`` coordinate, as spectra do, the mean is weighted by each state's
+    time.
+    """
     weights = xr.DataArray(1.0)
     if "weight" in array.coords and "state" in array["weight"].dims:
         weights = array["weight"].reset_coords(drop=True)
@@ -80,7 +84,10 @@ def titles(array: xr.DataArray) -> list[str]:
 
 
 def levelled(array: xr.DataArray) -> xr.DataArray:
-    """With any state that dwarfs the rest divided down to their size, which its title then says."""
+    """Scale down any state whose values dwarf the others', so that one colour scale suits all.
+
+    The factors go in the coordinate ``divisor``, which `titles` shows.
+    """
     if len(array) < 3 or "state" not in array.coords:
         return array
     peaks = np.nan_to_num(np.abs(array.values)).reshape(len(array), -1).max(axis=1)
@@ -101,6 +108,6 @@ def scale(values: np.ndarray) -> dict[str, Any]:
 
 
 def name_channels(axis: Any, names: Any, most: int = 20, **options: Any) -> None:
-    """Tick some or all of the channels."""
+    """Label an axis with the channels' names, evenly thinned to at most `most`."""
     shown = np.arange(0, len(names), -(-len(names) // most))
     axis.set_ticks(shown, [literal(names[i])[:14] for i in shown], fontsize=7, **options)

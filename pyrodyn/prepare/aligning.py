@@ -1,4 +1,4 @@
-"""Whiten each person's data by their own covariance, so that states cannot be people."""
+"""Whiten each subject's data by their own covariance, so that states do not separate subjects."""
 
 import hashlib
 import operator
@@ -14,12 +14,12 @@ from pyrodyn.data.moments import Moments, rank
 from pyrodyn.data.readers.participants import is_anonymous
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
-_SHRINKAGE = 3  # samples for each channel; more than one, as neighbouring samples are alike
+_SHRINKAGE = 3  # extra samples for each channel; above 1 because samples are autocorrelated
 _ALONE = -1  # in place of a key, for recordings that are aligned each by itself
 
 
 class _ByUnit(dict[int, Moments]):
-    """Each unit's moments. They add across recordings, wherever those are held."""
+    """The moments of each unit of alignment, such as a subject. They add across recordings."""
 
     def __add__(self, other: "_ByUnit") -> "_ByUnit":
         for key, moments in other.items():
@@ -28,7 +28,7 @@ class _ByUnit(dict[int, Moments]):
 
 
 def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
-    """A symmetric power, which unlike other roots does not rotate the channels."""
+    """The symmetric matrix power. Unlike a Cholesky root, it does not rotate the channels."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * values**exponent) @ vectors.T
 
@@ -36,9 +36,10 @@ def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
 class AlignCovariances(Step):
     """Centre and whiten each subject's data by their own covariance. Put it last, after any PCA.
 
-    This removes every static difference between whatever it aligns: with ``by="recording"``,
-    those between conditions too. What remains is how each unit's covariance moves about its mean.
-    With under about ten samples of a unit for each channel, whitening takes that away as well.
+    This removes every static difference between the units that it aligns. With ``by="recording"``,
+    that includes differences between conditions. What remains is how each unit's covariance varies
+    over time. If a unit has fewer than about ten samples for each channel, whitening removes that
+    variation as well.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ class AlignCovariances(Step):
         self.by = by
 
     def _key(self, labels: Mapping[str, object]) -> int:
-        """A number for the unit, since a saved step holds only arrays of numbers."""
+        """An integer that identifies a recording's unit, since a saved step holds only numbers."""
         if self.by not in (*labels, "subject", "recording"):
             raise InputError(f"{self} needs a label named {self.by}. Read the data with labels=.")
         if labels.get(self.by, "n/a") == "n/a":
@@ -63,7 +64,7 @@ class AlignCovariances(Step):
 
     def _moments(self, signal: Signal) -> _ByUnit:
         key, own = self._key(signal.timeline.labels), signal.moments()
-        if key == _ALONE:  # so that their sum leaves out differences between them
+        if key == _ALONE:  # zero the mean, so that pooling ignores differences between recordings
             own = Moments(own.count, 0 * own.mean, own.scatter)
         return _ByUnit({key: own})
 
@@ -99,7 +100,10 @@ class AlignCovariances(Step):
         return self._knowing(**(self._learnt | added))
 
     def _whitener(self, own: Moments) -> np.ndarray:
-        """Shrinks towards the group's covariance, as if a few samples of that had been added."""
+        """The whitening matrix of one unit, whose covariance is shrunk towards the group's.
+
+        The group's covariance counts as 3D extra samples, for D channels.
+        """
         pooled = self._learnt["pooled"]
         added = _SHRINKAGE * len(pooled)
         gain = np.trace(own.covariance) / np.trace(pooled) or 1.0
@@ -120,7 +124,7 @@ class AlignCovariances(Step):
 
 
 def advice_on_subjects(steps: Sequence[Step], data: Dataset) -> list[str]:
-    """A warning if files are to be aligned by subject, but nothing says whose they are."""
+    """A warning if files are to be aligned by subject, but none has a subject label."""
     is_asked = any(isinstance(step, AlignCovariances) and step.by == "subject" for step in steps)
     if not is_asked or len(data) < 2 or any("subject" in r.labels or is_anonymous(r) for r in data):
         return []

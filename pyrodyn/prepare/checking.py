@@ -44,6 +44,7 @@ class Checked(ShownAsText):
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
+        """Record the block's warnings and any `InputError` in this report, instead of raising."""
         try:
             with warnings.catch_warnings(action="ignore"), recorded_warnings(self.warnings):
                 yield
@@ -88,7 +89,7 @@ def check(source: object, **options: Any) -> Checked:
     report.contents = _channels(recordings) + _events(recordings)
     if found.skipped:
         report.contents.append(f"Files skipped: {skipping.described(found.skipped, _MOST_LISTED)}")
-    # The files skipped are among the contents already.
+    # The skipped files are listed in `contents`, so they need no warning.
     report.warnings += notes.merged([n for n in told if n.kind != "skipped"], _MOST_LISTED)
     report.errors = list(dict.fromkeys(report.errors))
     report.warnings = [text for text in report.warnings if text not in report.errors]

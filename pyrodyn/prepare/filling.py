@@ -1,4 +1,4 @@
-"""Stand-ins for the missing entries of samples that an observation model keeps."""
+"""Placeholder values for missing entries, for observation models that keep incomplete samples."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def channel_moments(recordings: Iterable[np.ndarray]) -> np.ndarray:
-    """The (2, channel) mean and standard deviation of the values that are there."""
+    """The (2, channel) mean and standard deviation of the values that are not missing."""
     arrays = (np.ma.masked_invalid(values.astype(float)) for values in recordings)
     each = np.ma.stack([np.ma.stack([own.count(0), own.mean(0), own.var(0)]) for own in arrays], 1)
     counts, means, variances = each.filled(0)
@@ -16,11 +16,12 @@ def channel_moments(recordings: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def filled(values: np.ndarray, elsewhere: np.ndarray | None) -> np.ndarray:
-    """A copy in which only whole rows are NaN.
+    """A copy of `values` with the missing entries filled in, except in wholly missing rows.
 
-    A channel's own values stand in for its missing ones, so that its mean and variance stay as
-    they are for standardising and for the priors' scale. The likelihood never sees them. For a
-    channel that has none, they follow its `channel_moments` in the other recordings.
+    Each is filled with a random draw from its channel's observed values, so that the mean and
+    variance used for standardising and for scaling the priors do not change. The likelihood ignores
+    the filled entries. A channel with no observed values is drawn from a normal distribution with
+    the moments `elsewhere`, which are its `channel_moments` in the other recordings.
     """
     is_missing = np.isnan(values)
     if not (is_partial := is_missing.any(axis=1) & ~is_missing.all(axis=1)).any():

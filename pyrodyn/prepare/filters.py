@@ -41,7 +41,7 @@ class Bandpass(Step):
     low, high : float or None
         The edges, in Hz. None leaves that side open.
     order : int
-        Of the filter, in each direction.
+        The filter's order, in each direction.
     """
 
     def __init__(self, low: float | None, high: float | None, order: int = 5) -> None:

@@ -79,7 +79,8 @@ class Standardize(Step):
 class TimeDelayEmbed(Step):
     """Add lagged copies of each channel: ``TimeDelayEmbed(15)`` uses lags -7 to 7.
 
-    The copies are ordered lag by lag. Samples within that reach of a segment's edge get no answer.
+    The copies are ordered lag by lag. Samples too close to a segment's edge to have all their lags
+    are dropped, and are gaps in the results.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ class PCA(Step):
     n_components : int
         How many to keep.
     whiten : bool
-        Give each unit variance.
+        Scale each component to unit variance.
     at_most : bool
         Take fewer if the data's rank is lower, which is otherwise an error.
     """

@@ -28,7 +28,8 @@ _LEAST_SHARDS = 8  # on a cluster, however small the study
 class Groups:
     """A dataset cut into groups of recordings, each a unit of work for the executor.
 
-    A `grouping` of "recording" or "all" is for a program that needs exactly that in each batch.
+    A `grouping` of "recording" makes a group of each recording, and "all" makes a single group.
+    These are for programs that need one recording, or all the data, in each batch.
     """
 
     def __init__(self, data: Dataset, executor: Executor, grouping: str = "any") -> None:
@@ -54,7 +55,8 @@ class Preparation:
     continuous: bool = True  # False for counts, where a flat stretch is data
     keeps_incomplete: bool = False  # whether a sample that lacks some channels is kept
     covariates: tuple[Covariate, ...] = ()
-    stand_ins: np.ndarray | None = None  # the moments of those for a channel that a recording lacks
+    # Each channel's mean and standard deviation, to fill in a channel that a recording lacks.
+    stand_ins: np.ndarray | None = None
 
     @classmethod
     def learn(
@@ -82,7 +84,11 @@ class Preparation:
         return done
 
     def keeping_incomplete(self, keep: bool, steps: Sequence[Step], data: Dataset) -> "Preparation":
-        """A copy that keeps samples with missing channels or not. Raises if a step would mix them in."""
+        """A copy that keeps samples with missing channels, or not, as `keep` says.
+
+        To keep them, every step must be `Standardize`, since other steps would mix the filled-in
+        values with observed ones.
+        """
         if keep and (mixing := [step for step in steps if not isinstance(step, Standardize)]):
             raise InputError(
                 f"{mixing[0]!r} needs every channel of every sample. With missing channels, prepare "
@@ -97,24 +103,24 @@ class Preparation:
         return replace(self, keeps_incomplete=keep, stand_ins=moments)
 
     def completed(self, values: np.ndarray) -> np.ndarray:
-        """A recording's values as the steps see them."""
+        """A recording's values, with missing entries filled in if incomplete samples are kept."""
         return filled(values, self.stand_ins) if self.keeps_incomplete else values
 
     @property
     def looking_ahead(self) -> list[Step]:
-        """The steps by which a prepared sample depends on later ones."""
+        """The non-causal steps: those that make a prepared sample depend on later samples."""
         return [step for step in self.steps if not _is_causal(step)]
 
     def _survey(
         self, groups: Groups, new_to: Step | None, show: bool, task: Callable[[Signal], Any]
     ) -> Iterator[Any]:
-        """The task's results for the prepared recordings; or for those that are new to a step."""
+        """Apply `task` to each prepared recording, or only to those new to the step `new_to`."""
         parts = groups.executor.map(_survey, groups.handles, self, task, groups.dtype, new_to)
         for part in progress_bar(parts, "Learning", show, total=len(groups.handles)):
             yield from part
 
     def meeting(self, groups: Groups) -> "Preparation":
-        """A copy that is ready for these data, whose subjects a step may not have met."""
+        """A copy whose steps have also learnt about any new subjects in these data."""
         done = replace(self, steps=())
         for step in self.steps:
             if any(map(step._is_new, groups.labels)):
@@ -146,14 +152,14 @@ class Preparation:
 
     @property
     def n_lags(self) -> int | None:
-        """By how much embedding multiplies the rank; None if a step does not keep the rank."""
+        """The factor by which embedding multiplies the rank; None if a step is non-linear."""
         if any(isinstance(step, AmplitudeEnvelope) for step in self.steps):
             return None
         return 1 + sum(s.n_lags - 1 for s in self.steps if isinstance(s, TimeDelayEmbed))
 
     @property
     def standardises_recordings(self) -> bool:
-        """Whether it takes away the differences in size between recordings or people."""
+        """Whether a step removes the differences in amplitude between recordings or subjects."""
         return any(
             isinstance(step, AlignCovariances)
             or (isinstance(step, Standardize) and not step.pooled)
@@ -162,7 +168,7 @@ class Preparation:
 
     @property
     def ranks_raw_variance(self) -> bool:
-        """Whether PCA meets the channels in their own units."""
+        """Whether PCA precedes any standardising, and so sees the channels in their own units."""
         first = next((s for s in self.steps if isinstance(s, PCA | Standardize)), None)
         return isinstance(first, PCA)
 
@@ -200,11 +206,12 @@ class Preparation:
         return arrays
 
     def to_lagged_channels(self) -> tuple[np.ndarray, int]:
-        """The matrix that undoes alignment and PCA, giving each lag's channels in turn; and the lags.
+        """The matrix that undoes alignment and PCA, and the number of lags.
 
-        Each recording's own standardising cannot be undone for the group. After PCA it is taken
-        to have divided by the components' spread; before PCA it stays in the units. Alignment is
-        undone as for a person with the group's covariance.
+        The matrix's rows are the original channels, lag by lag. Standardising each recording by
+        itself cannot be undone for the group. If it follows PCA, it is assumed to have divided by
+        the components' standard deviations. If it precedes PCA, the result stays in standardised
+        units. Alignment is undone as for a subject with the group's covariance.
         """
         matrix: np.ndarray = np.eye(len(self.channels))
         lags, spread = 1, None
@@ -226,7 +233,10 @@ class Preparation:
         return matrix, lags
 
     def to_channels(self, covariances: np.ndarray) -> np.ndarray:
-        """Covariances as (state, lag, channel, channel), for lags from -(L - 1) to L - 1."""
+        """Map prepared covariances back to the channels, as (state, lag, channel, channel).
+
+        With L embedded copies, the lags run from -(L - 1) to L - 1.
+        """
         matrix, lags = self.to_lagged_channels()
         size = len(self.channels)
         blocks = (matrix @ covariances @ matrix.T).reshape(-1, lags, size, lags, size)
@@ -246,7 +256,7 @@ def _survey(
     dtype: Any,
     new_to: Step | None,
 ) -> list[Any]:
-    """Results for each recording, with moments summed here so that little has to travel."""
+    """The results of `task` for a group. Moments are summed here, so that a worker sends little."""
     results: list[Any] = []
     for recording in recordings:
         if new_to is not None and not new_to._is_new(recording.labels):

@@ -21,11 +21,11 @@ Survey = Callable[[Callable[["Signal"], Any]], Iterator[Any]]
 
 @dataclass(frozen=True)
 class Signal:
-    """The usable rows of one recording, segments end to end.
+    """The usable rows of one recording, with its segments laid end to end.
 
-    Embedding is only noted, not carried out: with `lags` above 1, each segment of `values` has
-    `lags - 1` more rows than the timeline says, and a row of the signal is a window of them,
-    lag by lag, less `shift` and over `scale`.
+    Time-delay embedding is lazy. With `lags` above 1, each segment of `values` has `lags - 1` more
+    rows than the timeline says. A row of the signal is then a window of `lags` rows of `values`,
+    flattened lag by lag, minus `shift` and divided by `scale`.
     """
 
     values: np.ndarray
@@ -54,7 +54,7 @@ class Signal:
         return spans.from_bounds(spans.bounds(self.timeline.sizes + self.lags - 1))
 
     def rate(self, step: object) -> float:
-        """The current sampling rate, which `step` cannot do without."""
+        """The current sampling rate. If there is none, the error names the `step` that needs it."""
         if self.timeline.rate is None:
             raise InputError(
                 f"{step} needs a sampling rate and {self.timeline.name} has none. "
@@ -127,10 +127,11 @@ class Step(Part):
         return False
 
     def _meet(self, survey: Survey) -> Self:
-        """A copy that also knows the new recordings that `survey` goes through."""
+        """A copy that has also learnt about the new recordings that `survey` iterates over."""
         return self
 
     def _knowing(self, **learnt: np.ndarray) -> Self:
+        """A copy that holds these learnt arrays."""
         step = copy.copy(self)
         step._learnt = learnt
         return step
@@ -146,5 +147,5 @@ def learnt_by(step: Step) -> dict[str, np.ndarray]:
 
 
 def having_learnt(step: Step, arrays: dict[str, np.ndarray]) -> Step:
-    """The inverse of `learnt_by`."""
+    """A copy of the step that holds the saved arrays from `learnt_by`."""
     return step._knowing(**arrays)

@@ -23,7 +23,7 @@ def courses_of(fit: Record) -> Sequence[xr.DataArray]:
 
 
 def of_states(fit: Fit | Record) -> dict[str, Any]:
-    """What needs only the fit."""
+    """The analyses that need only the fit: summary statistics, and transitions or activations."""
     fit = record_of(fit)
     if not fit.facts["mixes"]:
         paths = fit.paths()
@@ -68,17 +68,20 @@ def of_residuals(fit: Fit | Record, data: Any) -> dict[str, Any]:
 
 
 def _is_standardised(fit: Record) -> bool:
-    """Format 1 says so only in the text of its steps."""
+    """Whether the fit standardised each recording. Format 1 says so only in its steps' text."""
     return fit.facts.get("standardised", "Standardize(pooled=False)" in fit.facts["preparation"])
 
 
 def usual(values: xr.DataArray) -> xr.DataArray:
-    """Each recording's mean over its states, weighted by their time."""
+    """Each recording's mean over its states, weighted by the time spent in each."""
     return values.weighted(values["weight"].reset_coords(drop=True)).mean("state")
 
 
 def _standardised(spectra: xr.Dataset) -> xr.Dataset:
-    """With unit power in each channel of each recording, so that loud ones count no more than in the fit."""
+    """The spectra scaled to unit power in each channel of each recording.
+
+    Recordings of high amplitude then carry no more weight than they did in the fit.
+    """
     total = usual(analysis.power_maps(spectra))
     scaled = {
         name: (spectra[name] / total.where(total > 0).variable).assign_attrs(

@@ -10,7 +10,7 @@ from pyrodyn._utils.files import replacing, user_path
 
 
 def as_frame(results: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
-    """A flat table. Of a Dataset, the variables with the same dimensions as its first."""
+    """A flat table. From a Dataset it takes the variables with the first variable's dimensions."""
     if isinstance(results, pd.DataFrame):
         return results.reset_index(drop=results.index.names == [None])
     dims = next(iter(results.values())).dims
@@ -20,6 +20,7 @@ def as_frame(results: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
 
 
 def _inert(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and (
         value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
     )
@@ -34,7 +35,7 @@ def write_csv(path: str | Path, results: pd.DataFrame | xr.Dataset) -> None:
     path : path
         The CSV file.
     results : DataFrame or xarray.Dataset
-        Of a Dataset, the variables with the same dimensions as its first.
+        From a Dataset, only the variables with the first variable's dimensions are written.
     """
     frame = as_frame(results).map(_inert).rename(columns=_inert)
     with replacing(user_path(path)) as draft:

@@ -15,7 +15,7 @@ _BETA = (18, 24), np.repeat([0.1, 0.4, 1.3, 0.6], 3)
 
 def resting_eeg(eyes_closed: bool, rng: np.random.Generator) -> np.ndarray:
     """A minute of (time, channel) volts: slow noise, with bursts of posterior alpha and central beta."""
-    seconds = np.array([0.6, 2.0 if eyes_closed else 0.25, 0.4])  # of neither, alpha and beta
+    seconds = np.array([0.6, 2.0 if eyes_closed else 0.25, 0.4])  # no burst, alpha, beta
     lifetimes = RATE * seconds * rng.lognormal(0, 0.2, 3)
     path = visits(N_SAMPLES, any_other(3), lambda state: rng.gamma(4, lifetimes[state] / 4), rng)
 

@@ -45,6 +45,7 @@ def _mixed(
     rng: np.random.Generator,
     **truth: Any,
 ) -> Simulation:
+    """Simulate Gaussian data whose means and covariances are mixed by the weights `courses()`."""
     roots = np.linalg.cholesky(covariances)
     means = np.zeros(roots.shape[:2]) if means is None else np.asarray(means, float)
 
@@ -111,7 +112,7 @@ def markov(
     means : array (state, channel), optional
         By default zero.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     sampling_frequency : float, optional
         In Hz. Without it, times are in samples.
     seed : int
@@ -178,7 +179,7 @@ def semi_markov(
     covariances : array (state, channel, channel), optional
         By default from `random_covariances`.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     sampling_frequency : float, optional
         In Hz. Without it, times are in samples.
     seed : int
@@ -213,7 +214,9 @@ def soft_mixing(
     n_recordings: int = 1,
     seed: int = 0,
 ) -> Simulation:
-    """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second.
+    """The DyNeMo paper's second simulation: modes mixed by the softmax of sine waves.
+
+    There are up to six modes, and the sampling rate is 250 Hz.
 
     Parameters
     ----------
@@ -224,7 +227,7 @@ def soft_mixing(
     n_channels : int
         The number of channels.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 
@@ -277,9 +280,10 @@ def windowed(
     window : int
         In samples.
     signal : float
-        The paper's gamma. The data are this much of the states' samples, and the rest white noise.
+        The paper's gamma. The data are gamma times the state's sample, plus 1 - gamma times white
+        noise.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 
@@ -311,9 +315,10 @@ def two_chains(
     n_recordings: int = 1,
     seed: int = 0,
 ) -> tuple[Simulation, Simulation]:
-    """M-DyNeMo's simulation: one ring of states sets the power, and an independent one the correlations.
+    """M-DyNeMo's simulation: one Markov chain sets the power, and another the correlations.
 
-    Both come from `random_covariances`, and the means are zero.
+    The chains are independent, and each visits its states in a fixed cycle. The standard deviations
+    and correlations both come from `random_covariances`, and the means are zero.
 
     Parameters
     ----------
@@ -324,9 +329,9 @@ def two_chains(
     n_channels : int
         The number of channels.
     stay : float
-        The probability that a ring keeps its state from one sample to the next.
+        The probability that a chain keeps its state from one sample to the next.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 

@@ -37,11 +37,11 @@ def oscillating_networks(
     frequencies : list of float, optional
         One per state, in Hz. By default they spread from 6 to 30.
     amplitude : float
-        Of the wave, in standard deviations of the noise.
+        The wave's amplitude, in standard deviations of the noise.
     mean_lifetime : float
-        In seconds. Lifetimes are Gamma.
+        In seconds. Lifetimes follow a Gamma distribution.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     sampling_frequency : float
         In Hz.
     seed : int

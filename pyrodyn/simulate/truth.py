@@ -52,7 +52,7 @@ def require_sizes(**sizes: int) -> None:
 def assemble(
     one: Callable[[], tuple[np.ndarray, np.ndarray]], count: int, rate: float | None, **truth: Any
 ) -> Simulation:
-    """Call `one` for each recording's samples and (time, state) courses."""
+    """Build a `Simulation`. `one` returns a recording's samples and (time, state) courses."""
     recordings, courses, paths = [], [], []
     for i in range(count):
         x, alpha = one()
@@ -81,5 +81,5 @@ def visits(
 
 
 def any_other(n_states: int) -> np.ndarray:
-    """Jumps to each other state alike."""
+    """The transition matrix that jumps to each of the other states with equal probability."""
     return (1 - np.eye(n_states)) / (n_states - 1) if n_states > 1 else np.ones((1, 1))

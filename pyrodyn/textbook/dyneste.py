@@ -48,7 +48,7 @@ class DyNeStePair(nn.Module):
     x : (time, channel) tensor
         Standardised samples, in float32.
     temperature : float
-        Of the Gumbel-Softmax draws. Near zero they are one-hot.
+        The Gumbel-Softmax temperature. Near zero, the draws are one-hot.
     """
 
     def __init__(self, n_states: int, n_channels: int, hidden_size: int = 16) -> None:

@@ -6,13 +6,17 @@ import numpy as np
 
 from pyrodyn._utils.errors import InputError
 
-Strength = Callable[[np.ndarray], np.ndarray]  # of (draw, entry) statistics
+Strength = Callable[[np.ndarray], np.ndarray]  # maps (draw, entry) statistics to their sizes
 _ADJACENT = ("time", "frequency")
 _TIE = 1 - 1e-6  # so that rounding cannot put a statistic above its own copy
 
 
 def cluster_mass(sizes: dict[str, int], threshold: float) -> Strength:
-    """Gives each entry the summed statistic of its cluster, as Maris and Oostenveld (2007) do."""
+    """A function that gives each entry its cluster's mass (Maris and Oostenveld 2007).
+
+    A cluster is a set of adjacent entries beyond `threshold`, and its mass is their summed
+    statistic.
+    """
     from scipy import ndimage
 
     if not set(sizes) & set(_ADJACENT):
@@ -39,7 +43,11 @@ def cluster_mass(sizes: dict[str, int], threshold: float) -> Strength:
 def p_values(
     observed: np.ndarray, null: Iterator[np.ndarray], strength: Strength
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each entry's own p, its p against the strongest entry of each draw, and the draws counted."""
+    """The uncorrected p-values, the family-wise corrected p-values, and the number of draws.
+
+    The correction compares each entry's `strength` with the largest strength in each draw from the
+    null.
+    """
     own = strength(observed[None])[0]
     # The data count as one of the draws.
     n_beyond, strongest = np.ones(len(observed)), [own.max(keepdims=True)]

@@ -28,7 +28,7 @@ def observations(values: object, dim: str | None) -> str:
 
 
 def _in_order(given: object, values: xr.DataArray, dim: str, role: str) -> object:
-    """A pandas object's rows as `values` has them, if its index names recordings or subjects."""
+    """Reorder a table's rows to match `values`, if its index names recordings or subjects."""
     if isinstance(given, xr.DataArray):
         given = given.to_pandas() if given.indexes else given.values
     if not isinstance(given, pd.Series | pd.DataFrame):
@@ -53,7 +53,10 @@ def _in_order(given: object, values: xr.DataArray, dim: str, role: str) -> objec
 
 
 def columns(given: object, values: xr.DataArray, dim: str, role: str) -> pd.DataFrame:
-    """A table from the names of labels, or from a value or row per observation; n/a is NaN."""
+    """A table with a row per observation, from names of labels or from the values themselves.
+
+    The text "n/a" becomes NaN. `role` is the argument's name, for columns and error messages.
+    """
     count = values.sizes[dim]
     names = [str(name) for name, c in values.coords.items() if c.dims == (dim,)]
     is_named = isinstance(given, list | tuple) and all(isinstance(g, str) for g in given)
@@ -77,9 +80,10 @@ def columns(given: object, values: xr.DataArray, dim: str, role: str) -> pd.Data
 
 @dataclass(frozen=True)
 class Design:
-    """A constant, centred numbers, and a column such as ``group[b]`` for every level of a category.
+    """A design matrix, and in `terms` the contrasts that test each of its terms.
 
-    `terms` holds the contrasts that test each term.
+    The matrix has a constant, a centred column for each numeric variable, and an indicator such as
+    ``group[b]`` for every level of a category.
     """
 
     matrix: pd.DataFrame
@@ -87,7 +91,7 @@ class Design:
 
     @classmethod
     def of(cls, table: pd.DataFrame, interactions: Sequence[str] = ()) -> "Design":
-        """`interactions` are named as in "group:age"."""
+        """The design for a table of variables. `interactions` are written as in "group:age"."""
         matrix = {MEAN: np.ones(len(table))}
         terms: dict[str, list[dict[str, float]]] = {}
         for name, column in table.items():
@@ -115,7 +119,7 @@ class Design:
         return cls(frame, {MEAN: [frame.mean().to_dict()]} | terms)
 
     def rows(self, contrast: Contrast) -> np.ndarray:
-        """(contrast, column) weights."""
+        """The contrast as a (contrast, column) matrix of weights on the design's columns."""
         if isinstance(contrast, str):
             listed: Sequence[Weights] = self.terms[one_of("term", contrast, self.terms)]
         else:
@@ -132,7 +136,7 @@ class Design:
 
 
 def codes(labels: np.ndarray | pd.Series) -> np.ndarray:
-    """0, 1, ... for the different labels. Each missing one is different from all others."""
+    """Integer codes 0, 1, ... for the distinct labels. Each missing label gets its own."""
     found = pd.factorize(pd.Series(labels).replace("n/a", None))[0]
     return np.where(found < 0, found.max() + np.cumsum(found < 0), found)
 
@@ -152,7 +156,7 @@ def is_between(problem: Problem, groups: np.ndarray) -> bool:
 
 
 def averaged(problem: Problem, groups: np.ndarray) -> Problem:
-    """With one observation for each group."""
+    """The problem with each group's observations averaged into one."""
     first = np.unique(groups, return_index=True)[1]
     return replace(
         problem,
@@ -164,7 +168,7 @@ def averaged(problem: Problem, groups: np.ndarray) -> Problem:
 
 
 def with_own_means(problem: Problem, groups: np.ndarray) -> Problem:
-    """With a constant for each group, unless those would absorb the effect."""
+    """The problem with an intercept for each group, unless those would absorb the tested effect."""
     constants = np.eye(groups.max() + 1)[groups]
     design = np.hstack([problem.design, constants / np.linalg.norm(constants, axis=0)])
     contrast = np.hstack([problem.contrast, np.zeros((len(problem.contrast), constants.shape[1]))])
@@ -174,7 +178,11 @@ def with_own_means(problem: Problem, groups: np.ndarray) -> Problem:
 
 
 def within(problem: Problem, subjects: np.ndarray) -> Problem:
-    """For an effect that varies within subjects, and may differ between them: each counts once."""
+    """The problem for an effect that varies within subjects, and may differ between them.
+
+    A subject's observations with the same row of the design are averaged. Subjects become the
+    clusters, so that each subject counts once.
+    """
     tested = problem.design @ problem.contrast.T
     share_within = (
         np.var(tested - group_means(tested, subjects)[subjects]) / np.var(tested, axis=0).mean()
@@ -182,5 +190,6 @@ def within(problem: Problem, subjects: np.ndarray) -> Problem:
     cells = np.unique(np.column_stack([subjects, problem.design]), axis=0, return_inverse=True)[1]
     problem = averaged(replace(problem, blocks=None, clusters=subjects), cells.ravel())
     assert problem.clusters is not None
-    # An effect such as age, which differs mostly between subjects, would be lost to their own means.
+    # An effect such as age, which differs mostly between subjects, would be absorbed by an
+    # intercept for each subject.
     return with_own_means(problem, problem.clusters) if share_within > 0.5 else problem

@@ -14,8 +14,8 @@ from pyrodyn.analysis.group import design as designs
 from pyrodyn.analysis.group.design import MEAN, Contrast, Design
 from pyrodyn.analysis.group.resampling import Problem
 
-_FEWEST_PEOPLE = 6  # from whose signs a p under 0.05 can come
-_BLOCKS, _SUBJECTS = " blocks", " subjects"  # columns of the table that are not of the design
+_FEWEST_PEOPLE = 6  # with fewer, flipping signs cannot give a p under 0.05
+_BLOCKS, _SUBJECTS = " blocks", " subjects"  # table columns that are not regressors
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,11 @@ class _Settings:
 def _with_subjects(
     table: pd.DataFrame, values: xr.DataArray, dim: str, of_mean: bool = False
 ) -> pd.DataFrame:
-    """With each observation's subject, or else its recording."""
+    """The table with a column for each observation's subject, or else for its recording.
+
+    In a test of the mean with fewer than six recordings and no subject labels, no column is added,
+    so the observations are pooled as one person's.
+    """
     known = [n for n in ("subject", "recording") if n in values.coords and values[n].dims == (dim,)]
     if not known:
         return table
@@ -49,13 +53,13 @@ def _with_subjects(
 def _problem(
     y: np.ndarray, table: pd.DataFrame, design: Design, contrast: Contrast
 ) -> tuple[Problem, str]:
-    """The model on independent units, and what those are."""
+    """The linear model to test, reduced to independent units, and the name of that unit."""
     matrix, rows = design.matrix.to_numpy(float), design.rows(contrast)
     scales = np.linalg.norm(matrix, axis=0)
     scales[scales == 0] = 1
     blocks = designs.codes(table[_BLOCKS]) if _BLOCKS in table else np.zeros(len(y), int)
     problem = Problem(y, matrix / scales, rows / scales, blocks)
-    # Shuffling leaves a mean as it is, so only signs can test one.
+    # Shuffling leaves a mean as it is, so only sign flips can test one.
     tests_mean = bool(np.abs(rows @ np.linalg.pinv(matrix) @ np.ones(len(y))).max() > 1e-6)
     unit = "observation"
 
@@ -85,6 +89,7 @@ def _test(
     settings: _Settings,
     interactions: Sequence[str] = (),
 ) -> xr.Dataset:
+    """Test a contrast of the design in `table` at every entry of `values`, and label the result."""
     one_of("correction", settings.correction, ["max", "cluster", "fdr"])
     require_int("n_permutations", settings.n_permutations)
     values = values.transpose(dim, ...)
@@ -123,6 +128,7 @@ def _test(
 def _results(
     problem: Problem, sizes: dict[str, int], settings: _Settings
 ) -> tuple[dict[str, np.ndarray], int]:
+    """The statistics, effects and p-values of every entry, and the number of null draws."""
     from scipy import stats
 
     subsets, n_contrasts = resampling.subsets_of(problem), len(problem.contrast)
@@ -168,6 +174,7 @@ def _results(
 
 
 def _table(values: xr.DataArray, dim: str, covariates: object, blocks: object) -> pd.DataFrame:
+    """The table of covariates and exchangeability blocks, with a row per observation."""
     table = designs.columns(covariates, values, dim, "covariates").add_prefix("covariate ")
     if blocks is not None:
         table[_BLOCKS] = designs.columns(blocks, values, dim, "blocks").iloc[:, 0]
@@ -206,13 +213,13 @@ def linear_test(
         A label such as the site, within which observations are exchangeable. If the effect is
         constant in each block, as it may be in families, the block is the unit.
     correction : {"max", "cluster", "fdr"}
-        The family-wise error by the largest statistic; or by the heaviest cluster along time and
-        frequency, of statistics above `cluster_threshold` (by default that of p = 0.05); or the
-        false discovery rate.
+        ``"max"`` controls the family-wise error by the largest statistic. ``"cluster"`` controls it
+        by the largest cluster mass along time and frequency, among statistics above
+        `cluster_threshold`. ``"fdr"`` controls the false discovery rate.
     cluster_threshold : float, optional
-        In units of t or F.
+        In units of t or F. The default is the value at which the uncorrected p is 0.05.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -221,10 +228,11 @@ def linear_test(
     Returns
     -------
     xarray.Dataset
-        Each variable is (...), the shape of `values` without its observations. ``effect``, in the
-        values' units, and ``t``, or ``F``; the corrected ``p``, and ``p_uncorrected``;
-        ``effect_size``, in residual standard deviations (Cohen's d) and for a number per standard
-        deviation of it; ``partial_r2``; and ``n``, the units behind each entry.
+        Each variable is (...), the shape of `values` without its observations. One contrast gives
+        ``effect``, in the values' units, ``t`` and ``effect_size``; several give ``F``.
+        ``effect_size`` is in residual standard deviations (Cohen's d), and for a numeric term it is
+        per standard deviation of that term. There are always the corrected ``p``,
+        ``p_uncorrected``, ``partial_r2``, and ``n``, the number of independent units in each entry.
     """
     dim, interactions = designs.observations(values, dim), []
     if isinstance(design, list | tuple) and all(isinstance(term, str) for term in design):
@@ -262,7 +270,7 @@ def evoked_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -313,7 +321,7 @@ def group_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     groups : str or array (observation,)
-        A label's name, or a value each.
+        A label's name, or a value for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     blocks : str, optional
@@ -321,7 +329,7 @@ def group_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -367,7 +375,7 @@ def trait_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     trait : str or array (observation,)
-        A numeric label's name, or a number each.
+        A numeric label's name, or a number for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     blocks : str, optional
@@ -375,7 +383,7 @@ def trait_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -414,13 +422,13 @@ def paired_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     conditions, pairs : str or array (observation,)
-        A label's name, or a value each.
+        A label's name, or a value for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int

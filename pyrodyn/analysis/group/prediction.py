@@ -35,7 +35,7 @@ def predict_trait(
     blocks : str, optional
         A label, such as the family, whose members are never on both sides of a split.
     n_folds : int
-        Of both the outer and the inner cross-validation.
+        The number of folds in both the outer and the inner cross-validation.
     seed : int
         The same seed gives the same result.
 

@@ -3,7 +3,8 @@
 The statistic is Wald's with a sandwich variance (HC2, MacKinnon and White 1985), which for two
 groups is Welch's t. Residuals from the model without the effect (Freedman and Lane 1983) are
 resampled in two ways. Shuffling them is exact if all have one distribution, however skewed.
-Flipping their signs is right if they are symmetric, whatever their variances. The larger p counts.
+Flipping their signs is right if they are symmetric, whatever their variances.
+The larger of the two p-values is reported.
 """
 
 import itertools
@@ -21,8 +22,9 @@ _VALUES_AT_ONCE = 2_000_000
 class Problem:
     """Test ``contrast @ coefficients = 0`` in ``y = design @ coefficients + error``.
 
-    `y` is (observation, entry), with NaN where a value is missing. Shuffles stay within `blocks`;
-    without any there are none. Observations of one of the `clusters` may be correlated.
+    `y` is (observation, entry), with NaN where a value is missing. Permutations stay within
+    `blocks`. If `blocks` is None, nothing is permuted and only signs are flipped. Observations in
+    the same one of the `clusters` may be correlated.
     """
 
     y: np.ndarray
@@ -33,7 +35,7 @@ class Problem:
 
 
 def is_estimable(design: np.ndarray, contrast: np.ndarray) -> bool:
-    """Whether the data can tell the contrast from the rest of the design, with some to spare."""
+    """Whether the contrast is estimable from the design, with residual degrees of freedom left."""
     if not len(design):
         return False
     recovered = contrast @ np.linalg.pinv(design, _RANK_TOLERANCE) @ design
@@ -109,7 +111,7 @@ class Subset:
 
 
 def subsets_of(problem: Problem) -> list[Subset]:
-    """One for each pattern of missing values that leaves the contrast estimable."""
+    """A `Subset` for each pattern of missing values that leaves the contrast estimable."""
     patterns, which = np.unique(np.isfinite(problem.y).T, axis=0, return_inverse=True)
     return [
         Subset(problem, rows, np.flatnonzero(which.ravel() == i))
@@ -119,7 +121,7 @@ def subsets_of(problem: Problem) -> list[Subset]:
 
 
 def _signs(problem: Problem, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Every choice of signs but the data's own, if there are few enough; or else random ones."""
+    """Sign flips: every pattern but the identity if there are few enough, or else random ones."""
     units = np.arange(len(problem.y)) if problem.clusters is None else problem.clusters
     count = int(units.max()) + 1
     if count < 40 and 2**count <= n_draws:
@@ -136,7 +138,7 @@ def _orders(blocks: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.nd
 def nulls(
     problem: Problem, subsets: list[Subset], n_draws: int, seed: int
 ) -> list[Iterator[np.ndarray]]:
-    """For each way of resampling, the (draw, entry) statistics, some draws at a time."""
+    """For each way of resampling, an iterator over chunks of (draw, entry) null statistics."""
     rng = np.random.default_rng(seed)
     n_rows, n_entries = problem.y.shape
     at_once = max(1, _VALUES_AT_ONCE // (n_rows * n_entries * len(problem.contrast)))

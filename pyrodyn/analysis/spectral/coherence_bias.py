@@ -1,4 +1,4 @@
-"""Remove the part of an estimated coherence that is owed to the amount of data."""
+"""Remove the upward bias that a finite amount of data gives to an estimate of coherence."""
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,10 +14,11 @@ def effective_count(
     gate: np.ndarray | None,
     shares: np.ndarray | None = None,
 ) -> float:
-    """How many independent estimates a cross spectrum is worth, if the noise is locally white.
+    """The effective number of independent estimates in a cross spectrum.
 
-    Windows begin at `starts` and count by their `shares`, and the samples are multiplied by `gate`.
-    With G the inner products of all the gated tapers, the count is (tr G)^2 / sum(G^2).
+    The noise is assumed to be locally white. Windows begin at `starts` and are weighted by
+    `shares`, and the samples are multiplied by `gate`. With G the matrix of inner products of all
+    the gated tapers, the count is (tr G)^2 / sum(G^2).
     """
     tapers, length = transform.tapers, transform.length
     shares = np.ones(len(starts)) if shares is None else shares.astype(float)
@@ -42,10 +43,11 @@ def effective_count(
 
 
 def corrected(coherence: np.ndarray, count: float) -> np.ndarray:
-    """The modulus, less a term that makes its mean zero where the true coherence is zero.
+    """The coherence's modulus, less a term that makes its mean zero if the true coherence is zero.
 
-    There, (1 - coherence^2)^(count - 1) is uniform, and so twice that times the modulus's known
-    mean cancels it. The term vanishes for a coherence that is clear of the noise.
+    In that case (1 - coherence^2)^(count - 1) is uniform, with a mean of one half. Subtracting
+    twice this quantity times the modulus's known mean therefore cancels the bias. The term vanishes
+    for a coherence well above the noise.
     """
     if count < _FEWEST_ESTIMATES:
         return np.full_like(coherence, np.nan)

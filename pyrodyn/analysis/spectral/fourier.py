@@ -40,7 +40,7 @@ class Transform:
         phase = 2 * np.pi * bins[:, None, None] * (np.arange(half) - (width - 1) / 2) / length
         folded = gain * inner[:, :half] * np.where(2 * np.arange(half) == width - 1, 0.5, 1)
         even = np.sum(inner * inner[:, ::-1], axis=1)[:, None] > 0
-        # An odd taper's transform is turned by a quarter cycle, which cross spectra do not see.
+        # An odd taper's transform is rotated by a quarter cycle, which cancels in cross spectra.
         cosine, sine = folded * np.cos(phase), folded * np.sin(phase)
         self._real = np.where(even, cosine, sine).reshape(-1, half).astype(np.float32)
         self._imaginary = np.where(even, -sine, cosine).reshape(-1, half).astype(np.float32)
@@ -74,7 +74,7 @@ class Transform:
         return np.moveaxis(real**2 + imaginary**2, 0, -1)
 
     def averaged(self, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Each window's mean of (time, state) weights, weighted as the tapers weigh power."""
+        """Each window's mean of the (time, state) weights, weighted by the tapers' energy."""
         energy = np.mean(self.tapers**2, axis=0)
         blocks = [
             np.tensordot(energy, weights[self.rows(starts[b])], 1)

@@ -51,7 +51,7 @@ def _from_cross(
 ) -> dict[str, np.ndarray]:
     """PSD and coherence from (state, frequency, channel[, channel]) cross spectra.
 
-    With each state's effective number of estimates, the coherence is corrected for it.
+    If `counts` gives each state's effective number of estimates, the coherence is debiased.
     """
     power = cross.real if cross.ndim == 3 else np.einsum("kfcc->kfc", cross).real
     found = {"psd": np.moveaxis(power * variance, 1, -1)}
@@ -80,6 +80,7 @@ def _weighted(
     full: bool,
     debias: bool = False,
 ) -> Any:
+    """One recording's spectra for each state, from the data multiplied by its time course."""
     x, variance = fourier.normalised(a.values, a.segments)
     starts, alpha = transform.starts(a.segments, step), np.nan_to_num(a.weights)
     alpha = np.where(alpha > 1e-6, alpha, 0).astype(np.float32)  # denormals are slow
@@ -169,7 +170,8 @@ def multitaper(
     time_courses : list of DataArray (time, state) or (time,), optional
         State probabilities or paths. For modes use `regression_spectra`.
     window, step : float
-        In seconds: 2, or less to fit the segments, and by default no overlap.
+        In seconds. The default window is 2, or shorter if the segments are. By default the windows
+        do not overlap.
     time_bandwidth : float
         The time-half-bandwidth product. Peaks spread by this over `window`, in Hz, to either side.
     n_tapers : int, optional
@@ -191,7 +193,8 @@ def multitaper(
     -------
     Dataset
         ``psd`` (recording, state, channel, frequency) in units squared per Hz; ``coherence``, the
-        modulus and not its square; and the coordinate ``weight``, the samples behind each.
+        modulus and not its square; and the coordinate ``weight``, the number of samples in each
+        state.
 
     Examples
     --------
@@ -237,7 +240,8 @@ def welch(
     time_courses : list of DataArray (time, state) or (time,), optional
         State probabilities or paths.
     window, step : float, optional
-        In seconds: 2, or less to fit the segments, and by default half of that.
+        In seconds. The default window is 2, or shorter if the segments are. The default step is
+        half a window.
     frequency_range : (float, float), optional
         The lowest and highest frequency to keep, in Hz.
     standardize : bool
@@ -272,6 +276,7 @@ def _regressed(
     full: bool,
     debias: bool,
 ) -> Any:
+    """One recording's spectra for each mode, by regressing cross spectra on the time courses."""
     x, variance = fourier.normalised(a.values, a.segments)
     cuts = spans.cut(a.segments, n_sub * transform.length, step)
     first = cuts[spans.lengths(cuts) == n_sub * transform.length, :1]
@@ -332,7 +337,7 @@ def regression_spectra(
     time_courses : list of DataArray (time, state)
         From `Fit.time_courses`.
     window, step : float, optional
-        In seconds: by default 1, and a tenth of the window.
+        In seconds. The default window is 1, and the default step is a tenth of the window.
     n_sub_windows : int
         Each window's spectrum is the mean over this many Hann sub-windows.
     level : {"pure", "one_sd"}

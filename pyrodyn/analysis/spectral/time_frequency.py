@@ -200,13 +200,13 @@ def explained_power(
 def _spectrograms(
     a: inputs.Aligned, transform: fourier.Transform, hop: int
 ) -> dict[str, np.ndarray]:
-    """The channels' mean spectrogram and the time courses' account of it, on the samples' axis."""
+    """The channels' mean spectrogram and its regression on the time courses, at every sample."""
     found = _power(a, transform, hop)
     starts, power = found["starts"], found["power"].mean(axis=1)
     design = transform.averaged(np.nan_to_num(a.weights), starts)
     fitted = design @ np.nan_to_num(inputs.regression_matrix(design)) @ power
     both = np.full((len(a.values), 2 * power.shape[1]), np.nan)
-    # Each window answers for the samples nearest to its centre.
+    # Each sample takes the values of the window whose centre is nearest.
     rows = starts[:, None] + (transform.length - hop) // 2 + np.arange(hop)
     both[rows] = np.hstack([power, fitted])[:, None]
     return {"both": both}
@@ -221,7 +221,7 @@ def reconstruction_error(
     *,
     frequency_range: Band = (1, 45),
 ) -> xr.DataArray:
-    """How far the time courses miss the spectrogram around events (DyNeMo, Figure 14d).
+    """The error of the time courses' account of the spectrogram around events (DyNeMo, Fig. 14d).
 
     The spectrogram, in windows of 0.5 s, is regressed on the time courses. Both it and its
     reconstruction are averaged over channels and trials, less their means before the event.

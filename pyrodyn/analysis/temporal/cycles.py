@@ -19,15 +19,15 @@ _ENOUGH_UNITS = 8  # with fewer people, stretches of time are reversed instead
 _MOST_STRETCHES = 20
 _WAITS_PER_STRETCH = 5  # for each state
 
-Recordings = list[tuple[np.ndarray, np.ndarray]]  # each one's path and segments
-# The mean asymmetry of a surrogate, or without random numbers that of the data.
+Recordings = list[tuple[np.ndarray, np.ndarray]]  # each recording's path and segments
+# Returns the mean asymmetry of a new surrogate, or of the data if it is given no generator.
 Surrogate = Callable[[np.random.Generator | None], np.ndarray]
 
 
 def _contrasts(
     path: np.ndarray, segments: np.ndarray, n_states: int, n_stretches: int
 ) -> np.ndarray:
-    """The asymmetry, as the (stretch, state, state) shares of it that stretches of time give."""
+    """The asymmetry matrix, split into each stretch of time's (stretch, state, state) part."""
     so_far = np.vstack(
         [np.zeros(n_states), np.cumsum(path[:, None] == np.arange(n_states), axis=0)]
     )
@@ -45,7 +45,7 @@ def _contrasts(
 
 
 def _weights(orders: np.ndarray) -> np.ndarray:
-    """For (order, position) states, the (order, state, state) weights that give the strength."""
+    """The (order, state, state) weights that turn an asymmetry into each order's cycle strength."""
     phases = 2 * np.pi * orders.argsort(axis=1) / orders.shape[1]
     sines = np.sin(phases[:, None] - phases[:, :, None])
     return sines / np.abs(sines).sum(axis=(1, 2), keepdims=True)
@@ -58,7 +58,11 @@ def _all_orders(n_states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best_order(asymmetry: np.ndarray) -> tuple[float, np.ndarray]:
-    """The strongest order: of all, or for many states by swaps from the leading eigenvector's."""
+    """The greatest cycle strength, and the order of the states that gives it.
+
+    With up to eight states, every order is tried. With more, the search starts from the phases of
+    the leading eigenvector and swaps pairs of states while that increases the strength.
+    """
     n_states = len(asymmetry)
     if n_states <= _MOST_FOR_ALL_ORDERS:
         orders, weights = _all_orders(n_states)
@@ -105,7 +109,10 @@ def _copies(recordings: Recordings, n_states: int) -> Surrogate:
 
 
 def _reversals(recordings: Recordings, people: np.ndarray, n_states: int) -> Surrogate:
-    """Turning time round changes the asymmetry's sign, in a person or in a stretch of time."""
+    """Surrogates that reverse time in random subjects, or in random stretches of time.
+
+    Reversing time changes the sign of that subject's or stretch's part of the asymmetry.
+    """
     n_stretches, units = 1, people[:, None]
     if people.max() + 1 < _ENOUGH_UNITS:
         n_waits = sum(np.count_nonzero(np.diff(path)) for path, _ in recordings) / n_states
@@ -139,9 +146,10 @@ def tinda(paths: Any, null: str = "reversal", n_surrogates: int = 999, seed: int
     paths : list of DataArray (time,)
         From `Fit.state_paths`, with three states or more.
     null : {"reversal", "markov"}
-        ``"reversal"`` asks whether there is a cycle at all: it turns time round in random subjects,
-        or with under eight in random stretches. ``"markov"`` asks whether it is stronger than each
-        recording's own transition matrix implies, and is far slower.
+        ``"reversal"`` asks whether there is a cycle at all: it reverses time in random subjects, or
+        in random stretches of time if there are fewer than eight subjects. ``"markov"`` asks
+        whether the cycle is stronger than each recording's own transition matrix implies, and is
+        far slower.
     n_surrogates : int
         The smallest possible p is 1 / (n_surrogates + 1).
     seed : int

@@ -100,7 +100,8 @@ def epoch(
     window : (float, float)
         The trial's start and end, in seconds from the event.
     baseline : (float, float), optional
-        In seconds from the event. The mean over it is subtracted. None is that end of the window.
+        In seconds from the event. The mean over it is subtracted. An edge of None means the
+        window's own start or end.
 
     Returns
     -------
@@ -149,7 +150,8 @@ def evoked(
     window : (float, float)
         The trial's start and end, in seconds from the event.
     baseline : (float, float), optional
-        In seconds from the event. The mean over it is subtracted. None is that end of the window.
+        In seconds from the event. The mean over it is subtracted. An edge of None means the
+        window's own start or end.
 
     Returns
     -------

@@ -27,7 +27,7 @@ class WindowClusters(NamedTuple):
 
 
 def _correlations(values: np.ndarray, windows: np.ndarray) -> np.ndarray:
-    """The upper triangle for each window. A channel that is flat in one correlates with none."""
+    """The upper triangle of each window's correlation matrix. A flat channel gives zeros."""
     rows, columns = np.triu_indices(values.shape[1], 1)
     features = np.empty((len(windows), len(rows)), np.float32)
     for feature, (start, stop) in zip(features, windows):
@@ -41,7 +41,10 @@ def _correlations(values: np.ndarray, windows: np.ndarray) -> np.ndarray:
 def sliding_window_states(
     data: Any, n_states: int, window: int, step: int | None = None, seed: int = 0
 ) -> WindowClusters:
-    """The usual baseline for the Wishart mixture. It has no likelihood, and finds clusters in any data.
+    """Cluster the correlation matrices of sliding windows by k-means.
+
+    This is the usual baseline for the Wishart mixture. It has no likelihood, and finds clusters in
+    any data.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ def sliding_window_states(
     n_states : int
         The number of clusters.
     window : int
-        In samples. No window crosses a gap, and shorter segments get no answer.
+        In samples. No window crosses a gap, and the path is -1 in segments shorter than this.
     step : int, optional
         Samples between windows; by default half a window.
     seed : int

@@ -64,7 +64,7 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
     data : Dataset, optional
         If given, ``mean_amplitude`` is each channel's mean envelope in each state.
     credible : float
-        Between 0 and 1.
+        The probability mass of that interval, between 0 and 1.
 
     Returns
     -------

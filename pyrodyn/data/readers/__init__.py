@@ -73,7 +73,7 @@ def from_object(source: object, name: str, options: Options) -> Recording:
 
 
 def _finished(recording: Recording, options: Options, from_file: bool) -> Recording:
-    """With the user's channels, and with gaps where volumes were censored to zero."""
+    """Apply the user's channel names and selection, and turn censored all-zero rows into gaps."""
     if options.channel_names is not None:
         recording = channels.renamed(recording, [str(name) for name in options.channel_names])
     recording = channels.kept(recording, options)

@@ -17,14 +17,14 @@ from pyrodyn.data.readers.sidecars import Sidecars, entities, read_json
 from pyrodyn.data.recording import Recording, same_rate
 
 _LABELS = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
-# BIDS channel types that MNE calls otherwise. The rest differ in case alone.
+# BIDS channel types that have another name in MNE. The other types differ only in case.
 _TYPES = {
     **dict.fromkeys(["heog", "veog"], "eog"),
     "ekg": "ecg",
     "trig": "stim",
     "ref": "reference",
 }
-# MEG and NIRS files type their own sensors, and more finely.
+# MEG and NIRS files state their sensors' types themselves, in more detail than channels.tsv.
 _LEFT_TO_THE_FILE = ("meg", "nirs", "n/a")
 
 
@@ -54,7 +54,7 @@ def with_channel_table(path: Path, sidecars: Sidecars, options: Options) -> Opti
 
 
 def annotated(recording: Recording, path: Path, sidecars: Sidecars, options: Options) -> Recording:
-    """With its labels, rate, censored volumes and events."""
+    """The recording with the labels, rate, censored volumes and events that BIDS gives it."""
     named = entities(paths.stem(path))
     recording.labels |= {_LABELS[key]: value for key, value in named.items() if key in _LABELS}
     given, rate = options.sampling_frequency, _rate(recording, path, sidecars, options)
@@ -62,13 +62,17 @@ def annotated(recording: Recording, path: Path, sidecars: Sidecars, options: Opt
     if rate and not same_rate(rate, recording.sampling_frequency):
         recording = recording._at_rate(rate)
     recording = _censored(recording, path, sidecars)
-    if recording._event_epochs is None:  # onsets in the continuous data say nothing of epochs
+    if recording._event_epochs is None:  # the onsets in events.tsv do not apply to epoched data
         recording = _with_events(recording, path, sidecars, options)
     return recording._at_rate(given) if given else recording
 
 
 def _rate(recording: Recording, path: Path, sidecars: Sidecars, options: Options) -> float | None:
-    """The user's rate; or else RepetitionTime, the header or SamplingFrequency, in that order."""
+    """The sampling rate at which to read a file.
+
+    The first that exists is used: the user's rate, the sidecar's RepetitionTime, the rate in the
+    file's header, and the sidecar's SamplingFrequency.
+    """
     own, stem = recording.sampling_frequency, paths.stem(path)
     fields = sidecars.fields(path, stem.rpartition("_")[2])
     if (beside := path.with_name(stem + ".json")).exists():
@@ -93,7 +97,7 @@ def _rate(recording: Recording, path: Path, sidecars: Sidecars, options: Options
 
 
 def overruled(name: str, own: float | None, given: float) -> None:
-    """Say so if the user's rate replaces a different one."""
+    """Warn if the user's sampling rate replaces a different one that the source states."""
     if own and not same_rate(own, given):
         text = (
             f"{name} says that it is sampled at {own:g} Hz, but was read at the {given:g} Hz given. "
@@ -112,7 +116,10 @@ def _stated_rate(fields: dict[str, object], path: Path) -> float | None:
 
 
 def _censored(recording: Recording, path: Path, sidecars: Sidecars) -> Recording:
-    """With gaps for the volumes in XCP-D's outliers.tsv, whether it removed or interpolated them."""
+    """The recording with gaps at the volumes that XCP-D's outliers.tsv marks.
+
+    XCP-D may have either removed or interpolated those volumes, and both cases are handled.
+    """
     found = sidecars.applying(path, "outliers.tsv")
     if not found:
         return recording

@@ -12,7 +12,10 @@ _CHANCE = 0.01  # the most zero rows that may be expected in a recording by coin
 
 
 def zeros_as_gaps(recording: Recording, values: np.ndarray, from_file: bool) -> Recording:
-    """With a gap at each row of exact zeros, unless such rows can be data."""
+    """The recording with a gap at each all-zero row, unless such rows could be real data.
+
+    They could be if the data are counts, or if zeros are common enough to coincide by chance.
+    """
     rows = np.flatnonzero(values[:, 0] == 0)
     rows = rows[~values[rows].any(axis=1)]
     if not 0 < len(rows) < len(values) or values.shape[1] < 2 or recording.is_scatter:

@@ -19,7 +19,8 @@ _EEG_WORDS = {
     "reference": re.compile(r"ref(erence)?|reref|[lr]mast(oid)?|mastoid[lr]?|gnd|ground"),
     "misc": re.compile(r"exg|gsr|eda|erg|resp[a-z]*|plet(h)?|ppg|spo|pulse|temp|photic|ibi|aux"),
 }
-# In a 10-20 montage these are ears, mastoids and eyes. Elsewhere they open a numbered series.
+# In a 10-20 montage these are ears, mastoids and eyes. In other montages they are the first
+# electrodes of a numbered series, such as A1, A2, A3.
 _BESIDE_10_20 = {
     **dict.fromkeys(["a1", "a2", "m1", "m2", "lm", "rm"], "reference"),
     **dict.fromkeys(["e1", "e2"], "eog"),
@@ -40,7 +41,7 @@ def _electrode(name: str) -> str:
 
 @lru_cache(maxsize=16)  # a study's files mostly share their names
 def types_by_name(names: tuple[str, ...], in_eeg: bool) -> list[str | None]:
-    """Each channel's type, or None where its name gives no reason to doubt that it is brain."""
+    """Each channel's type according to its name, or None if it may be a brain signal."""
     electrodes = [_electrode(name) for name in names] if in_eeg else []
     is_10_20 = any(map(_TEN_TWENTY.fullmatch, electrodes))
 

@@ -19,10 +19,11 @@ _BRAIN = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", UNTY
 
 @dataclass(frozen=True)
 class ChannelChoice:
-    """What becomes of a source's channels.
+    """Which of a source's channels are loaded, and which are left out of the data.
 
-    `loaded` are the chosen ones and all others that the file gives the same types, since a saved
-    fit may have used those. `left_out` gives the reason for each channel that is not chosen.
+    `loaded` holds the chosen channels and all others to which the file gives the same types, since
+    a saved fit may have used those. `left_out` gives the reason for each channel that is not
+    chosen.
     """
 
     types: dict[str, str]
@@ -57,12 +58,13 @@ def choose(
 
 
 def _corrected(own: dict[str, str], options: Options) -> tuple[dict[str, str], dict[str, str]]:
-    """Each channel's type, and the evidence where that is not the file's own."""
+    """Each channel's type, and the reason for each type that differs from the file's."""
     types, reasons = dict(own), {}
     for name, kind in options.stated_types.items():
         if own.get(name, kind) != kind:
             types[name], reasons[name] = kind, f"{kind} in channels.tsv"
-    # Where a file types its channels with care, an EEG channel named M1 is meant as EEG.
+    # Names such as M1 are doubted only if the file calls every signal EEG. A file that
+    # distinguishes types means such a channel to be EEG.
     in_eeg = set(own.values()) - {"stim"} == {"eeg"}
     named = {
         name: kind
@@ -77,7 +79,10 @@ def _corrected(own: dict[str, str], options: Options) -> tuple[dict[str, str], d
 
 
 def _brain(own: dict[str, str], types: dict[str, str], where: str) -> set[str]:
-    """The one family of brain signals, or else of any signals, that the file holds."""
+    """The channels to use by default: the brain signals, or else all but the triggers.
+
+    It is an error if they are of several types, or if the misc channels may be parcels.
+    """
     chosen = {name for name, kind in types.items() if kind in _BRAIN}
     families = {own[name] for name in chosen if own[name] in _BRAIN}
     misc = [name for name, kind in types.items() if kind == own[name] == "misc"]
@@ -116,7 +121,7 @@ def untyped(recording: Recording, options: Options) -> Recording:
 
 
 def renamed(recording: Recording, names: list[str]) -> Recording:
-    """With the user's names, which may be for all the columns or for the chosen ones alone."""
+    """The recording with the user's names, given for all its columns or only the chosen ones."""
     old = recording.channels
     chosen = [name for name in old if name not in recording.left_out]
     if len(names) == len(chosen) < len(old):
@@ -135,7 +140,10 @@ def renamed(recording: Recording, names: list[str]) -> Recording:
 
 
 def kept(recording: Recording, options: Options) -> Recording:
-    """With the user's channels, or else the chosen ones; and say what that leaves out."""
+    """The recording with only the user's ``channels``, or by default with the chosen ones.
+
+    In the default case, a note lists the channels that are left out.
+    """
     left_out, aside = dict(recording.left_out), []
     wanted = options.channels
     if wanted is None:

@@ -54,7 +54,7 @@ def with_labels(
         table = table.iloc[[rows[0] for rows in match.rows]]
         if match.names_subjects or key == "subject":
             subjects = {"subject": tables.as_text(table[key])}
-        # What a recording's name says of it stays as it is written there.
+        # A session label from the recording's name keeps its spelling, whatever the table's is.
         shared = [c for c in table if all(c in r.labels for r in recordings) and c == "session"]
         table = table.drop(columns=[*shared, *({key} & set(participants.STANDARD_KEYS))])
     if index in table and index not in participants.STANDARD_KEYS:

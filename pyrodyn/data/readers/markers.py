@@ -24,7 +24,7 @@ def with_markers(recording: Recording, markers: pd.DataFrame, bad: str = "(?i)ba
     """
     rate = recording.sampling_frequency
     names = [str(label).strip().lower() for label in markers["label"].tolist()]
-    # Without a rate, seconds cannot be placed.
+    # Without a sampling rate, onsets in seconds cannot be converted to samples.
     if rate is None or not any(name.startswith(("bad", "new segment", *_JOINS)) for name in names):
         return recording._with(None, _events=markers, _event_epochs=None)
     onsets = markers["onset"].to_numpy(float) * rate
@@ -32,7 +32,7 @@ def with_markers(recording: Recording, markers: pd.DataFrame, bad: str = "(?i)ba
     is_join = np.array([name in _JOINS for name in names], bool)
     is_pause = np.array([bool(_PAUSE.fullmatch(name)) for name in names], bool)
     is_bad = np.array([bool(re.match(bad, str(label))) for label in markers["label"]], bool)
-    # An instant called "badge" is an event.
+    # A marker of no duration is bad only if "bad" is a whole word: "badge" is an event.
     is_bad &= (lengths > 0) | np.array([bool(_BAD_POINT.fullmatch(name)) for name in names], bool)
 
     def breaks(chosen: np.ndarray) -> np.ndarray:

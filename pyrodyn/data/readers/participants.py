@@ -23,7 +23,10 @@ _OTHER_ENTITIES = re.compile(r"(?<![^_/])(?!sub-)[a-z]+-[A-Za-z0-9]+")
 
 @dataclass(frozen=True)
 class Match:
-    """The rows that one column offers each recording, and whether it names people or files."""
+    """The table rows that match each recording, when `column` is used as the identifier.
+
+    `names_subjects` is true if the column identifies subjects, and false if it identifies files.
+    """
 
     column: str
     rows: list[list[int]]
@@ -31,12 +34,12 @@ class Match:
 
     @property
     def n_found(self) -> int:
-        """The recordings that have a row."""
+        """The number of recordings that match at least one row."""
         return sum(map(bool, self.rows))
 
 
 def _words(value: object) -> Id:
-    """Runs of letters or of digits, without case or leading zeros."""
+    """Split an identifier into runs of letters or digits, ignoring case and leading zeros."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     words = re.findall(r"[^\W\d_]+|\d+", str(value).lower())
@@ -44,7 +47,7 @@ def _words(value: object) -> Id:
 
 
 def _subject(value: object) -> Id:
-    """The same for sub-06, Subject06 and 6."""
+    """A subject's identifier without its prefix, so that sub-06, Subject06 and 6 are equal."""
     words = _words(value)
     while len(words) > 1 and words[0] in _PREFIXES:
         words = words[1:]
@@ -60,7 +63,7 @@ def _rows_by(key: Callable[[object], object], cells: pd.Series) -> dict[object, 
 
 
 def is_anonymous(recording: Recording) -> bool:
-    """Whether it has nothing that a table could name, as is so for an array."""
+    """Whether a recording has neither a subject nor a name of its own, as is so for an array."""
     return "subject" not in recording.labels and bool(
         re.fullmatch(r"recording(-\d+)?(#\d+)?", recording.name)
     )
@@ -69,10 +72,11 @@ def is_anonymous(recording: Recording) -> bool:
 def _within_name(
     name: str, by_words: dict[object, list[int]], by_subject: dict[object, list[int]]
 ) -> list[int]:
-    """The rows of the ID in a name such as Subject06_1 or day1_S06."""
+    """The table rows whose ID occurs in a recording's name, such as Subject06_1 or day1_S06."""
     words = _words(_OTHER_ENTITIES.sub("", name) if "_" in name else name)
     numbers = [i for i, word in enumerate(words) if word.isdecimal()]
-    # An ID as the table writes it. It ends with its number: "control" alone is a group.
+    # First look for an ID as the table writes it. A number that follows a word belongs to the ID,
+    # since "control" without its number names a group.
     for start in range(len(words)):
         for stop in range(len(words), start, -1):
             is_cut = stop in numbers and stop - 1 not in numbers
@@ -88,7 +92,7 @@ def _within_name(
 
 
 def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Match:
-    """By the recordings' names, or else by their subjects, whichever finds more."""
+    """Match a column to the recordings' names or to their subjects, whichever finds more rows."""
     by_name = _rows_by(str, cells)
     by_file = _rows_by(lambda cell: paths.stem(PurePath(str(cell))), cells)
     by_words, by_subject = _rows_by(_words, cells), _rows_by(_subject, cells)
@@ -110,7 +114,7 @@ def _match(column: str, cells: pd.Series, recordings: Sequence[Recording]) -> Ma
 
 
 def _narrowed(match: Match, table: pd.DataFrame, recordings: Sequence[Recording]) -> Match:
-    """Where a subject has several rows, those that agree with the recording's session and so on."""
+    """Among a subject's several rows, keep those that agree with the recording's other labels."""
     if table[match.column].dropna().is_unique:
         return match
     rows = []
@@ -125,7 +129,7 @@ def _narrowed(match: Match, table: pd.DataFrame, recordings: Sequence[Recording]
 
 
 def _holds_ids(name: str, cells: pd.Series) -> bool:
-    """Whether a column is evidently one of IDs: by its name, or as in ctl01, ctl02, pat01."""
+    """Whether a column clearly holds IDs, judging by its name or by values like ctl01, pat01."""
     if tables.is_id_name(name):
         return True
     texts = [cell for cell in cells if isinstance(cell, str)]
@@ -136,9 +140,11 @@ def _holds_ids(name: str, cells: pd.Series) -> bool:
 def find(
     table: pd.DataFrame, recordings: Sequence[Recording], where: str, in_order: bool
 ) -> Match | None:
-    """The one row for each recording; None if the table has no IDs, so that its order must serve.
+    """Match each recording to one row of the table.
 
-    Values that the user gave `in_order` are joined only if a column of IDs fits them all.
+    The result is None if the table has no IDs, and its rows are then taken in the recordings'
+    order. If `in_order` is true, as for values given in a dictionary, rows are matched only when a
+    column of IDs fits every recording.
     """
     matches = [_narrowed(_match(c, table[c], recordings), table, recordings) for c in table]
     whole = [m for m in matches if all(len(rows) == 1 for rows in m.rows)]
@@ -150,7 +156,7 @@ def find(
         return _agreed(fitting, where)
     if in_order or all(map(is_anonymous, recordings)):
         return None
-    # A group that is part of each name also fits, but gives several recordings the same row.
+    # A column of groups also matches if the group is part of each name, so require unique values.
     distinct = [m for m in whole if table[m.column].dropna().is_unique]
     text = [m for m in matches if table[m.column].dtype.kind not in "iufb" and m.n_found]
     if fitting := [m for m in distinct if m in text]:
@@ -177,6 +183,7 @@ def _rank(match: Match) -> int:
 
 
 def _agreed(matches: list[Match], where: str) -> Match:
+    """The preferred match. Raises if none has a standard column name and they disagree."""
     best = min(matches, key=_rank)
     if best.column not in STANDARD_KEYS and any(m.rows != best.rows for m in matches):
         raise InputError(
@@ -189,7 +196,7 @@ def _agreed(matches: list[Match], where: str) -> Match:
 def _complete(
     match: Match, table: pd.DataFrame, recordings: Sequence[Recording], where: str
 ) -> Match:
-    """The match, if it gives each recording one row."""
+    """Return the match, or raise unless it gives each recording exactly one row."""
     cells = table[match.column]
     if repeated := Counter(cells.iloc[rows[0]] for rows in match.rows if len(rows) > 1):
         raise InputError(

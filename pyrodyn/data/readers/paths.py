@@ -30,10 +30,10 @@ def _natural(path: Path) -> list[int | str]:
 
 
 def expand(source: str | Path, tables: Collection[Path], skipped: dict[Path, str]) -> list[Path]:
-    """The recordings' files, in natural order: sub-2 before sub-10.
+    """The recording files that a path, glob or folder names, with sub-2 sorted before sub-10.
 
-    `tables` are the user's labels and events. Files that are passed over go into `skipped`, with
-    the reason. A file that is named outright never is.
+    `tables` are the user's files of labels and events. Each skipped file is added to `skipped`,
+    with the reason. A file whose own path is given is never skipped.
     """
     path = user_path(source)
     if _is_folder(path):
@@ -44,7 +44,7 @@ def expand(source: str | Path, tables: Collection[Path], skipped: dict[Path, str
     if not matches:
         raise InputError(f"No file matches {source}. Check the path and the working folder.")
     reasons = _reasons([match for match in matches if not _is_folder(match)], tables)
-    if len(reasons) < len(matches):  # or else the pattern asks for just such files
+    if len(reasons) < len(matches):  # if every match would be skipped, the user must want them
         skipped |= reasons
         matches = [match for match in matches if match not in reasons]
     return list(dict.fromkeys(f for match in matches for f in expand(match, tables, skipped)))
@@ -55,7 +55,7 @@ def _is_folder(path: Path) -> bool:
 
 
 def _reasons(files: list[Path], tables: Collection[Path]) -> dict[Path, str]:
-    """Why each of these that is not a recording is not."""
+    """For each of these files that is not a recording, the reason for skipping it."""
     reasons = {}
     for file in files:
         if any(file.name == table.name and file.samefile(table) for table in tables):
@@ -63,7 +63,7 @@ def _reasons(files: list[Path], tables: Collection[Path]) -> dict[Path, str]:
         elif why := skipping.reason(file):
             reasons[file] = why
         elif file.parent.name.lower().endswith(_FOLDER_FORMATS):
-            reasons[file] = skipping.METADATA  # a part of the recording that is that folder
+            reasons[file] = skipping.METADATA  # a part of a recording that is stored as a folder
     return reasons
 
 
@@ -72,7 +72,7 @@ def _folder(folder: Path, tables: Collection[Path], skipped: dict[Path, str]) ->
     candidates = {*folder.iterdir(), *folder.glob("sub-*/**/*")}
     known = [path for path in candidates if suffix(path) in (*_KNOWN, *_FOLDER_FORMATS)]
     reasons = _reasons(sorted(known, key=_natural), tables)
-    if len(reasons) == len(known):  # a folder of empty rooms was chosen for what it holds
+    if len(reasons) == len(known):  # if there are only empty-room recordings, read those
         reasons = {path: why for path, why in reasons.items() if why != skipping.EMPTY_ROOM}
     files = [path for path in known if path not in reasons]
     kinds = sorted({suffix(path) for path in files})

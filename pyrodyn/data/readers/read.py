@@ -80,7 +80,8 @@ def read(
         A table with ``onset`` in seconds, or its path; or a list with one per recording.
     covariates : DataFrame, path or list, optional
         A table with a row per sample, or its path; a list with one per recording; or the names of
-        channels, labels or events. Such a channel stops being data. An event is one while it lasts.
+        channels, labels or events. A channel named here is removed from the data. An event gives a
+        covariate that is 1 while the event lasts, and otherwise 0.
     header : bool, optional
         Whether a text table's first row holds names.
     delimiter, decimal, encoding : str, optional
@@ -146,7 +147,10 @@ def _names(names: Sequence[str] | str) -> list[str]:
 
 @contextmanager
 def _merging_notes() -> Iterator[None]:
-    """Hold back the notes on single recordings. They often explain an error, so one frees them too."""
+    """Hold back the notes on single recordings, and give them merged when the block ends.
+
+    They are also given if the block raises, since they often explain the error.
+    """
     collected: list[notes.Note] = []
     try:
         with notes.collecting() as collected:
@@ -157,13 +161,13 @@ def _merging_notes() -> Iterator[None]:
 
 @dataclass
 class Found:
-    """The single files and objects in a source, and the files passed over, with the reason."""
+    """The individual files and objects in a source, and the skipped files with their reasons."""
 
     sources: list[object]
     skipped: dict[Path, str]
 
     def tell(self) -> None:
-        """Say what was skipped, and what would have been had it not been asked for by name."""
+        """Warn of skipped files, and of files read only because their paths were given."""
         if odd := {path: why for path, why in self.skipped.items() if why != skipping.METADATA}:
             text = f"Skipped {skipping.described(odd)}. To read such a file, give its own path."
             notes.tell(notes.Note("", "skipped", text))
@@ -180,7 +184,7 @@ class Found:
 def sources_in(
     source: object, labels: object = None, events: object = None, covariates: object = None
 ) -> Found:
-    """Expand folders, globs and lists. The files of the other arguments are no recordings."""
+    """Expand folders, globs and lists, skipping the files of labels, events and covariates."""
     given = [labels]
     for more in (events, covariates):
         given += more if isinstance(more, list | tuple) else [more]
@@ -239,7 +243,7 @@ def _load(
 def _reread(path: Path, options: Options, changed: int, aside: bool = False) -> np.ndarray:
     if not path.exists() or path.stat().st_mtime_ns != changed:
         raise InputError(f"{path} has changed or gone since it was read. Read the data again.")
-    with notes.collecting():  # they were told the first time
+    with notes.collecting():  # discard the notes, which the first reading gave
         recording = readers.from_file(path, Sidecars(), options)[0]
     return (recording._aside if aside and recording._aside else recording).values
 

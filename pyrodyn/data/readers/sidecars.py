@@ -18,7 +18,7 @@ def entities(stem: str) -> Entities:
 
 
 def _comparable(stem: str) -> frozenset[tuple[str, str]]:
-    """The entities, with run-01 and run-1 made the same."""
+    """The entities of a BIDS name, normalised so that run-01 equals run-1."""
     return frozenset(
         (key, value.lstrip("0") if key in ("run", "split") else value)
         for key, value in entities(stem).items()

@@ -48,7 +48,7 @@ _PART = re.compile(r"_split-\d+(?=_)|(-\d+)?(?=\.fif(\.gz)?$)", re.IGNORECASE)
 
 
 def reason(path: Path) -> str | None:
-    """Why a file is no recording, judging by its name; None if it may be one."""
+    """Why a file is not a recording, judging by its name; None if it may be one."""
     name = path.name.lower()
     for why, rule in _COMPILED.items():
         if rule.search(name):
@@ -69,7 +69,7 @@ def described(skipped: dict[Path, str], most: int = 4) -> str:
 
 
 def later_parts(files: Sequence[Path]) -> set[Path]:
-    """Those of these FIF files that reading another of them takes in."""
+    """The files among these that are later parts of a split FIF file, read with its first part."""
     families: dict[Path, list[Path]] = {}
     for file in dict.fromkeys(files):
         if file.name.lower().endswith((".fif", ".fif.gz")):
@@ -83,7 +83,10 @@ def later_parts(files: Sequence[Path]) -> set[Path]:
 
 
 def _continuations(file: Path) -> list[Path]:
-    """By the file's own account, since names alone cannot tell sub-2.fif from a second part."""
+    """The later parts of a split FIF file, as the file itself lists them.
+
+    Names alone are not enough: sub-2.fif could be a subject, or a part of sub.fif.
+    """
     mne = optional("mne", f"Reading {file}")
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -99,7 +102,10 @@ def _continuations(file: Path) -> list[Path]:
 
 
 def _next_epochs_file(file: Path) -> list[Path]:
-    """Epochs do not list their parts, but a part's last bytes name the next one."""
+    """The next part of a split Epochs file.
+
+    MNE's Epochs do not list their parts, but the last bytes of each part name the next one.
+    """
     with file.open("rb") as stream:
         stream.seek(max(0, file.stat().st_size - 4096))
         tail = stream.read()

@@ -34,12 +34,12 @@ def from_array(values: Any, name: str, options: Options, **fields: Any) -> Recor
 
 
 def read_npy(path: Path, options: Options) -> list[Recording]:
-    """One array."""
+    """The recording in a .npy file."""
     return [from_array(np.load(path, allow_pickle=False), str(path), options)]
 
 
 def read_npz(path: Path, options: Options) -> list[Recording]:
-    """The one array that can be the data, with any rate and names stored beside it."""
+    """The recording in a .npz file, with any sampling rate and channel names stored beside it."""
     variables = {}
     with np.load(path, allow_pickle=False) as archive:
         for name in archive:

@@ -35,7 +35,7 @@ class Clock:
         return np.maximum(np.searchsorted(self.starts, times + 1e-9, side="right") - 1, 0)
 
     def recorded(self, times: np.ndarray) -> np.ndarray:
-        """Clock times as seconds of recorded signal. A time within a pause gives its end."""
+        """Convert clock times to seconds of recorded signal. A time in a pause maps to its end."""
         record = self._record_at(times)
         return record * self.record_seconds + np.minimum(
             times - self.starts[record], self.record_seconds

@@ -63,7 +63,7 @@ def _is_fieldtrip(value: Any) -> bool:
 
 
 def _with_lengths(variables: dict[str, Any], key: str, name: str, options: Options) -> Recording:
-    """X with T, the lengths of the trials or sessions that were joined to make it."""
+    """A recording from X, cut into epochs by T: the lengths of its trials or sessions."""
     if variables.get("T") is None or key.lower() not in ("x", "data"):
         return arrays.from_variables(variables, key, name, options)
     values, lengths = numeric(variables[key], name), np.ravel(variables["T"])
@@ -103,7 +103,8 @@ def _fieldtrip(struct: dict[str, Any], name: str) -> Recording:
     )
     if rate is None or recording._epochs is None:
         return recording
-    # Each trial's event is at the zero of its own time axis, and trialinfo opens with its code.
+    # Each trial's event is at the zero of its own time axis, and its code is trialinfo's
+    # first column.
     info = np.reshape(struct.get("trialinfo", []), (len(pieces), -1))
     has_codes = info.size > 0 and info.dtype.kind in "iuf"
     events = pd.DataFrame(

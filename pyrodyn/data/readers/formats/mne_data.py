@@ -71,7 +71,10 @@ def from_mne(source: object, name: str, options: Options, path: Path | None = No
 def _projected(
     source: "BaseRaw | BaseEpochs", name: str, used: list[str]
 ) -> "BaseRaw | BaseEpochs":
-    """With its pending projectors applied, as MNE's Epochs do. The user's object is unchanged."""
+    """The source with its pending projectors applied, as MNE's Epochs apply them.
+
+    The projectors are applied to a copy, so the user's object is unchanged.
+    """
     pending = [
         projector["desc"]
         for projector in source.info["projs"]
@@ -89,7 +92,7 @@ def _projected(
 
 
 def _indices(source: "BaseRaw | BaseEpochs", names: list[str]) -> list[int]:
-    """MNE would take a name such as "ecg" for a type."""
+    """The channels' indices. Given a name such as "ecg", MNE would read it as a channel type."""
     return [source.ch_names.index(name) for name in names]
 
 
@@ -171,7 +174,7 @@ def _triggers(raw: "BaseRaw", choice: channels.ChannelChoice) -> pd.DataFrame:
 
 
 def _codes(signal: np.ndarray) -> np.ndarray:
-    """Whole trigger codes. A channel that was taken for EEG has been scaled from microvolts."""
+    """Integer trigger codes. If MNE read the channel as EEG, its scaling to volts is undone."""
     signal = np.abs(np.nan_to_num(signal))
     return np.rint(signal * (1e6 if signal.max() < 0.5 else 1)).astype(np.int64)
 

@@ -21,7 +21,10 @@ _INDEX = re.compile(
 
 
 def read_series(path: Path, options: Options) -> list[Recording]:
-    """A CSV, TSV, FSL .txt or AFNI .1D table with a row per sample; or .netts, with one per region."""
+    """The recording in a CSV, TSV, FSL .txt, or AFNI .1D or .netts table.
+
+    A .netts table has a row for each region, and the others have a row for each sample.
+    """
     if paths.suffix(path) == ".netts":
         options = replace(options, transpose=True, header=False)
     cells = _without_spare_names(text.read_cells(path, options), options)
@@ -42,7 +45,7 @@ def read_series(path: Path, options: Options) -> list[Recording]:
 
 
 def _without_spare_names(cells: text.Cells, options: Options) -> text.Cells:
-    """Drop a last column that the header names, but that only rows of remarks reach."""
+    """Drop a last column that the header names but only annotation rows fill, and those rows."""
     if cells.delimiter == " " and not options.header:  # any title could have that many words
         return cells
     width = cells.width
@@ -53,7 +56,7 @@ def _without_spare_names(cells: text.Cells, options: Options) -> text.Cells:
     if not above or not all(map(text.is_text, cells.rows[above[0]][1:])):
         return cells
     header = above[0]
-    # Such a row has at most a time before its remark.
+    # An annotation row has at most a time before its text.
     kept = [i for i, row in enumerate(cells.rows) if len(row) <= width or any(row[1:width])]
     rows = [cells.rows[i][:width] if i == header else cells.rows[i] for i in kept]
     return replace(cells, rows=rows, lines=[cells.lines[i] for i in kept])
@@ -98,6 +101,7 @@ def _require_names(row: list[str], line: int, path: Path) -> None:
 
 
 def _numbers_are_names(cells: text.Cells, start: int, path: Path, options: Options) -> bool:
+    """Whether a first row of numbers holds column names. Raises if that is ambiguous."""
     first = cells.rows[start]
     rest = [row for row in cells.rows[start + 1 : start + 50] if any(row)]
     cornered = (
@@ -124,6 +128,7 @@ def _numbers_are_names(cells: text.Cells, start: int, path: Path, options: Optio
 def _body(
     cells: text.Cells, names: list[str] | None, start: int, path: Path, options: Options
 ) -> tuple[list[list[str]], list[int]]:
+    """The rows of data and their line numbers, with blank rows skipped or made gaps."""
     indexed = bool(names) and any(r.fullmatch(names[0].lower()) for r in (_TIME, _INDEX) if names)
     rows, lines = [], []
     for line, row in zip(cells.lines[start:], cells.rows[start:]):
@@ -206,7 +211,7 @@ def from_frame(frame: pd.DataFrame, name: str, options: Options) -> Recording:
 
 
 def _opens_with_labels(frame: pd.DataFrame) -> bool:
-    """Whether the first column numbers the regions: whole and distinct, unlike the data."""
+    """Whether the first column numbers the regions: distinct integers beside fractional data."""
     if min(frame.shape) < 2 or any(dtype.kind not in "iuf" for dtype in frame.dtypes.iloc[:5]):
         return False
     first, following = frame.iloc[:, 0], frame.iloc[:, 1:5].to_numpy(float)

@@ -116,7 +116,7 @@ def _is_units(rows: list[list[str]]) -> bool:
 
 
 def _is_title(row: list[str], width: int) -> bool:
-    """Whether a row fills too few cells to name the columns. Row names may lack a heading."""
+    """Whether a row fills too few cells to be the header. Its first cell may be empty."""
     names_the_rest = len(row) == width and all(row[1:])
     return not names_the_rest and sum(map(bool, row)) < max(min(2, width), width - 1)
 
@@ -125,9 +125,9 @@ def typed_table(source: str | Path, options: Options) -> pd.DataFrame:
     """A file's table, with numbers in the columns that hold nothing else."""
     columns = text_table(source, options)
     cells = [cell for column in columns.values() for cell in column]
-    # Beside a plain decimal point, "1,2" is a list.
+    # If any cell clearly uses a decimal point, then "1,2" is a list and not a number.
     has_points = any(re.fullmatch(r"[-+]?(\d*\.(\d{1,2}|\d{4,})|0\.\d+)", cell) for cell in cells)
-    if "onset" in columns:  # the times of events settle it, even if they are whole
+    if "onset" in columns:  # in a table of events, the times alone decide the decimal mark
         times = columns["onset"] + columns.get("duration", [])
         has_points = not any("," in cell for cell in times)
     if has_points and options.decimal is None:
@@ -170,7 +170,7 @@ def _is_totals(row: Iterable[object]) -> bool:
 
 
 def without_totals(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the rows of totals or means at its foot."""
+    """The table without any rows of totals or means at its foot."""
     while len(table) > 1 and _is_totals(table.iloc[-1]):
         table = table.iloc[:-1].infer_objects()
     return table
@@ -179,7 +179,11 @@ def without_totals(table: pd.DataFrame) -> pd.DataFrame:
 def with_numbers(
     table: pd.DataFrame, where: str, key: str | None, outcome: str = "and was read as missing"
 ) -> pd.DataFrame:
-    """With numbers in the columns that mostly hold them, and a note that names each other cell."""
+    """Convert the columns that mostly hold numbers, and give a note that names the other cells.
+
+    Those other cells become NaN. The column `key` and other columns of identifiers are left as they
+    are.
+    """
     table = table.copy()
     row_names = as_text(table[key or table.columns[0]]) if len(table.columns) else []
     for name in table.columns:

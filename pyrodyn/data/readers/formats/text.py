@@ -1,4 +1,4 @@
-"""From a text file's bytes to cells, and from cells to numbers, as people save them."""
+"""Decode a text table, split it into cells, and read numbers in their regional formats."""
 
 import codecs
 import csv

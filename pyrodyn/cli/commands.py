@@ -25,7 +25,7 @@ def _analyses(
     """The spectra and regional maps that `fit` reports. `notes` gets the reason if spectra fail."""
     from pyrodyn.report import findings
 
-    found = {}
+    found: dict[str, Any] = {}
     if data.sampling_frequency and fit.model.observation.continuous:
         try:
             found |= findings.of_spectra(fit, data, flags["bandpass"], client)

@@ -36,11 +36,16 @@ def listing_by_reason(pairs: Iterable[tuple[str, str]], most: int) -> str:
 
 def users_level() -> int:
     """The ``stacklevel`` at which a warning from the caller points at the user's own line."""
-    between = ("pyrodyn", "contextlib", "torch")  # the last two wrap functions as decorators
+    between = ("pyrodyn", "contextlib", "torch")  # contextlib and torch add decorators' frames
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in between:
         frame, level = frame.f_back, level + 1
     return level
+
+
+def warn_about_data(message: str) -> None:
+    """Give a `DataWarning` that points at the user's own line."""
+    warnings.warn(message, DataWarning, stacklevel=users_level())
 
 
 @contextmanager

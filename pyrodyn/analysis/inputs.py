@@ -1,6 +1,5 @@
 """Take in time courses and data, line them up, and stack the results by recording."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
@@ -68,7 +67,7 @@ def states_of(array: xr.DataArray) -> np.ndarray:
 
 
 def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
-    """The spans that are usable and hold no segment's edge, nor a jump left by indexing."""
+    """The usable spans, cut at segment edges and wherever indexing has left a jump in time."""
     edge = np.zeros(len(usable), bool)
     if "segment" in array.coords:
         edge[1:] = np.diff(array["segment"].values) != 0
@@ -80,11 +79,8 @@ def segments(array: xr.DataArray, usable: np.ndarray) -> np.ndarray:
 
 def rate_of(array: xr.DataArray) -> float | None:
     """The sampling rate of an array's time axis, if it is in seconds."""
-    if (
-        "time" in array.coords
-        and array["time"].attrs.get("units") == "s"
-        and array.sizes["time"] > 1
-    ):
+    in_seconds = "time" in array.coords and array["time"].attrs.get("units") == "s"
+    if in_seconds and array.sizes["time"] > 1:
         found = 1 / float(np.abs(np.diff(array["time"].values[:100])).min())
         stated = array.attrs.get("sampling_frequency", found)
         return stated if np.isclose(stated, found) else found
@@ -133,11 +129,11 @@ class Aligned:
     values: np.ndarray
     weights: np.ndarray
     segments: np.ndarray
-    own_segments: np.ndarray  # of the data alone
+    own_segments: np.ndarray  # the recording's segments, whether or not the weights are known
 
 
 class Pairs:
-    """Data matched with their time courses; without any, there is one state throughout."""
+    """Recordings matched with their time courses. Without time courses, one state covers all."""
 
     def __init__(self, data: Any, courses: Any = None) -> None:
         if isinstance(courses, Dataset | Recording | str):
@@ -154,13 +150,13 @@ class Pairs:
 
     @property
     def rate(self) -> float:
-        """The sampling rate, which the caller cannot do without."""
+        """The sampling rate. Raises if neither the data nor the time courses have one."""
         if self._rate is None:
             raise InputError("This needs a sampling rate. Read the data with sampling_frequency=.")
         return self._rate
 
     def pair(self, i: int) -> tuple[Recording, xr.DataArray | None]:
-        """Time courses go with the recording they came from, or else by name, or else by order."""
+        """The i-th time courses and their recording: matched by source, else by name or order."""
         if self.courses is None:
             return self.data[i], None
         array, same_count = self.courses[i], len(self.courses) == len(self.data)
@@ -174,11 +170,9 @@ class Pairs:
         elif same_count and any(n.startswith("recording-") for n in (name, self.data[i].name)):
             recording = self.data[i]
             if source is not None:
-                warnings.warn(
+                warn_about_data(
                     "These are not the data that the time courses came from, so the two were "
-                    "paired by their order. Check that it is the same.",
-                    DataWarning,
-                    stacklevel=users_level(),
+                    "paired by their order. Check that it is the same."
                 )
         else:
             raise InputError(
@@ -215,15 +209,12 @@ def _on_pair(pair: tuple[Recording, Any], task: Any, args: Any) -> Any:
     recording, array = pair
     values = recording.values
     own = recording.usable_segments(values)
-    if (
-        array is not None
-        and not np.isnan(weights(array)[spans.indices(flat_stretches(values)), 0]).all()
-    ):
-        own = recording.segments  # the fit took flat stretches for data, as it does for counts
     if array is None:
         aligned = Aligned(labels_of(recording), values, np.ones((len(values), 1)), own, own)
     else:
         alpha, usable = weights(array), np.zeros(len(values), bool)
+        if not np.isnan(alpha[spans.indices(flat_stretches(values)), 0]).all():
+            own = recording.segments  # the fit treated flat stretches as data, as for counts
         usable[spans.indices(own)] = True
         both = segments(array, usable & ~np.isnan(alpha[:, 0]))
         alpha[:, np.isin(states_of(array), array.attrs.get("dead_states", []))] = 0

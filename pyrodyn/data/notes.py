@@ -1,17 +1,20 @@
 """Remarks about single recordings, merged so that a study gives one warning of each kind."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from pyrodyn._utils.errors import DataWarning, listing, users_level
+from pyrodyn._utils.errors import listing, warn_about_data
 
 
 @dataclass(frozen=True)
 class Note:
-    """`text` is the whole message. `detail` is what sets it apart from others of its `kind`."""
+    """A remark about one recording.
+
+    `text` is the whole message. Notes of the same `kind` are merged into one warning, in which each
+    later note appears only as its recording and its `detail`.
+    """
 
     recording: str
     kind: str
@@ -23,23 +26,23 @@ _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None
 
 
 def tell(note: Note) -> None:
-    """Hand a note to whoever is collecting, or else warn at once."""
+    """Add a note to the enclosing `collecting` block, or warn at once if there is none."""
     pass_on([note])
 
 
 def pass_on(notes: Iterable[Note]) -> None:
-    """Hand notes to whoever is collecting, or else give one warning for each kind."""
+    """Add notes to the enclosing `collecting` block, or else give one warning for each kind."""
     collected = _collector.get()
     if collected is not None:
         collected += notes
         return
     for message in merged(notes):
-        warnings.warn(message, DataWarning, stacklevel=users_level())
+        warn_about_data(message)
 
 
 @contextmanager
 def collecting() -> Iterator[list[Note]]:
-    """Gather the notes that are told meanwhile."""
+    """Collect in a list the notes that are given inside the block, instead of warning."""
     collected: list[Note] = []
     token = _collector.set(collected)
     try:
@@ -49,7 +52,7 @@ def collecting() -> Iterator[list[Note]]:
 
 
 def merged(notes: Iterable[Note], most: int = 6) -> list[str]:
-    """A message for each kind: the first note in full, and the `most` next in brief."""
+    """One message for each kind: the first note in full, and up to `most` others in brief."""
     by_kind: dict[str, list[Note]] = {}
     for note in dict.fromkeys(notes):
         by_kind.setdefault(note.kind, []).append(note)

@@ -18,9 +18,8 @@ from pyrodyn.data.timeline import Timeline
 _DRIFT = 1e-3  # relative
 _FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
 
-Column: TypeAlias = (
-    np.ndarray | pd.Categorical | float | str
-)  # a covariate: for each sample, or for all
+# A covariate's values: one for each sample, or one for the whole recording.
+Column: TypeAlias = np.ndarray | pd.Categorical | float | str
 
 
 class Recording:
@@ -87,11 +86,9 @@ class Recording:
         self.name, self.labels = name, dict(labels or {})
         self._named = channels is not None
         self.channels = [str(c) for c in (range(n_channels) if channels is None else channels)]
-        self.sampling_frequency = (
-            None
-            if sampling_frequency is None
-            else positive(f"{name}: sampling_frequency", sampling_frequency)
-        )
+        if sampling_frequency is not None:
+            sampling_frequency = positive(f"{name}: sampling_frequency", sampling_frequency)
+        self.sampling_frequency = sampling_frequency
         no_events = {"onset": np.zeros(0), "duration": np.zeros(0), "label": np.zeros(0, object)}
         self._events = no_events if events is None else events
         self._epochs = None if epoch_lengths is None else spans.bounds(np.array(epoch_lengths))
@@ -102,7 +99,7 @@ class Recording:
         self._pauses = np.zeros(0, int)  # the first sample after each pause in the recording
         self._types: dict[str, str] = {}
         self.left_out: dict[str, str] = {}  # the source's other channels, with the reason
-        self._aside: Recording | None = None  # those of them that a saved fit may have used
+        self._aside: Recording | None = None  # the left-out channels that a saved fit may use
         self.training_blocks: Recording | None = None  # the training blocks, in a split by blocks
         self._covariates: dict[str, Column] = {}
         self.is_scatter = False
@@ -160,7 +157,7 @@ class Recording:
         return self.usable_segments(self.values, flat_is_gap=False)
 
     def usable_segments(self, values: np.ndarray, flat_is_gap: bool = True) -> np.ndarray:
-        """Provisional: the spans without a gap or a break, given the values that the caller has loaded."""
+        """Provisional: the spans without a gap or a break. `values` are the loaded samples."""
         complete = not np.isnan(values.min())
         usable = np.ones(len(values), bool) if complete else ~np.isnan(values).any(axis=1)
         if flat_is_gap:
@@ -168,7 +165,7 @@ class Recording:
         return spans.runs(usable, self._breaks()[:-1])
 
     def _breaks(self) -> np.ndarray:
-        """The edges of the stretches within which the time axis is true."""
+        """The sample indices at which time is discontinuous: the ends, epoch edges and pauses."""
         edges = [0, self.n_samples] if self._epochs is None else self._epochs
         return np.union1d(edges, self._pauses).astype(int)
 
@@ -187,7 +184,7 @@ class Recording:
         return self._with(None, sampling_frequency=rate, _events=events, _epoch_start=starts)
 
     def _restored(self, channels: Sequence[str]) -> "Recording":
-        """With those of these channels that were set aside when it was read."""
+        """A copy that regains any of `channels` that were set aside when the recording was read."""
         aside = self._aside.channels if self._aside else []
         names = [name for name in aside if name in channels and name not in self.channels]
         if self._aside is None or not names:
@@ -201,7 +198,7 @@ class Recording:
         return self._with(None, sampling_frequency=rate)
 
     def as_trained_on(self, channels: Sequence[str]) -> "Recording":
-        """Provisional: a copy with a fit's channels that reading has set aside or renamed."""
+        """Provisional: a copy that has a fit's `channels`, if reading set aside or renamed any."""
         # Fits saved in format 1 may have kept the # of a header such as "#1 #2 #3".
         hashed = {name.lstrip("#"): name for name in channels}
         if set(hashed) == set(self.channels) != set(channels):
@@ -209,7 +206,10 @@ class Recording:
         return self._restored(channels)
 
     def event_limits(self, samples: np.ndarray) -> np.ndarray:
-        """Provisional: for each event, at these samples, the span of its own epoch or unbroken stretch."""
+        """Provisional: the span of the epoch or unbroken stretch that holds each event.
+
+        `samples` are the events' onsets, as sample indices.
+        """
         edges, owners = self._breaks(), self._event_epochs
         if owners is None:
             owners = np.clip(np.searchsorted(edges, samples, side="right") - 1, 0, len(edges) - 2)
@@ -235,7 +235,10 @@ class Recording:
         )
 
     def _with(self, transform: Callable[[np.ndarray], np.ndarray] | None, **changes: Any) -> Any:
-        """A copy with other attributes and transformed values, which stay on disk if they were."""
+        """A copy with the attributes in `changes`, and with `transform` applied to its values.
+
+        If the values are kept on disk, the transform is applied each time they are read.
+        """
         other = copy.copy(self)
         if transform is not None:
             on_disk = callable(self._source)
@@ -244,7 +247,7 @@ class Recording:
         return other
 
     def with_channels(self, channels: Sequence[str]) -> "Recording":
-        """Provisional: a copy that has these of its channels."""
+        """Provisional: a copy with only these channels, in this order."""
         if list(channels) == self.channels:
             return self
         if missing := [name for name in channels if name not in self.channels]:
@@ -257,6 +260,7 @@ class Recording:
         return self._with(columns, channels=list(channels), training_blocks=reference)
 
     def _keep(self, kept: np.ndarray) -> "Recording":
+        """A copy with NaN outside the spans `kept`."""
         return self._with(partial(_blank_outside, kept))
 
     def __repr__(self) -> str:

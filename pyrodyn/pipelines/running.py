@@ -1,11 +1,11 @@
-"""What every pipeline does around its own analyses: check, fit, summarise and test."""
+"""The sequence that pipelines and commands share: check, fit, summarise and test."""
 
-import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from pyrodyn import prepare
-from pyrodyn._utils.errors import DataWarning, InputError, recorded_warnings, users_level
+from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data
 from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
@@ -30,8 +30,19 @@ def run(
     analyse: Callable[[Fit], Analyses],
     settings: dict[str, object],
     options: dict[str, Any],
+    *,
+    save_to: Path | None = None,
+    summarise: bool = True,
 ) -> Results:
-    """`options` hold any `Questions` and ``align``; the rest go to `fit`."""
+    """Check the requested tests, fit the model, summarise the fit, and run the tests.
+
+    `options` holds any fields of `Questions`, and ``align``; its other entries go to `fit`.
+    `analyse` returns the caller's own analyses of the fit. `title` and `settings` are for the report.
+
+    If `save_to` is given, the fit is saved there as soon as it exists, so that no later error can
+    lose it. A torchrun rank that writes nothing passes ``summarise=False``: it then takes part in
+    every fit, including those of the tests, and skips the analyses.
+    """
     options = dict(options)
     if "prepare" in options:
         raise InputError("A pipeline chooses its own preparation. Use pyrodyn.fit for another.")
@@ -44,12 +55,17 @@ def run(
     if questions.n_surrogates and not isinstance(options.get("init", ""), str):
         raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
     result = fit(model, data, prepare=steps, **options)
+    if save_to is not None:
+        result.save(save_to)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
+        # These fits come before the analyses, so that no torchrun rank waits for the first.
+        refitted = questions.of_model(model, data, steps, options)
+        if not summarise:
+            return Results(title, result, refitted, settings, notes)
         found = findings.of_states(result) | analyse(result) | findings.of_residuals(result, data)
         found |= questions.of_summary(found["summary"])
         found |= questions.of_events(data, result.time_courses()) if questions.evoked else {}
-        found |= questions.of_model(model, data, steps, options)
-    return Results(title, result, found, settings, notes)
+    return Results(title, result, found | refitted, settings, notes)
 
 
 def embedding(
@@ -59,9 +75,11 @@ def embedding(
     usual: tuple[int, float],
     highest: float,
 ) -> tuple[list[Step], int]:
-    """Any resampling, and the number of lags. `usual` are the paper's lags and rate.
+    """The resampling step, if one is needed, and the number of lags for time-delay embedding.
 
-    With neither given, data that are sampled much faster than the paper's are resampled.
+    `usual` holds the paper's number of lags and sampling rate, and `highest` is the highest
+    frequency of interest. If neither `n_lags` nor `resample` is given, data that are sampled much
+    faster than the paper's are resampled.
     """
     usual_lags, usual_rate = usual
     rate = resample or data.sampling_frequency or usual_rate
@@ -70,12 +88,10 @@ def embedding(
     n_lags = usual_lags if n_lags is None else n_lags
     span, usual_span = n_lags / rate, usual_lags / usual_rate
     if rate > _FAST and span <= usual_span / 2:
-        warnings.warn(
+        warn_about_data(
             f"{n_lags} lags at {rate:g} Hz span {1000 * span:.0f} ms, so slower rhythms than "
             f"{1 / span:.0f} Hz are seen in fractions of a cycle. Give resample={usual_rate:g}, or "
-            "more lags.",
-            DataWarning,
-            stacklevel=users_level(),
+            "more lags."
         )
     return resampling(data, resample), n_lags
 

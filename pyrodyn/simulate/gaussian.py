@@ -45,6 +45,7 @@ def _mixed(
     rng: np.random.Generator,
     **truth: Any,
 ) -> Simulation:
+    """Simulate Gaussian data whose means and covariances are mixed by the weights `courses()`."""
     roots = np.linalg.cholesky(covariances)
     means = np.zeros(roots.shape[:2]) if means is None else np.asarray(means, float)
 
@@ -111,7 +112,7 @@ def markov(
     means : array (state, channel), optional
         By default zero.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     sampling_frequency : float, optional
         In Hz. Without it, times are in samples.
     seed : int
@@ -132,11 +133,9 @@ def markov(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
     rng, eye = np.random.default_rng(seed), np.eye(n_states)
-    matrix = (
-        stay * eye + (1 - stay) * any_other(n_states)
-        if transition is None
-        else np.asarray(transition, float)
-    )
+    if transition is None:
+        transition = stay * eye + (1 - stay) * any_other(n_states)
+    matrix = np.asarray(transition, float)
     if matrix.shape != eye.shape or matrix.min() < 0 or not np.allclose(matrix.sum(1), 1):
         raise InputError(
             f"transition must be {n_states} x {n_states} probabilities whose rows sum to 1."
@@ -180,7 +179,7 @@ def semi_markov(
     covariances : array (state, channel, channel), optional
         By default from `random_covariances`.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     sampling_frequency : float, optional
         In Hz. Without it, times are in samples.
     seed : int
@@ -194,16 +193,13 @@ def semi_markov(
     require_sizes(
         n_samples=n_samples, n_states=n_states, n_channels=n_channels, n_recordings=n_recordings
     )
-    rng, shape, scale = (
-        np.random.default_rng(seed),
-        positive("shape", shape),
-        positive("scale", scale),
-    )
+    rng = np.random.default_rng(seed)
+    shape = positive("shape", shape)
+    scale = positive("scale", scale)
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[
-            visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)
-        ]
+        path = visits(n_samples, any_other(n_states), lambda _: rng.gamma(shape, scale), rng)
+        return np.eye(n_states)[path]
 
     covariances = _covariances(covariances, n_states, n_channels, rng)
     return _mixed(courses, covariances, None, n_recordings, sampling_frequency, rng)
@@ -218,7 +214,9 @@ def soft_mixing(
     n_recordings: int = 1,
     seed: int = 0,
 ) -> Simulation:
-    """Up to six modes mixed by the softmax of sine waves, at 250 Hz: the DyNeMo paper's second.
+    """The DyNeMo paper's second simulation: modes mixed by the softmax of sine waves.
+
+    There are up to six modes, and the sampling rate is 250 Hz.
 
     Parameters
     ----------
@@ -229,7 +227,7 @@ def soft_mixing(
     n_channels : int
         The number of channels.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 
@@ -254,9 +252,8 @@ def soft_mixing(
         )
         return weights / weights.sum(axis=1, keepdims=True)
 
-    return _mixed(
-        courses, random_covariances(n_modes, n_channels, rng), None, n_recordings, 250.0, rng
-    )
+    covariances = random_covariances(n_modes, n_channels, rng)
+    return _mixed(courses, covariances, None, n_recordings, 250.0, rng)
 
 
 @known_options
@@ -283,9 +280,10 @@ def windowed(
     window : int
         In samples.
     signal : float
-        The paper's gamma. The data are this much of the states' samples, and the rest white noise.
+        The paper's gamma. The data are gamma times the state's sample, plus 1 - gamma times white
+        noise.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 
@@ -297,14 +295,12 @@ def windowed(
     require_sizes(n_samples=n_samples, n_states=n_states, n_channels=n_channels, window=window)
     rng = np.random.default_rng(seed)
     roots = np.triu(rng.normal(size=(n_states, n_channels, n_channels)))
-    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + (
-        (1 - signal) ** 2 + 1e-10
-    ) * np.eye(n_channels)
+    noise = ((1 - signal) ** 2 + 1e-10) * np.eye(n_channels)
+    covariances = signal**2 * roots.transpose(0, 2, 1) @ roots + noise
 
     def courses() -> np.ndarray:
-        return np.eye(n_states)[
-            rng.integers(n_states, size=-(-n_samples // window)).repeat(window)[:n_samples]
-        ]
+        states = rng.integers(n_states, size=-(-n_samples // window))
+        return np.eye(n_states)[states.repeat(window)[:n_samples]]
 
     return _mixed(courses, covariances, None, n_recordings, None, rng)
 
@@ -319,9 +315,10 @@ def two_chains(
     n_recordings: int = 1,
     seed: int = 0,
 ) -> tuple[Simulation, Simulation]:
-    """M-DyNeMo's simulation: one ring of states sets the power, and an independent one the correlations.
+    """M-DyNeMo's simulation: one Markov chain sets the power, and another the correlations.
 
-    Both come from `random_covariances`, and the means are zero.
+    The chains are independent, and each visits its states in a fixed cycle. The standard deviations
+    and correlations both come from `random_covariances`, and the means are zero.
 
     Parameters
     ----------
@@ -332,9 +329,9 @@ def two_chains(
     n_channels : int
         The number of channels.
     stay : float
-        The probability that a ring keeps its state from one sample to the next.
+        The probability that a chain keeps its state from one sample to the next.
     n_recordings : int
-        They share their parameters.
+        The number of recordings, which all have the same true parameters.
     seed : int
         The same seed gives the same result.
 

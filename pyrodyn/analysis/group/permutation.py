@@ -1,6 +1,5 @@
 """Two-sided tests on a general linear model, by resampling."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, positive, require_int
 from pyrodyn.analysis.group import corrections, resampling
 from pyrodyn.analysis.group import design as designs
 from pyrodyn.analysis.group.design import MEAN, Contrast, Design
 from pyrodyn.analysis.group.resampling import Problem
 
-_FEWEST_PEOPLE = 6  # from whose signs a p under 0.05 can come
-_BLOCKS, _SUBJECTS = " blocks", " subjects"  # columns of the table that are not of the design
+_FEWEST_PEOPLE = 6  # with fewer, flipping signs cannot give a p under 0.05
+_BLOCKS, _SUBJECTS = " blocks", " subjects"  # table columns that are not regressors
 
 
 @dataclass(frozen=True)
@@ -29,21 +28,21 @@ class _Settings:
     cluster_threshold: float | None = None
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=users_level())
-
-
 def _with_subjects(
     table: pd.DataFrame, values: xr.DataArray, dim: str, of_mean: bool = False
 ) -> pd.DataFrame:
-    """With each observation's subject, or else its recording."""
+    """The table with a column for each observation's subject, or else for its recording.
+
+    In a test of the mean with fewer than six recordings and no subject labels, no column is added,
+    so the observations are pooled as one person's.
+    """
     known = [n for n in ("subject", "recording") if n in values.coords and values[n].dims == (dim,)]
     if not known:
         return table
     units = designs.codes(values[known[0]].values)
     count = units.max() + 1
     if of_mean and known[0] == "recording" and 1 < count < min(_FEWEST_PEOPLE, len(units)):
-        _warn(
+        warn_about_data(
             f"The {dim}s of {count} recordings were pooled, as if of one person. If they are "
             "different people, read them with a label named subject."
         )
@@ -54,13 +53,13 @@ def _with_subjects(
 def _problem(
     y: np.ndarray, table: pd.DataFrame, design: Design, contrast: Contrast
 ) -> tuple[Problem, str]:
-    """The model on independent units, and what those are."""
+    """The linear model to test, reduced to independent units, and the name of that unit."""
     matrix, rows = design.matrix.to_numpy(float), design.rows(contrast)
     scales = np.linalg.norm(matrix, axis=0)
     scales[scales == 0] = 1
     blocks = designs.codes(table[_BLOCKS]) if _BLOCKS in table else np.zeros(len(y), int)
     problem = Problem(y, matrix / scales, rows / scales, blocks)
-    # Shuffling leaves a mean as it is, so only signs can test one.
+    # Shuffling leaves a mean as it is, so only sign flips can test one.
     tests_mean = bool(np.abs(rows @ np.linalg.pinv(matrix) @ np.ones(len(y))).max() > 1e-6)
     unit = "observation"
 
@@ -90,13 +89,14 @@ def _test(
     settings: _Settings,
     interactions: Sequence[str] = (),
 ) -> xr.Dataset:
+    """Test a contrast of the design in `table` at every entry of `values`, and label the result."""
     one_of("correction", settings.correction, ["max", "cluster", "fdr"])
     require_int("n_permutations", settings.n_permutations)
     values = values.transpose(dim, ...)
     is_complete = table.notna().all(axis=1).to_numpy()
     if not is_complete.all():
         lacking = listing(str(name).strip() for name in table.columns[table.isna().any()])
-        _warn(
+        warn_about_data(
             f"Left out {(~is_complete).sum()} of {len(table)} {dim}s, whose {lacking} is missing."
         )
     table = table[is_complete].infer_objects()
@@ -109,9 +109,8 @@ def _test(
             "the covariates. Add observations, or drop covariates that are constant or repeat the "
             "effect. The weights of a contrast between groups must sum to zero."
         )
-    template = values.drop_vars([n for n, c in values.coords.items() if dim in c.dims]).isel(
-        {dim: 0}
-    )
+    along_dim = [name for name, coordinate in values.coords.items() if dim in coordinate.dims]
+    template = values.drop_vars(along_dim).isel({dim: 0})
     found, n_draws = _results(problem, {str(d): n for d, n in template.sizes.items()}, settings)
     if isinstance(contrast, str) and contrast in table and table[contrast].dtype.kind in "iuf":
         found["effect_size"] *= table[contrast].std()
@@ -129,6 +128,7 @@ def _test(
 def _results(
     problem: Problem, sizes: dict[str, int], settings: _Settings
 ) -> tuple[dict[str, np.ndarray], int]:
+    """The statistics, effects and p-values of every entry, and the number of null draws."""
     from scipy import stats
 
     subsets, n_contrasts = resampling.subsets_of(problem), len(problem.contrast)
@@ -142,7 +142,9 @@ def _results(
             effect_size[own] = subset.effect[0] / np.sqrt(subset.total * (1 - share) / subset.dof)
     is_tested, has_value = np.isfinite(statistic), np.isfinite(problem.y)
     if n_untested := np.sum(~is_tested & has_value.any(axis=0)):
-        _warn(f"{n_untested} of {len(statistic)} entries have too few values to test; see n.")
+        warn_about_data(
+            f"{n_untested} of {len(statistic)} entries have too few values to test; see n."
+        )
     strength: corrections.Strength = np.abs
     if settings.correction == "cluster":
         dof = max((subset.dof for subset in subsets), default=1)
@@ -153,9 +155,8 @@ def _results(
     each, family, counts = zip(
         *(corrections.p_values(np.nan_to_num(statistic), null, strength) for null in nulls)
     )
-    uncorrected, corrected = (
-        np.where(is_tested, np.max(p, axis=0), np.nan) for p in (each, family)
-    )
+    uncorrected = np.where(is_tested, np.max(each, axis=0), np.nan)
+    corrected = np.where(is_tested, np.max(family, axis=0), np.nan)
     if settings.correction == "fdr" and is_tested.any():
         corrected[is_tested] = stats.false_discovery_control(uncorrected[is_tested])
     if problem.clusters is not None:
@@ -173,6 +174,7 @@ def _results(
 
 
 def _table(values: xr.DataArray, dim: str, covariates: object, blocks: object) -> pd.DataFrame:
+    """The table of covariates and exchangeability blocks, with a row per observation."""
     table = designs.columns(covariates, values, dim, "covariates").add_prefix("covariate ")
     if blocks is not None:
         table[_BLOCKS] = designs.columns(blocks, values, dim, "blocks").iloc[:, 0]
@@ -211,13 +213,13 @@ def linear_test(
         A label such as the site, within which observations are exchangeable. If the effect is
         constant in each block, as it may be in families, the block is the unit.
     correction : {"max", "cluster", "fdr"}
-        The family-wise error by the largest statistic; or by the heaviest cluster along time and
-        frequency, of statistics above `cluster_threshold` (by default that of p = 0.05); or the
-        false discovery rate.
+        ``"max"`` controls the family-wise error by the largest statistic. ``"cluster"`` controls it
+        by the largest cluster mass along time and frequency, among statistics above
+        `cluster_threshold`. ``"fdr"`` controls the false discovery rate.
     cluster_threshold : float, optional
-        In units of t or F.
+        In units of t or F. The default is the value at which the uncorrected p is 0.05.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -226,10 +228,11 @@ def linear_test(
     Returns
     -------
     xarray.Dataset
-        Each variable is (...), the shape of `values` without its observations. ``effect``, in the
-        values' units, and ``t``, or ``F``; the corrected ``p``, and ``p_uncorrected``;
-        ``effect_size``, in residual standard deviations (Cohen's d) and for a number per standard
-        deviation of it; ``partial_r2``; and ``n``, the units behind each entry.
+        Each variable is (...), the shape of `values` without its observations. One contrast gives
+        ``effect``, in the values' units, ``t`` and ``effect_size``; several give ``F``.
+        ``effect_size`` is in residual standard deviations (Cohen's d), and for a numeric term it is
+        per standard deviation of that term. There are always the corrected ``p``,
+        ``p_uncorrected``, ``partial_r2``, and ``n``, the number of independent units in each entry.
     """
     dim, interactions = designs.observations(values, dim), []
     if isinstance(design, list | tuple) and all(isinstance(term, str) for term in design):
@@ -267,7 +270,7 @@ def evoked_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -281,7 +284,9 @@ def evoked_test(
     dim = designs.observations(values, dim)
     table = _with_subjects(_table(values, dim, covariates, None), values, dim, of_mean=True)
     if values.name in ("time_course", "evoked") and values.min() >= 0:
-        _warn("No value is negative, so the test finds an effect everywhere. Give a baseline=.")
+        warn_about_data(
+            "No value is negative, so the test finds an effect everywhere. Give a baseline=."
+        )
     return _test(values, dim, table, MEAN, _Settings(correction, n_permutations, seed))
 
 
@@ -316,7 +321,7 @@ def group_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     groups : str or array (observation,)
-        A label's name, or a value each.
+        A label's name, or a value for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     blocks : str, optional
@@ -324,7 +329,7 @@ def group_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -370,7 +375,7 @@ def trait_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     trait : str or array (observation,)
-        A numeric label's name, or a number each.
+        A numeric label's name, or a number for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     blocks : str, optional
@@ -378,7 +383,7 @@ def trait_test(
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -417,13 +422,13 @@ def paired_test(
     values : DataArray (recording, ...) or (trial, ...)
         Every entry is tested, such as each state's occupancy.
     conditions, pairs : str or array (observation,)
-        A label's name, or a value each.
+        A label's name, or a value for each observation.
     covariates : list of str, or array (observation, ...), optional
         What to adjust for: names of labels, or a value or row per observation.
     correction : {"max", "cluster", "fdr"}
         For testing many entries; see `linear_test`.
     dim : str, optional
-        The observations: ``trial`` if there is such a dimension, and otherwise ``recording``.
+        The dimension of the observations: by default ``trial`` if it exists, or else ``recording``.
     n_permutations : int
         The size of the null distribution.
     seed : int
@@ -445,7 +450,7 @@ def paired_test(
             "Fewer than two pairs have different conditions. Check pairs, or use group_test."
         )
     if n_single := (n_conditions < 2).sum():
-        _warn(
+        warn_about_data(
             f"{n_single} of {len(n_conditions)} pairs have only one of the conditions, and drop out."
         )
     if len(column.cat.categories) > 2:

@@ -40,7 +40,7 @@ class Transform:
         phase = 2 * np.pi * bins[:, None, None] * (np.arange(half) - (width - 1) / 2) / length
         folded = gain * inner[:, :half] * np.where(2 * np.arange(half) == width - 1, 0.5, 1)
         even = np.sum(inner * inner[:, ::-1], axis=1)[:, None] > 0
-        # An odd taper's transform is turned by a quarter cycle, which cross spectra do not see.
+        # An odd taper's transform is rotated by a quarter cycle, which cancels in cross spectra.
         cosine, sine = folded * np.cos(phase), folded * np.sin(phase)
         self._real = np.where(even, cosine, sine).reshape(-1, half).astype(np.float32)
         self._imaginary = np.where(even, -sine, cosine).reshape(-1, half).astype(np.float32)
@@ -74,7 +74,7 @@ class Transform:
         return np.moveaxis(real**2 + imaginary**2, 0, -1)
 
     def averaged(self, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Each window's mean of (time, state) weights, weighted as the tapers weigh power."""
+        """Each window's mean of the (time, state) weights, weighted by the tapers' energy."""
         energy = np.mean(self.tapers**2, axis=0)
         blocks = [
             np.tensordot(energy, weights[self.rows(starts[b])], 1)
@@ -87,31 +87,24 @@ def cross_products(
     real: np.ndarray, imaginary: np.ndarray, full: bool, weights: Any = None
 ) -> np.ndarray:
     """The (weighted) sum over windows of X X*: (frequency, channel, channel), or only its diagonal."""
-    left = (
-        (real, imaginary)
-        if weights is None
-        else (real * weights[:, None], imaginary * weights[:, None])
-    )
+    left = (real, imaginary)
+    if weights is not None:
+        left = (real * weights[:, None], imaginary * weights[:, None])
     if not full:
-        return np.einsum("fwc,fwc->fc", left[0], real) + np.einsum(
-            "fwc,fwc->fc", left[1], imaginary
-        )
+        diagonal = "fwc,fwc->fc"
+        return np.einsum(diagonal, left[0], real) + np.einsum(diagonal, left[1], imaginary)
     mixed = left[1].mT @ real
     return (left[0].mT @ real + left[1].mT @ imaginary) + 1j * (mixed - mixed.mT)
 
 
 def normalised(values: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Float32 samples of zero mean and unit variance, and each channel's variance."""
-    inside = (
-        values
-        if spans.lengths(segments).sum() in (0, len(values))
-        else values[spans.indices(segments)]
-    )
+    is_all_or_none = spans.lengths(segments).sum() in (0, len(values))
+    inside = values if is_all_or_none else values[spans.indices(segments)]
     mean = inside.mean(axis=0, dtype=float)
     variance = np.einsum("tc,tc->c", inside - mean, inside - mean) / len(inside)
-    return ((values - mean) / np.sqrt(np.where(variance > 0, variance, 1))).astype(
-        np.float32
-    ), variance
+    scale = np.sqrt(np.where(variance > 0, variance, 1))
+    return ((values - mean) / scale).astype(np.float32), variance
 
 
 def samples_in(name: str, seconds: float, rate: float, least: int = 1) -> int:

@@ -60,9 +60,8 @@ def from_object(source: object, name: str, options: Options) -> Recording:
     elif type(source).__module__.startswith("mne."):
         recording = mne_data.from_mne(source, name, options)
     elif isinstance(source, pd.DataFrame | pd.Series):
-        recording = channels.untyped(
-            series.from_frame(pd.DataFrame(source), name, options), options
-        )
+        recording = series.from_frame(pd.DataFrame(source), name, options)
+        recording = channels.untyped(recording, options)
     elif isinstance(source, xr.DataArray | xr.Dataset):
         recording = channels.untyped(arrays.from_xarray(source, name, options), options)
     else:
@@ -74,7 +73,7 @@ def from_object(source: object, name: str, options: Options) -> Recording:
 
 
 def _finished(recording: Recording, options: Options, from_file: bool) -> Recording:
-    """With the user's channels, and with gaps where volumes were censored to zero."""
+    """Apply the user's channel names and selection, and turn censored all-zero rows into gaps."""
     if options.channel_names is not None:
         recording = channels.renamed(recording, [str(name) for name in options.channel_names])
     recording = channels.kept(recording, options)

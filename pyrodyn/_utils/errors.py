@@ -43,6 +43,12 @@ def users_level() -> int:
     return level
 
 
+def warn_about_fit(*messages: str) -> None:
+    """Give each message as a `FitWarning` that points at the user's own line."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=users_level())
+
+
 def warn_about_data(message: str) -> None:
     """Give a `DataWarning` that points at the user's own line."""
     warnings.warn(message, DataWarning, stacklevel=users_level())

@@ -38,6 +38,7 @@ def isolated(seed: int = 0, gradients: bool = False) -> Iterator[np.random.Gener
             torch.random.fork_rng(devices),
             pyro.get_param_store().scope(),
             torch.set_grad_enabled(gradients),
+            pyro.validation_enabled(False),  # `fit` checks the whole program instead
         ):
             yield reseed(require_int("seed", seed, 0))
     finally:

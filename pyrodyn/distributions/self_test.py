@@ -6,13 +6,12 @@ operations, with a warning. The environment variable PYRODYN_KERNELS=torch repla
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-from pyrodyn._utils.errors import FitWarning, users_level
+from pyrodyn._utils.errors import warn_about_fit
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import one_of
 
@@ -36,9 +35,8 @@ def _passes(name: str, trial: Trial) -> bool:
             (found - wanted).norm() <= _TOLERANCE * wanted.norm() for found, wanted in trial()
         )
     if not passes:
-        message = (
+        warn_about_fit(
             f"The compiled {name} kernel disagrees with torch on this machine, so torch is used in "
             "its place, which is slower. Delete numba's cache, and report it if this recurs."
         )
-        warnings.warn(message, FitWarning, stacklevel=users_level())
     return passes

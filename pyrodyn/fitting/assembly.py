@@ -1,7 +1,6 @@
 """Make a `Fit` of the outcome of training."""
 
 import json
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
 from pyrodyn.data import spans
@@ -31,12 +30,6 @@ from pyrodyn.tracing.trace import Values
 
 _MOST_VALUES = 40_000_000  # of the data, in the one batch on which derived sites are evaluated
 _AVERAGED_VALUES = 400_000_000  # draws times values, when those sites are averaged
-
-
-def warn(notes: list[str]) -> None:
-    """Give each note as a warning from the caller of `fit`."""
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=users_level())
 
 
 @torch.no_grad()
@@ -64,7 +57,7 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
         arrays = (means.cpu().numpy(), covariances.cpu().numpy())
         usage["weak_modes"], doubts = diagnostics.weak_modes(decoded, *arrays, count)
         notes += doubts
-    warn(notes)
+    warn_about_fit(*notes)
 
     moments = {
         "mean": (("state", "channel"), means.cpu().numpy()),
@@ -140,7 +133,9 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
         return {}
     n_values = study.batches.n_rows * study.summary.n_channels
     if n_values > _MOST_VALUES or trained.model.site_roles.grouping == "recording":
-        warn([f"fit.parameters leaves out {listing(names)}: it needs all the data in one batch."])
+        warn_about_fit(
+            f"fit.parameters leaves out {listing(names)}: it needs all the data in one batch."
+        )
         return {}
     segments = study.samples.batch(study.batches.segments, study.summary)
     if not isinstance(posterior, Draws) or posterior.is_point:

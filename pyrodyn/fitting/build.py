@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import pyro
 import torch
 import xarray as xr
 
@@ -57,7 +56,7 @@ def build(
     >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({}), pyro.infer.Trace_ELBO())
     >>> loss = svi.step(batch)
     """
-    with isolated(seed, gradients=True) as rng, pyro.validation_enabled(False):
+    with isolated(seed, gradients=True) as rng:
         study = Study(model, data, prepare, device)
         choice = one_of("guide", guide or model.training.default_guide, ["conjugate", "point"])
         plan = study.plan(Request(point=choice == "point", by_hand=True))
@@ -114,7 +113,7 @@ def prior_predictive(
     (4, 50, 3)
     """
     lead = {"draw": require_int("n_draws", n_draws)}
-    with isolated(seed), pyro.validation_enabled(False):
+    with isolated(seed):
         study = Study(model, data, prepare)
         plan = study.plan(Request(by_hand=True))
         labeller = study.labeller(plan, study.model)

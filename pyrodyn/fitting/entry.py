@@ -5,16 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import pyro
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_fit
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.progress import silenced
 from pyrodyn._utils.validation import known_options, one_of, positive, require_int
 from pyrodyn.core import Model
-from pyrodyn.fitting.assembly import assemble, warn
+from pyrodyn.fitting.assembly import assemble
 from pyrodyn.fitting.fingerprint import job_name
 from pyrodyn.fitting.study import Steps, Study
 from pyrodyn.inference import distributed
@@ -147,7 +146,6 @@ def fit(
         recorded_warnings(notes),
         silenced(not show),
         isolated(seed, gradients=True),
-        pyro.validation_enabled(False),
     ):
         study = Study(model, data, steps, device, client, show)
         choice = chosen_guide(model, settings.guide)
@@ -173,7 +171,7 @@ def fit(
             )
             trained.notes.append(f"Do not rely on the ELBO or on this optimum: {doubt}.")
             trained = replace(trained, is_bound=False, method=f"{trained.method}; {doubt}")
-        warn(trained.notes)
+        warn_about_fit(*trained.notes)
         result = assemble(study, plan, trained, settings, show)
     result.diagnostics.update(warnings=notes, seconds=time.perf_counter() - began)
     return result
@@ -195,11 +193,15 @@ def _train(
     show: bool,
 ) -> Trained:
     job = Job(plan, study.batches, settings)
-    warn(plan.notes)
-    warn(diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples))
+    warn_about_fit(*plan.notes)
+    warn_about_fit(
+        *diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples)
+    )
     is_on_cluster = study.samples.executor.remote and not job.natural
     if checkpoint and (is_on_cluster or (sampler and not sampler.can_resume)):
-        warn(["checkpoint= has no effect with NUTS, or with gradient training on a cluster."])
+        warn_about_fit(
+            "checkpoint= has no effect with NUTS, or with gradient training on a cluster."
+        )
         checkpoint = None
     name = job_name(study, plan, settings) + str(sampler or "") if checkpoint else ""
     saved = Checkpoint(checkpoint, name, study.summary.mean.device)

@@ -1,13 +1,12 @@
 """From a user's data to prepared, checked samples that a model can train on."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.isolation import device_for
 from pyrodyn._utils.parts import covariates_of
@@ -114,4 +113,4 @@ class Study:
         if (n_lags := self.preparation.n_lags) is not None:
             notes += samples.rank_advice(n_lags)
         for note in notes:
-            warnings.warn(note, DataWarning, stacklevel=users_level())
+            warn_about_data(note)

@@ -8,7 +8,6 @@ add over batches, machines and steps, and later updates need nothing else from t
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-import pyro
 import torch
 from torch import Tensor
 
@@ -89,7 +88,7 @@ def tangent(
     batch: Batch, model: Model, sent: Portable, linear: bool, weights: Tensor | None
 ) -> Tangent:
     """The tangent in the natural parameters if `linear`, and otherwise in the sites' own values."""
-    with torch.enable_grad(), pyro.validation_enabled(False):
+    with torch.enable_grad():
         leaves = as_leaves(arrived(sent))
         trace = ModelTrace(model, batch, leaves)
         value = states_of(trace).log_likelihood(weights)

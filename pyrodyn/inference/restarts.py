@@ -291,7 +291,7 @@ class Job:
 
     def _on_worker(self, restart: int, shards: list[Shard]) -> Trained | str:
         self.batches.samples.shards = shards
-        with isolated(gradients=True), pyro.validation_enabled(False):
+        with isolated(gradients=True):
             return self.restart(restart, Checkpoint(), None)
 
 

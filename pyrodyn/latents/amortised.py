@@ -1,23 +1,21 @@
 """Results for a model whose latent sequence is drawn by its guide."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, OneHotCategorical
 
-from pyrodyn._utils.errors import FitWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_fit
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.emissions.modes import MixedGaussian, StateWeighted, Weighted
 from pyrodyn.distributions.recurrent import RecurrentCategorical, RecurrentNormal
 from pyrodyn.latents import particle_filter, smoothing
 from pyrodyn.latents.base import LatentModel, Latents, Weigh
-from pyrodyn.latents.marginalisation import Moments, shared_out
+from pyrodyn.latents.marginalisation import Moments, Stepper, shared_out
 from pyrodyn.latents.particle_filter import Likelihood
-from pyrodyn.latents.stepper import Stepper
 from pyrodyn.nn.encoder import encoders_in
 from pyrodyn.tracing.simulation import simulated
 from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values
@@ -58,11 +56,10 @@ def smoothable_prior(model: LatentModel, trace: ModelTrace) -> RecurrentCategori
 
 
 def _warn_of_flicker(model: LatentModel) -> None:
-    message = (
+    warn_about_fit(
         f"{type(model).__name__}'s program does not suit a smoother, so these paths are the "
         "guide's. It draws each time point by itself: lifetimes will be too short."
     )
-    warnings.warn(message, FitWarning, stacklevel=users_level())
 
 
 class Amortised(Latents):

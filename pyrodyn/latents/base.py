@@ -8,8 +8,7 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
-from pyrodyn.latents.marginalisation import Moments, states_of
-from pyrodyn.latents.stepper import Stepper
+from pyrodyn.latents.marginalisation import Moments, Stepper, states_of
 from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import HiddenChain
 from pyrodyn.latents.base import LatentModel, Latents
-from pyrodyn.latents.marginalisation import Moments, States, state_site, states_of
-from pyrodyn.latents.stepper import Stepper
+from pyrodyn.latents.marginalisation import Moments, States, Stepper, state_site, states_of
 from pyrodyn.tracing.simulation import simulated
 from pyrodyn.tracing.trace import Values
 

@@ -1,25 +1,56 @@
 """Sum out, decode and draw the discrete states of a traced program, however it wrote them."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from pyro.distributions import DiscreteHMM, Unit
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.functional import one_hot
 
 from pyrodyn._utils.errors import InputError, listing
-from pyrodyn.distributions import augmentation, stock
+from pyrodyn.distributions import Emission, augmentation, stock
 from pyrodyn.distributions.base import SequenceDistribution
 from pyrodyn.distributions.chains.hidden import HiddenChain
 from pyrodyn.distributions.chains.reference import VaryingChain
 from pyrodyn.distributions.enumerated import Selected
-from pyrodyn.latents.stepper import Stepper
 from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import ModelTrace, TracedSite
 
 Moments = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """Discrete states on one batch. Both functions take (time, state) log likelihoods.
+
+    Attributes
+    ----------
+    table : (time, state) tensor
+        The batch's own log likelihoods.
+    predict : callable
+        Gives the (time, state) log probability of each state, from the earlier rows alone.
+    paths : callable
+        Given also their number, draws (path, time) states from the posterior.
+    emission : Emission or None
+        The samples' distribution under each state, if the program has one of these.
+    memory : int or None
+        How many past samples a forecast need look at, where more would be slow.
+    """
+
+    table: Tensor
+    predict: Callable[[Tensor], Tensor]
+    paths: Callable[[Tensor, int], np.ndarray]
+    emission: Emission | None = None
+    memory: int | None = None
+
+    @property
+    def distribution(self) -> Distribution | None:
+        """The emission's distribution."""
+        return self.emission.distribution if self.emission else None
 
 
 class States:

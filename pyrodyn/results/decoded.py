@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pyro
 import xarray as xr
 
 from pyrodyn._utils.isolation import isolated
@@ -22,7 +21,7 @@ def on_shard(
 ) -> Any:
     """`task` on a shard's whole segments, with random numbers of the shard's own; or None."""
     batch = shard.whole(skip, lags, data)
-    with isolated(seed * 2**32 + shard.contents.checksums[0]), pyro.validation_enabled(False):
+    with isolated(seed * 2**32 + shard.contents.checksums[0]):
         return None if batch is None else task(batch)
 
 

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyro
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_fit
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
@@ -276,11 +275,10 @@ class Fit:
         samples = self._fitted.prepare(data, client)
         found = scoring.score(self._fitted, samples, samples.lags, parameters, n_particles, seed)
         if parameters == "posterior" and found.bias > max(1, 2 * abs(found.quadrupling_change)):
-            message = (
+            warn_about_fit(
                 f"This score may be {found.bias:.0f} nats too low: a few posterior draws carry all "
                 "the weight. Score shorter segments, or use parameters='point'."
             )
-            warnings.warn(message, FitWarning, stacklevel=users_level())
         return found
 
     @known_options
@@ -306,7 +304,7 @@ class Fit:
             ``x`` (time, channel) in prepared units, and ``time_course`` (time, state).
         """
         drawn = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
-        with isolated(seed), pyro.validation_enabled(False):
+        with isolated(seed):
             values = self._posterior.draw() if drawn else self._posterior.centre()
             return self._labeller.simulate(
                 [values], require_int("n_samples", n_samples), {}, covariates
@@ -403,7 +401,7 @@ class Fit:
         """
         sizes = (require_int("n_samples", n_samples), require_int("n_draws", n_draws))
         samples = self._samples(data)
-        with isolated(seed), pyro.validation_enabled(False):
+        with isolated(seed):
             found = forecast.forecasts(
                 self._labeller, self._posterior.centre(), samples, covariates, *sizes
             )
@@ -431,7 +429,7 @@ class Fit:
             ``transition`` (draw, case, state, state_2), per prepared sample, and ``stationary``
             (draw, case, state), for a case that is held for good. See `analysis.contrast`.
         """
-        with isolated(seed), pyro.validation_enabled(False):
+        with isolated(seed):
             draws = [self._posterior.draw() for _ in range(require_int("n_draws", n_draws))]
             return transitions.transitions(self._labeller, draws, at)
 
@@ -538,7 +536,7 @@ class Fit:
             )
         require_suitable(self._fitted, samples, scoring=True)
         is_training = samples.fingerprint == self._record.facts["fingerprint"]
-        with isolated(seed + 1), pyro.validation_enabled(False):
+        with isolated(seed + 1):
             tree = arviz_groups.groups(
                 self._labeller,
                 drawn,
@@ -575,7 +573,7 @@ class Fit:
         """
         tree = {name: group.copy() for name, group in self._export(data, n_draws, seed).items()}
         if (caveat := self._record.width_caveat) and not self._posterior.is_point:
-            warnings.warn(caveat, FitWarning, stacklevel=users_level())
+            warn_about_fit(caveat)
         return arviz_groups.for_arviz(tree)
 
     def save(self, path: str | Path, overwrite: bool = True) -> None:

@@ -1,13 +1,12 @@
 """A fitted model with its posterior and preparation: all that is needed to compute new results."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn._utils.errors import DataWarning, InputError, users_level
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn.core import Batch, Model, Summary
@@ -51,7 +50,7 @@ class FittedModel:
         groups = Groups(self.conform(data), executor_for(client), self.model.site_roles.grouping)
         samples = Samples(groups, self.preparation, self.model.observation.lags, self.known, True)
         for note in checks.scale_advice(samples.moments, self.example.data.variance.cpu().numpy()):
-            warnings.warn(note, DataWarning, stacklevel=users_level())
+            warn_about_data(note)
         return samples
 
 

@@ -1,14 +1,12 @@
 """Results that look only at the past: filtered states, forecasts and pseudo-residuals."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
-import pyro
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.core import Batch, Model
@@ -32,7 +30,7 @@ def look_ahead_note(preparation: Preparation) -> dict[str, str]:
         f"The preparation looks ahead ({listing(map(repr, steps))}), so this result uses later samples "
         "too, and could not be had live. Only PCA and Standardize(pooled=True) do not."
     )
-    warnings.warn(message, FitWarning, stacklevel=users_level())
+    warn_about_fit(message)
     return {"looks_ahead": message}
 
 
@@ -155,7 +153,7 @@ def first_residuals(fitted: FittedModel, samples: Samples) -> xr.DataArray:
     model, pieces = fitted.model, samples.segments(samples.lags)
     piece = pieces[spans.lengths(pieces).argmax()]
     piece[2] = min(piece[2], piece[1] + (20_000 if model.latents.is_exact else 2000))
-    with isolated(), pyro.validation_enabled(False):
+    with isolated():
         batch = samples.batch(piece[None], fitted.example.data)
         (rows,) = residuals(model, fitted.posterior.centre(), batch)
     return xr.DataArray(rows, {"channel": samples.channels}, ("time", "channel"))

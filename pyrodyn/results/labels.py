@@ -1,6 +1,5 @@
 """Parameters and simulated data as labelled arrays."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import DataWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.parts import parts_of
 from pyrodyn.core import Model
 from pyrodyn.data.batch import Batch, Summary
@@ -31,11 +30,10 @@ def covariates_for(data: Summary, table: object, n_rows: int) -> Iterator[Covari
         return
     yield (typical := Covariates.typical(data.covariates, n_rows, device))
     if typical.used:
-        message = (
+        warn_about_data(
             f"No values were given for {listing(sorted(typical.used))}, so numbers were held at "
             "their means, and categories taken as new. Pass covariates=."
         )
-        warnings.warn(message, DataWarning, stacklevel=users_level())
 
 
 class Labeller:

@@ -97,7 +97,7 @@ def _from_moments(model: Model, like: FittedModel) -> FittedModel:
     data = like.example.data
     model = model.bind(data)
     probe = model.layout.placeholder(data, 0)
-    with isolated(gradients=True), pyro.validation_enabled(False):
+    with isolated(gradients=True):
         structure = Structure.of(model, probe)
         ascent = CoordinateAscent(model, structure, structure.guide(), probe)
         matched = model.layout.moment_matched(data, model.observation.continuous)

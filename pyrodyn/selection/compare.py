@@ -1,13 +1,12 @@
 """`compare`: rank fits on the same held-out samples."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.validation import known_options, one_of
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
@@ -23,10 +22,6 @@ from pyrodyn.selection.ranking import Ranking, paired
 _AUTOCORRELATED = 0.15
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=users_level())
-
-
 def warn_of_autocorrelation(models: list[Model], preparation: Preparation, data: Dataset) -> None:
     """States improve the fit to any autocorrelated data, whether or not those switch."""
     is_exposed = any(m.n_states > 1 and not m.observation.lags for m in models)
@@ -40,12 +35,10 @@ def warn_of_autocorrelation(models: list[Model], preparation: Preparation, data:
     power = np.maximum(np.sum(rows**2, axis=0), 1e-300)
     correlation = np.mean(np.abs(np.sum(rows[1:] * rows[:-1], axis=0)) / power)
     if correlation > _AUTOCORRELATED + 2 / np.sqrt(len(rows)) or preparation.n_lags != 1:
-        warnings.warn(
+        warn_about_fit(
             f"The prepared samples are autocorrelated ({correlation:.2f} at lag one) or overlap. "
             "Stationary data of that kind give large Bayes factors too, so these do not show that "
-            "there are states. Test that against surrogates, with pyrodyn.null_test.",
-            FitWarning,
-            stacklevel=users_level(),
+            "there are states. Test that against surrogates, with pyrodyn.null_test."
         )
 
 
@@ -105,7 +98,7 @@ def compare(
         if form not in prepared:
             prepared[form] = fitted.prepare(data, client)
             if prepared[form].fingerprint == record_of(fits[first]).facts["fingerprint"]:
-                _warn("The test data are the training data, which favours larger models.")
+                warn_about_fit("The test data are the training data, which favours larger models.")
         return score(fitted, prepared[form], skip, parameters, n_particles, seed)
 
     scores = {name: scored(fitted) for name, fitted in models.items()}
@@ -117,7 +110,7 @@ def compare(
         rows.append(_row(fits[name], scores[name], scores[order[0]], static))
         own = scores[name]
         if close := [o for o in order if o != name and abs(scores[o].total - own.total) < own.bias]:
-            _warn(
+            warn_about_fit(
                 f"The score of {name} may be {own.bias:.1f} nats too low, to judge by quadrupling "
                 f"the particles or draws: more than its difference from {listing(close)}. Raise "
                 "n_particles, or compare with parameters='point'."
@@ -152,7 +145,7 @@ def _baselines(
         if found:
             best[own] = max(found.items(), key=lambda item: item[1].total)
         else:
-            _warn(
+            warn_about_fit(
                 f"{listing(members)} has no Bayes factor: its one-state version cannot be fitted "
                 "here, as with a saved fit. Add such a fit, with the same observation model."
             )

@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import numbers
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrodyn._utils.errors import FitWarning, InputError, listing, users_level
+from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
@@ -209,7 +208,7 @@ def sweep(
     if unsure.any():
         settings = listing(table.index[unsure])
         message = f"For {settings} the Monte Carlo bias may exceed the difference from the best."
-        warnings.warn(message, FitWarning, stacklevel=users_level())
+        warn_about_fit(message)
     simplest = min(
         table.index[table["tied"]], key=lambda key: (key[0], -units[key]["log_likelihood"].sum())
     )

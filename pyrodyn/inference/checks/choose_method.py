@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyro
 import torch
 
 from pyrodyn._utils.errors import InputError
@@ -88,7 +87,7 @@ class Plan:
         """
         check = copy.copy(self.check)
         check.model = model  # with its trained networks
-        with isolated(), pyro.validation_enabled(False):
+        with isolated():
             centre = {name: value.detach() for name, value in values.items()}
             trace = ModelTrace(
                 model, self.probe, centre | infer_roles.latents_for(model, self.probe, centre)
@@ -111,7 +110,7 @@ class Plan:
 def plan(model: Model, batches: Batches, request: Request) -> Plan:
     """Try the ways of training in order of speed. Raises if none can be right."""
     model = changed(model, site_roles=SiteRoles(jacobian=not request.point))
-    with isolated(), pyro.validation_enabled(False):
+    with isolated():
         probes = Probes(*batches.probes())
         try:
             model, traces = infer_roles.first_runs(model, probes)

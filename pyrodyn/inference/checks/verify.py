@@ -10,7 +10,6 @@ import math
 import warnings
 from dataclasses import dataclass
 
-import pyro
 import torch
 from pyro import poutine
 from pyro.distributions import TorchDistribution
@@ -63,7 +62,7 @@ class _InDouble(Messenger):
 def plain_log_joint(model: Model, batch: Batch, values: Values, enumerated: bool) -> Tensor:
     """log p(data, values) by stock Pyro alone."""
     conditioned = poutine.condition(model, values)  # type: ignore[arg-type]
-    with poutine.block(), pyro.validation_enabled(False):
+    with poutine.block():
         if not enumerated:
             try:
                 return torch.as_tensor(poutine.trace(conditioned).get_trace(batch).log_prob_sum())

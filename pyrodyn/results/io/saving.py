@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-import pyro
 import torch
 import xarray as xr
 
@@ -36,7 +35,7 @@ _MOMENTS = ("mean", "covariance", "lag_covariance")
 def _signature(fitted: FittedModel) -> list[float]:
     """Two numbers that change if a custom part does."""
     model = fitted.model
-    with isolated(), pyro.validation_enabled(False):
+    with isolated():
         trace = model.latents.trace(model, fitted.posterior.centre(), fitted.example)
         return [float(trace.log_prior()), float(states_of(trace).log_likelihood())]
 
@@ -101,7 +100,7 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
             facts["keeps_incomplete"],
             coding,
         )
-        with isolated(), pyro.validation_enabled(False):
+        with isolated():
             model: Model = parts.get("model") or config.decode(facts["model"], parts)  # type: ignore[assignment]
             model = model.bind(data)
             # Before format 3, DyNeSte's guide had no chain of durations. It serves training alone.

@@ -1,7 +1,6 @@
 """The held-out log likelihood, with its errors."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyro
 import xarray as xr
 
-from pyrodyn._utils.errors import FitWarning, users_level
+from pyrodyn._utils.errors import warn_about_fit
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
@@ -171,9 +169,9 @@ def score(
     average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
     if average and fitted.posterior.is_point:
         message = "This fit's point estimates were plugged in. To average, use guide='conjugate'."
-        warnings.warn(message, FitWarning, stacklevel=users_level())
+        warn_about_fit(message)
         average = False
-    with isolated(seed), pyro.validation_enabled(False):
+    with isolated(seed):
         task, method = estimator(fitted, average, require_int("n_particles", n_particles, 4))
     n_blocks = blocks_per_recording(len(samples.timelines))
     results = samples.map(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import pyrodyn
 
@@ -15,6 +16,17 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python\n" in page.read_text("utf-8")
 ]
+
+
+def assert_usable(fit):
+    """The parameters are finite, and the weights of the states at each sample sum to one."""
+    assert fit.parameters
+    for name, values in fit.parameters.items():
+        assert np.isfinite(values).all(), name
+    for course in fit.time_courses():
+        weights = course.values[course["segment"].values >= 0]
+        assert weights.min() >= 0
+        np.testing.assert_allclose(weights.sum(axis=1), 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
@@ -38,9 +50,22 @@ def test_a_pages_code_runs(page, monkeypatch, tmp_path):
         raising=False,
     )
     namespace = {"__name__": "sample"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    made = []  # every object that a block named, since a later block may reuse the name
+    for block in blocks:
         exec(block, namespace)
-    assert "pyrodyn" in namespace
+        made += [item for item in namespace.values() if not any(item is old for old in made)]
+
+    made += [value for item in made if type(item) is dict for value in item.values()]
+    fits = [item for item in made if isinstance(item, pyrodyn.Fit)]
+    assert fits, "the page's code made no fit"
+    for fit in fits:
+        assert_usable(fit)
+    for item in made:
+        if isinstance(item, xr.DataArray):
+            assert item.notnull().any() and not np.isinf(item).any(), item
+    for name in re.findall(r'\.save(?:fig)?\("(.+?)"', "".join(blocks)):
+        assert Path(name).exists(), f"{name} was not written"
 
 
 def test_the_citation_is_for_this_version():

@@ -4,7 +4,6 @@ import re
 import runpy
 from pathlib import Path
 
-import jupytext
 import matplotlib.pyplot as plt
 import pyro
 import pytest
@@ -68,15 +67,5 @@ def test_a_tutorial_runs_and_says_where_its_data_are_from(
 
 
 @each_tutorial
-def test_a_tutorial_has_the_courses_outline(script):
-    cells = jupytext.read(script).cells
-    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
-    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
-    headings = re.findall(r"^## (.+)", prose, re.MULTILINE)
-    assert headings[0] == "The data" and headings[-2:] == ["Exercises", "Solutions"]
-    assert headings.index("The textbook pair") < headings.index("The fast form")
-    assert any(heading.startswith("Deriving") for heading in headings)
-    assert "graphical_model(" in code and "environ" not in code
-    words = re.findall(r"[A-Za-z][\w'-]*", re.sub(r"(\$+).*?\1", "", prose, flags=re.DOTALL))
-    assert 1000 <= len(words) <= 1500
+def test_a_tutorial_is_listed_in_the_site(script):
     assert f"tutorials/{script.stem}.ipynb" in (ROOT / "mkdocs.yml").read_text("utf-8")

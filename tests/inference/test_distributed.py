@@ -140,9 +140,8 @@ def test_two_torchrun_ranks_give_the_gradient_of_one(tmp_path):
         "--rdzv-backend=c10d",
     ]
     loopback = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    subprocess.run(
-        [*launcher, *loopback, Path(ranks_script.__file__), tmp_path], check=True, timeout=300
-    )
+    command = [*launcher, *loopback, "--module", ranks_script.__name__, tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=300)
     for kind in ("DyNeMo", "DyNeSte"):
         wanted = ranks_script.first_gradient(kind)
         for rank in range(2):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pyrodyn
@@ -220,6 +220,8 @@ def test_signs_that_differ_between_people_are_aligned(kind):
 
 
 @settings(max_examples=25)
+@example(seed=0, shape=(150, 3), exponent=0, form="normal", standardize=False)
+@example(seed=0, shape=(40, 2), exponent=-15, form="binary", standardize=True)
 @given(
     seed=st.integers(0, 1000),
     shape=st.tuples(st.sampled_from([1, 2, 5, 40, 150]), st.integers(1, 4)),
@@ -244,5 +246,9 @@ def test_any_finite_input_gives_finite_results_or_an_input_error(
     try:
         fit = quick(kind, x, prepare=[prepare.Standardize()] * standardize, n_epochs=2)
     except InputError:
+        # Only data that are too short, degenerate or of an extreme scale may be refused.
+        is_ordinary = shape[0] >= 40 and abs(exponent) <= 15 and form in ("normal", "binary")
+        if is_ordinary:
+            raise
         return
     assert is_finite(fit) and np.isfinite(fit.score(n_particles=4).total)

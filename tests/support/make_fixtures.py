@@ -1,4 +1,7 @@
-"""Write tests/fixtures/format-N for a new format version. It refuses to replace an old one."""
+"""Write tests/fixtures/format-N for a new format version. It refuses to replace an old one.
+
+Run it from the top of the repository: python -m tests.support.make_fixtures
+"""
 
 from pathlib import Path
 

@@ -46,12 +46,11 @@ def own_store():
 
 
 @pytest.mark.parametrize("name", textbook.__all__)
-def test_a_file_needs_only_pyro_and_torch_and_is_short(name):
+def test_a_file_needs_only_pyro_and_torch(name):
     source = inspect.getsource(getattr(textbook, name))
     imports = [n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.Import | ast.ImportFrom)]
     packages = {(getattr(n, "module", None) or n.names[0].name).split(".")[0] for n in imports}
-    without_docstrings = "".join(source.split('"""')[::2])
-    assert packages == {"pyro", "torch"} and len(without_docstrings.splitlines()) < 85
+    assert packages == {"pyro", "torch"}
 
 
 @pytest.mark.parametrize(

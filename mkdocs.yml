@@ -21,7 +21,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: { warnings: false }  # tests/test_docstrings.py checks them
+            docstring_options: { warnings: false }  # tests/docs/test_docstrings.py checks them
             docstring_section_style: list
             show_root_heading: true
             show_source: false

@@ -12,7 +12,8 @@ from scipy import stats
 
 import pyrodyn
 from pyrodyn import simulate
-from pyrodyn.inference.mcmc import compiled_sweeps, gibbs
+from pyrodyn.distributions.chains import gaussian_hmm
+from pyrodyn.inference.mcmc import gibbs
 
 SITES = ("transition", "mean", "precision")
 
@@ -53,11 +54,7 @@ def ranks(gap, seed, way):
         "Gibbs": pyrodyn.Gibbs(297, 20, 1),
         "traced": pyrodyn.Gibbs(198, 10, 1),
     }
-    with (
-        mock.patch.object(compiled_sweeps, "_WORK_PER_DRAW", 0)
-        if way == "traced"
-        else nullcontext()
-    ):
+    with mock.patch.object(gaussian_hmm, "_WORK_PER_DRAW", 0) if way == "traced" else nullcontext():
         fit = pyrodyn.fit(
             model, data, init=start, guide=guide[way], tolerance=1e-7, seed=seed, progress=False
         )

@@ -7,4 +7,4 @@ import their default priors from `defaults` in this folder.
 import lazy_loader
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name[0].isupper()]
+__all__ = [name for name in _names if name[0].isupper()] + ["defaults"]

@@ -65,6 +65,9 @@ def class_members(cls):
     """(name, description, is provisional) for what pyrodyn defines on a class or its bases."""
     ours = [base for base in cls.__mro__ if is_ours(base)]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    # An attribute has no docstring, so a comment on its line marks it.
+    sources = "\n".join(map(inspect.getsource, ours))
+    marked = set(re.findall(r"^    (\w+)\b.*  # provisional", sources, re.MULTILINE))
     for name in sorted(names):
         if name.startswith("_") and name not in SPECIAL_METHODS:
             continue
@@ -72,7 +75,7 @@ def class_members(cls):
         # An override without a docstring is as provisional as the member that it overrides.
         definitions = [vars(base)[name] for base in ours if name in vars(base)]
         documented = [item for item in definitions if item.__doc__]
-        provisional = bool(documented) and is_provisional(documented[0])
+        provisional = name in marked or (bool(documented) and is_provisional(documented[0]))
         if isinstance(member, staticmethod | classmethod):
             yield name, signature_text(getattr(cls, name)), provisional
         elif inspect.isfunction(member):

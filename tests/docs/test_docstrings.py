@@ -35,6 +35,8 @@ def public(module, prefix=""):
     ]
     for name in names:
         item = getattr(module, name)
+        if name == "provisional" or (item.__doc__ or "").startswith("Provisional"):
+            continue
         if inspect.ismodule(item):
             yield from public(item, f"{prefix}{name}.")
         elif inspect.isfunction(item):

@@ -13,8 +13,9 @@ import pyrodyn
 from pyrodyn import HMM, FitWarning, Gibbs, InputError, WishartMixture, observations
 from pyrodyn.data import limits
 from pyrodyn.distributions import Wishart
+from pyrodyn.distributions.chains import gaussian_hmm
 from pyrodyn.inference import batches
-from pyrodyn.inference.mcmc import chains, compiled_sweeps, gibbs
+from pyrodyn.inference.mcmc import chains, gibbs
 from tests.support.helpers import quick, two_states
 
 X = np.array([0.2, -0.4, 0.1, 2.5, -3.0, 1.1, -0.3, 0.5, -1.9, 0.3])[:, None]
@@ -25,7 +26,7 @@ PRECISION = Wishart(DF, torch.tensor(RATES)[:, None, None])
 @pytest.fixture(params=["compiled", "traced"])
 def way(request, monkeypatch):
     if request.param == "traced":
-        monkeypatch.setattr(compiled_sweeps, "_WORK_PER_DRAW", 0)
+        monkeypatch.setattr(gaussian_hmm, "_WORK_PER_DRAW", 0)
     return request.param
 
 
@@ -136,7 +137,7 @@ def test_ctrl_c_and_the_same_call_give_the_same_chains(way, tmp_path, monkeypatc
     model = HMM(2, observations.StudentT() if way == "traced" else None)
     options = {"n_epochs": 2, "init": "random"}
     whole, numbers = quick(model, x, guide=guide, **options), []
-    cls = gibbs.TracedChain if way == "traced" else compiled_sweeps.CompiledChain
+    cls = gibbs.TracedChain if way == "traced" else gibbs.CompiledChain
 
     def sweep(self, rng, number, n_warmup, real=cls.sweep):
         real(self, rng, number, n_warmup)
@@ -154,7 +155,7 @@ def test_ctrl_c_and_the_same_call_give_the_same_chains(way, tmp_path, monkeypatc
 
 
 def test_shards_on_disk_draw_their_own_paths(monkeypatch):
-    monkeypatch.setattr(compiled_sweeps, "_WORK_PER_DRAW", 0)
+    monkeypatch.setattr(gaussian_hmm, "_WORK_PER_DRAW", 0)
     monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
     monkeypatch.setattr(limits, "SHARD_VALUES", 100)
     seeds, real = [], batches.reseed
@@ -189,7 +190,7 @@ def test_results_carry_both_uncertainties_and_survive_saving(tmp_path):
 
 
 def test_chains_that_have_not_mixed_say_so(monkeypatch):
-    monkeypatch.setattr(compiled_sweeps, "_WORK_PER_DRAW", 0)
+    monkeypatch.setattr(gaussian_hmm, "_WORK_PER_DRAW", 0)
     with pytest.warns(FitWarning, match="Gibbs has not mixed"):
         quick("HMM", np.random.default_rng(0).normal(size=(2000, 1)), guide=Gibbs(8, 0, 3))
     with pytest.raises(InputError, match="Gibbs needs .* summed out"):

@@ -9,6 +9,7 @@ import pyrodyn
 from pyrodyn import analysis, observations, prepare, simulate
 from pyrodyn.data.batch import Batch
 from pyrodyn.training.starts import growing_modes, split_merge
+from pyrodyn.training.starts.problem import Problem
 from tests.support.batches import batch_of
 from tests.support.helpers import quick, two_states
 
@@ -78,6 +79,8 @@ def test_the_start_finds_a_mode_that_is_seldom_the_largest():
     x = torch.tensor(truth.data[0].values)
     batch = Batch(x, np.array([0, len(x)]), None, np.zeros(1), np.ones(1), x.new_zeros(1, 0, 40))
     torch.manual_seed(0)
-    weights = next(growing_modes.for_mixtures(batch, 6, np.random.default_rng(0))).numpy()
+    weights = next(
+        growing_modes.purest_moments(Problem(batch, 6, False, np.random.default_rng(0)))
+    ).numpy()
     shares = weights.T @ truth.time_courses[0].values / weights.sum(0)[:, None]
     assert sorted(shares.argmax(1)) == list(range(6))

@@ -74,7 +74,7 @@ class SmootherGuide(DyNeSteGuide):
     """q(states) is the model's own posterior over whole paths, drawn by a particle smoother.
 
     Independent draws flicker wherever states overlap, and a prior that is trained on them learns
-    to flicker too. These do not. The encoder learns to give their marginals.
+    to flicker too. Whole paths do not flicker. The encoder learns to give their marginals.
     """
 
     def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:
@@ -97,8 +97,9 @@ class SmootherGuide(DyNeSteGuide):
 class DurationGuide(SmootherGuide):
     """q(states) is the posterior under a semi-Markov chain, which is fitted along the way.
 
-    It gives the smoother its start. The first paths are full of brief visits that the data can
-    hardly refute. Exact updates shed those within some dozens of steps, and an LSTM takes thousands.
+    It is used before the particle smoother. The first paths are full of brief visits that the data
+    can hardly refute. The chain's exact updates remove those within some dozens of steps, whereas
+    an LSTM takes thousands.
     """
 
     def draw(self, table: np.ndarray, prior: RecurrentCategorical) -> DrawnPath:

@@ -35,12 +35,9 @@ class HMMGuide(Guide):
         scatter[k] = sum_t gamma_tk x_t x_t'
         """
         counts, sums, scatter = statistics.counts, statistics.sums, statistics.scatter
-        new: dict[str, Conjugate] = {
-            "initial": Dirichlet(prior["initial"].concentration + statistics.initial_counts),
-            "transition": Dirichlet(
-                prior["transition"].concentration + statistics.transition_counts
-            ),
-        }
+        initial = Dirichlet(prior["initial"].concentration + statistics.initial_counts)
+        transition = Dirichlet(prior["transition"].concentration + statistics.transition_counts)
+        new: dict[str, Conjugate] = {"initial": initial, "transition": transition}
 
         if "mean" in q:
             # The prior's mean and the samples', weighted by their precisions.
@@ -57,7 +54,6 @@ class HMMGuide(Guide):
             expected_square = torch.cholesky_inverse(root) + loc @ loc.mT
             scatter = scatter - (cross + cross.mT) + counts[:, None, None] * expected_square
 
-        new["precision"] = Wishart(
-            prior["precision"].df + counts, prior["precision"].rate + scatter
-        )
+        df, rate = prior["precision"].df + counts, prior["precision"].rate + scatter
+        new["precision"] = Wishart(df, rate)
         return new

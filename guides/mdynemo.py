@@ -9,7 +9,7 @@ class MDyNeMoGuide(DyNeMoGuide):
         q(theta_t, eta_t | x) = Normal(m_t, softplus(raw_t)),
             with (m_t, raw_t) = linear(layer_norm(BiLSTM(x)))
 
-    The encoder is told how well each power mode explains each sample, whatever the correlation
-    mode, and likewise for each correlation mode. The objective is DyNeMo's, whose one KL term here
-    is the sum of the paper's two.
+    The encoder is given each sample's log likelihood under each power mode, maximised over the
+    correlation modes, and under each correlation mode, maximised over the power modes. The
+    objective is DyNeMo's. Its one KL term is the sum of the paper's two.
     """

@@ -8,11 +8,7 @@ from torch import Tensor, nn
 
 from pyrodyn import HMM, InputError
 from pyrodyn.core import Amortised, AmortisedTraining, Batch, Model, Summary
-from pyrodyn.distributions import (
-    MixedGaussian,
-    RecurrentNormal,
-    shares,
-)
+from pyrodyn.distributions import MixedGaussian, RecurrentNormal, shares
 from pyrodyn.guides import DyNeMoGuide
 from pyrodyn.nn import Encoder, PriorNetwork
 from pyrodyn.observations import Observation

@@ -7,16 +7,8 @@ import pyro
 from torch import nn
 
 from pyrodyn import HMM, InputError
-from pyrodyn.core import (
-    AmortisedStates,
-    Batch,
-    Model,
-    Summary,
-)
-from pyrodyn.distributions import (
-    RecurrentCategorical,
-    StateWeighted,
-)
+from pyrodyn.core import AmortisedStates, Batch, Model, Summary
+from pyrodyn.distributions import RecurrentCategorical, StateWeighted
 from pyrodyn.guides import DyNeSteGuide, StagedTraining
 from pyrodyn.nn import Encoder, PriorNetwork
 from pyrodyn.observations import Observation
@@ -56,10 +48,10 @@ class DyNeSte(Model):
     temperatures : (float, float)
         Of the Gumbel-Softmax relaxation, at the start and end of training.
     smoother : bool, optional
-        By default the network trains on whole paths, which lifetimes need where states overlap.
-        For the first 85% of training those come from a semi-Markov chain that is fitted along the
-        way, and then from a particle smoother. False takes the paper's relaxed guide in their
-        place, and so does giving other `temperatures`.
+        By default the network trains on whole paths, which is needed for correct lifetimes where
+        states overlap. For the first 85% of training the paths come from a semi-Markov chain that
+        is fitted along the way, and then from a particle smoother. False uses the paper's relaxed
+        guide instead, and so does giving other `temperatures`.
 
     Examples
     --------

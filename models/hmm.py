@@ -9,11 +9,7 @@ import torch
 
 from pyrodyn import InputError
 from pyrodyn.core import Batch, Discrete, Model
-from pyrodyn.distributions import (
-    Chain,
-    DurationChain,
-    HiddenChain,
-)
+from pyrodyn.distributions import Chain, DurationChain, HiddenChain
 from pyrodyn.dynamics import Dynamics, Markov
 from pyrodyn.guides import HMMGuide
 from pyrodyn.observations import Observation
@@ -49,7 +45,7 @@ class HMM(Model):
     def model(self, batch: Batch) -> None:
         # (3) By default initial and transition, under the priors in defaults.py.
         chain = self.dynamics(self.n_states, batch)
-        # (2) By default precision and mean, likewise.
+        # (2) By default precision and mean, also under the priors in defaults.py.
         emission = self.observation(self.n_states, batch)
         # (1) The samples, summed over every path of states.
         pyro.sample("x", HiddenChain(chain, emission), obs=batch.x)

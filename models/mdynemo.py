@@ -8,13 +8,7 @@ from torch import nn
 
 from pyrodyn import InputError
 from pyrodyn.core import Batch, Model, Summary
-from pyrodyn.distributions import (
-    FactoredGaussian,
-    RecurrentNormal,
-    Wishart,
-    inverse,
-    shares,
-)
+from pyrodyn.distributions import FactoredGaussian, RecurrentNormal, Wishart, inverse, shares
 from pyrodyn.guides import MDyNeMoGuide
 from pyrodyn.models import defaults
 from pyrodyn.nn import Encoder, PriorNetwork
@@ -46,9 +40,9 @@ class MDyNeMo(Model):
     n_modes : int
         For the power and the means.
     n_correlation_modes : int, optional
-        By default as many.
+        By default, equal to `n_modes`.
     observation : observations.Gaussian, optional
-        It says whether there are means.
+        Its ``learn_mean`` says whether the modes have means.
     priors : dict, optional
         ``{site: distribution, callable or fixed value}``; ``print(model)`` lists the sites.
     hidden_size : int
@@ -88,9 +82,8 @@ class MDyNeMo(Model):
         # (2)
         alpha, beta = (shares(part) for part in logits.split(self.sizes, -1))
         # (3) and (4)
-        pyro.sample(
-            "x", FactoredGaussian(mean, scale, correlation, alpha, beta, batch), obs=batch.x
-        )
+        likelihood = FactoredGaussian(mean, scale, correlation, alpha, beta, batch)
+        pyro.sample("x", likelihood, obs=batch.x)
 
     guide = MDyNeMoGuide
     training = FactorialTraining(n_steps=600, learning_rate=0.01)

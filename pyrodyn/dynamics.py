@@ -130,7 +130,7 @@ class Markov(Dynamics):
         return Chain(expect_log(initial), matrices, conditions=level)
 
     def _levels(self, by: str, batch: Batch) -> tuple[int, Tensor]:
-        """How many there are, and each sample's."""
+        """The number of levels of `by`, and each sample's level."""
         if by == "recording":
             return batch.data.n_recordings, Context(batch, None).recording
         if not (levels := batch.data.covariate(by).levels):
@@ -170,9 +170,8 @@ class Driven(Dynamics):
         batch = _required(batch, self)
         if n_states == 1:
             return Markov().chain(1)
-        design = torch.nn.functional.pad(
-            batch.covariates.design(self.covariates), (1, 0), value=1.0
-        )
+        covariates = batch.covariates.design(self.covariates)
+        design = torch.nn.functional.pad(covariates, (1, 0), value=1.0)
         n_effects = design.shape[1] - 1
 
         initial = defaults.initial(n_states)
@@ -231,9 +230,8 @@ class SemiMarkov(Dynamics):
         n_bins, widths = int(bins[-1]) + 1, bins.bincount()
 
         initial = defaults.initial(n_states)
-        initial_age = pyro.sample(
-            "initial_age", dist.Dirichlet(torch.full((n_states, n_bins), 0.5))
-        )
+        age_prior = dist.Dirichlet(torch.full((n_states, n_bins), 0.5))
+        initial_age = pyro.sample("initial_age", age_prior)
         beta = dist.Dirichlet(torch.tensor([0.3, 3.0]).expand(n_states, n_bins, 2))
         hazard = pyro.sample("hazard", beta)
         jump = (1 - torch.eye(n_states)).to(hazard)

@@ -93,7 +93,7 @@ def _snapshot(value: object) -> object:
 def _unchanged(now: object, before: object) -> bool:
     if isinstance(now, dict) and isinstance(before, dict):
         return now.keys() == before.keys() and all(_unchanged(now[k], before[k]) for k in now)
-    # Numbers and text are new objects after a journey to a cluster's worker.
+    # Numbers and text are new objects after they are pickled for a cluster's worker.
     return now is before or (isinstance(now, int | float | str) and repr(now) == repr(before))
 
 
@@ -110,10 +110,9 @@ def parts_of(part: object) -> list[Part]:
 
 def covariates_of(part: object) -> list[str]:
     """The covariates that the part and its own parts name."""
+    declared = [each.covariates for each in parts_of(part)]
     # A user's part may have an attribute of this name for something else.
-    named = [
-        each.covariates for each in parts_of(part) if isinstance(each.covariates, list | tuple)
-    ]
+    named = [names for names in declared if isinstance(names, list | tuple)]
     return list(dict.fromkeys(name for names in named for name in names if isinstance(name, str)))
 
 

@@ -36,7 +36,7 @@ class Factorised(Protocol):
         """Each site's centre, carrying its expected statistics."""
 
     def settle(self) -> None:
-        """Take in what gradient steps have done."""
+        """Fold the changes made by gradient steps into the factors' parameters."""
 
 
 class Guide:

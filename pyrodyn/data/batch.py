@@ -100,7 +100,7 @@ class Summary:
         return [column for name in names for column in self.covariate(name).columns]
 
     def column_scales(self, names: Sequence[str]) -> Tensor:
-        """What each of those columns has been divided by.
+        """The scale by which each column of ``covariates.design(names)`` has been divided.
 
         Parameters
         ----------
@@ -116,7 +116,7 @@ class Summary:
         return self.mean.new_tensor([each.scale for each in own for _ in each.columns])
 
     def to(self, device: Any) -> "Summary":
-        """The same on another device.
+        """A copy of the summary on another device.
 
         Parameters
         ----------
@@ -320,9 +320,8 @@ class Batch:
             In float32.
         """
         start, total = self.part or (0, self.n_samples)
-        return draw(total, width, dtype=torch.float32, device=self.data.mean.device)[
-            start : start + self.n_samples
-        ]
+        all_ranks = draw(total, width, dtype=torch.float32, device=self.data.mean.device)
+        return all_ranks[start : start + self.n_samples]
 
 
 class Context:

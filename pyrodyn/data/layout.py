@@ -66,7 +66,7 @@ class Layout:
         return batch
 
     def collate_segments(self, batch: Batch) -> Batch:
-        """The same for a batch of whole segments, which are first cut into pieces.
+        """Cut a batch of whole segments into pieces, and turn those into what the program observes.
 
         Returns
         -------

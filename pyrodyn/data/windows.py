@@ -31,11 +31,8 @@ def taper_weights(shape: Taper, length: int) -> np.ndarray:
         raise InputError(
             f"Unknown taper {shape!r}. Use a name such as 'hann', or weights."
         ) from error
-    if (
-        weights.shape != (length,)
-        or not np.all((weights >= 0) & np.isfinite(weights))
-        or not weights.any()
-    ):
+    are_valid = np.all((weights >= 0) & np.isfinite(weights)) and weights.any()
+    if weights.shape != (length,) or not are_valid:
         raise InputError(f"taper needs {length} weights, none negative and not all zero.")
     return np.maximum(weights, 1e-12 * weights.max())
 

@@ -21,7 +21,7 @@ def is_active() -> bool:
 
 @contextmanager
 def completing() -> Iterator[None]:
-    """Draw hidden variables for a while."""
+    """Within this context, distributions draw the hidden variables that they sum out."""
     token = _ACTIVE.set(True)
     try:
         yield

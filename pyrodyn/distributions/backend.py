@@ -21,7 +21,7 @@ def current() -> Arithmetic:
 
 @contextmanager
 def using(arithmetic: Arithmetic) -> Iterator[None]:
-    """Compute densities this way for a while."""
+    """Within this context, densities are computed with the given arithmetic."""
     token = _CURRENT.set(arithmetic)
     try:
         yield

@@ -39,7 +39,7 @@ class Conjugate(TorchDistribution):
         super().__init__(torch.Size(own), torch.Size(event_shape), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        """Parameters are left unexpanded, so that they keep what they carry."""
+        """Parameters are left unexpanded, so that they keep their attached expectations."""
         other = copy.copy(self)
         other._shape(self.event_shape, tuple(batch_shape))
         if other.batch_shape != tuple(batch_shape):
@@ -53,12 +53,8 @@ class Conjugate(TorchDistribution):
     def detached(self) -> Self:
         """A copy with full-size parameters, outside the autograd graph."""
         pairs = zip(map(e.expect, self.parameters()), self.fields.values())
-        return type(self)(
-            *(
-                p.detach().expand(self.batch_shape + p.shape[p.dim() - n :]).clone()
-                for p, n in pairs
-            )
-        )
+        expanded = (p.detach().expand(self.batch_shape + p.shape[p.dim() - n :]) for p, n in pairs)
+        return type(self)(*(parameter.clone() for parameter in expanded))
 
     def centre(self) -> Tensor:
         """The value that stands for this distribution when one is plugged in."""
@@ -307,10 +303,8 @@ class Wishart(Conjugate):
     def expectations(self) -> dict[str, Tensor]:
         factor = torch.linalg.cholesky(self.rate)
         log_det = self._halves().digamma().sum(-1) + self._size * math.log(2) - e.log_det(factor)
-        return {
-            "value": self.df[..., None, None] * torch.cholesky_inverse(factor),
-            "log_det": log_det,
-        }
+        mean = self.df[..., None, None] * torch.cholesky_inverse(factor)
+        return {"value": mean, "log_det": log_det}
 
     def from_gradient(self, gradient: dict[str, Tensor]) -> Self:
         slope = gradient["value"]
@@ -360,9 +354,8 @@ class Normal(Conjugate):
             Upper triangular.
         """
         upper = torch.linalg.cholesky(self.precision).mT
-        return torch.linalg.solve_triangular(
-            upper, torch.eye(upper.shape[-1]).to(upper), upper=True
-        )
+        eye = torch.eye(upper.shape[-1]).to(upper)
+        return torch.linalg.solve_triangular(upper, eye, upper=True)
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         noise = self.loc.new_empty(self.shape(torch.Size(sample_shape))).normal_()
@@ -384,9 +377,8 @@ class Normal(Conjugate):
     def from_gradient(self, gradient: dict[str, Tensor]) -> Self:
         precision = -(gradient["outer"] + gradient["outer"].mT)
         factor = torch.linalg.cholesky(precision)
-        return type(self)(
-            torch.cholesky_solve(gradient["value"][..., None], factor)[..., 0], precision
-        )
+        loc = torch.cholesky_solve(gradient["value"][..., None], factor)[..., 0]
+        return type(self)(loc, precision)
 
     def around(self, value: Tensor, count: float) -> Self:
         return type(self)(value, self.precision * (1 + count))

@@ -167,9 +167,8 @@ class Scatter(_Expandable):
     def log_prob(self, value: Tensor) -> Tensor:
         precision, log_det = self.natural
         constant = torch.outer(log_det - value.shape[-1] * math.log(2 * math.pi), self.dof)
-        table = torch.addmm(
-            constant, precision.flatten(1), value.flatten(1).T, beta=0.5, alpha=-0.5
-        )
+        precisions, scatters = precision.flatten(1), value.flatten(1)
+        table = torch.addmm(constant, precisions, scatters.T, beta=0.5, alpha=-0.5)
         return _pick(table.T, self.states)
 
     def draw_samples(self) -> Tensor:

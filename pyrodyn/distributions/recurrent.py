@@ -76,9 +76,8 @@ class Recurrent(SequenceDistribution):
                 sequences[:, t : t + 1] = value = self._next(output)
             return sequences
 
-        blank = torch.zeros(
-            self.event_shape, dtype=torch.float32, device=self.batch.data.mean.device
-        )
+        device = self.batch.data.mean.device
+        blank = torch.zeros(self.event_shape, dtype=torch.float32, device=device)
         return self.batch.map_sequences(run, blank)
 
 
@@ -238,7 +237,8 @@ class DrawnPaths(Marginals):
     path : (time, state) tensor
         One-hot.
     log_q : callable
-        The path's log probability under q, or an estimate of it, given that under the prior.
+        The path's log probability under q, or an estimate of it, as a function of its log
+        probability under the prior.
     marginals : RelaxedMarginals
     """
 

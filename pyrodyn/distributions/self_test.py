@@ -1,6 +1,6 @@
 """Each vector kernel must agree with torch on this machine before it is first used.
 
-They are compiled for whatever processor they meet. One that goes wrong is replaced by torch's own
+Kernels are compiled for the local processor. A kernel that fails is replaced by torch's own
 operations, with a warning. The environment variable PYRODYN_KERNELS=torch replaces them all.
 """
 

@@ -28,9 +28,8 @@ def cast(item: Any, device: Any) -> Any:
         return item
     other = copy.copy(item)
     for name, part in vars(item).items():
-        vars(other)[name] = (
-            None if name == "_inv" and not hasattr(part, "inv") else cast(part, device)
-        )
+        is_weak_inverse = name == "_inv" and not hasattr(part, "inv")
+        vars(other)[name] = None if is_weak_inverse else cast(part, device)
     return other
 
 

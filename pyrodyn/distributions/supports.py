@@ -131,11 +131,8 @@ class _SparseSoftmax(_Transform):
         self.free = self.allowed & (self.allowed.cumsum(-1) > 1)
 
     def _call(self, x: Tensor) -> Tensor:
-        logits = (
-            torch.where(self.allowed, 0.0, LOG_ZERO)
-            .to(x)
-            .repeat(*x.shape[:-1], *[1] * self.free.dim())
-        )
+        log_mask = torch.where(self.allowed, 0.0, LOG_ZERO).to(x)
+        logits = log_mask.repeat(*x.shape[:-1], *[1] * self.free.dim())
         logits[..., self.free] = x
         return logits.softmax(-1)
 

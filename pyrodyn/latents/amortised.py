@@ -37,13 +37,12 @@ def _weighted(trace: ModelTrace) -> Weighted | None:
 
 def _sample_sites(model: LatentModel, trace: ModelTrace) -> list[TracedSite]:
     """The data sites whose log density is a sum over the samples."""
-    return [
-        site for site in trace.of("data") if site.name not in model.site_roles.batch_level_sites
-    ]
+    batch_level = model.site_roles.batch_level_sites
+    return [site for site in trace.of("data") if site.name not in batch_level]
 
 
 def _per_sample(model: LatentModel, batch: Batch, values: Values) -> Tensor:
-    """Each sample's log density under those sites, given the latent sequence in `values`."""
+    """Each sample's log density under the `_sample_sites`, given the latent sequence in `values`."""
     trace = ModelTrace(model, batch, values)
     return shared_out(_sample_sites(model, trace), trace)
 
@@ -149,10 +148,8 @@ class Amortised(Latents):
     def _pure(self, model: LatentModel, values: Values, batch: Batch) -> list[Values]:
         """For each state, the values under which it alone is present throughout."""
         rows = self.latent_for(torch.eye(model.n_states, device=batch.data.mean.device))
-        return [
-            values | {model.site_roles.latent_sequences[0]: row.repeat(batch.n_samples, 1)}
-            for row in rows
-        ]
+        name = model.site_roles.latent_sequences[0]
+        return [values | {name: row.repeat(batch.n_samples, 1)} for row in rows]
 
     def _state_table(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
         columns = [_per_sample(model, batch, pure) for pure in self._pure(model, values, batch)]
@@ -199,7 +196,7 @@ class Amortised(Latents):
     ) -> np.ndarray:
         """The mixtures are rounded to a few typical ones, which follow a Markov chain.
 
-        Each mode has several, from those in which it is only just the largest to the purest.
+        Each mode has several typical mixtures, from one where it barely leads to the purest.
         The chain is fitted to the batch.
         """
         if not model.site_roles.pointwise:
@@ -216,9 +213,8 @@ class Amortised(Latents):
                 throughout = self.held_at(latent[name], typical)
                 columns.append(_per_sample(model, batch, values | {name: throughout}).cpu().numpy())
                 modes.append(mode)
-        return np.array(modes)[
-            smoothing.markov_paths(np.column_stack(columns), batch.bounds, n_paths)
-        ]
+        paths = smoothing.markov_paths(np.column_stack(columns), batch.bounds, n_paths)
+        return np.array(modes)[paths]
 
     def _independent_paths(
         self, model: LatentModel, values: Values, batch: Batch, n_paths: int
@@ -274,10 +270,8 @@ class Amortised(Latents):
             return False
         one = ModelTrace(model, batch, values).sites
         other = ModelTrace(model, batch, values | {name: values[name].roll(1, -1)}).sites
-        return all(
-            torch.allclose(one[n].term(), other[n].term())
-            for n in model.site_roles.batch_level_sites
-        )
+        batch_level = model.site_roles.batch_level_sites
+        return all(torch.allclose(one[n].term(), other[n].term()) for n in batch_level)
 
     def score_method(
         self, model: LatentModel, values: Values, batch: Batch, n_particles: int
@@ -306,10 +300,9 @@ class Amortised(Latents):
         prior = self._scored_prior(model, batch, values)
         estimates = self._integrate(model, values, batch, prior, n_particles)
         trace = ModelTrace(model, batch, values)
-        lumped = [
-            site for site in trace.of("data") if site.name in model.site_roles.batch_level_sites
-        ]
-        return estimates + shared_out(lumped, trace).cpu().numpy()
+        names = model.site_roles.batch_level_sites
+        batch_level = [site for site in trace.of("data") if site.name in names]
+        return estimates + shared_out(batch_level, trace).cpu().numpy()
 
     def _integrate(
         self,
@@ -319,7 +312,7 @@ class Amortised(Latents):
         prior: Distribution,
         n_particles: int,
     ) -> np.ndarray:
-        """Half the proposals come from the prior and half from the guide."""
+        """Integrate out the latent sequence, with half the proposals from the prior and half from q."""
         name = model.site_roles.latent_sequences[0]
         q = self._marginals(model, values, batch)[name]
         guide = q.normal if hasattr(q, "normal") else Normal(q.mean, q.stddev, validate_args=False)
@@ -332,7 +325,7 @@ class Amortised(Latents):
         return particle_filter.filter_batch(prior, children, n_particles, past)
 
     def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
-        """Straight from the kernel if that is all the program does, and otherwise by running it."""
+        """The particles' likelihood: from the kernel for a plain `MixedGaussian`, else from the program."""
         name = model.site_roles.latent_sequences[0]
         trace = ModelTrace(model, batch, values)
         site, *others = _sample_sites(model, trace)
@@ -364,11 +357,10 @@ class AmortisedStates(Amortised):
         return torch.nn.functional.one_hot(weights.argmax(1), weights.shape[1]).float()
 
     def log_likelihood(self, model: LatentModel, trace: ModelTrace) -> Tensor:
-        """A relaxed draw weighs the states' log likelihoods, which suits any way of indexing."""
+        """Each state's log likelihood, weighted by the relaxed draw, however the program indexes."""
         data = trace.of("data")
-        if not model.site_roles.pointwise or all(
-            type(s.distribution) is StateWeighted for s in data
-        ):
+        is_weighted_already = all(type(site.distribution) is StateWeighted for site in data)
+        if not model.site_roles.pointwise or is_weighted_already:
             return super().log_likelihood(model, trace)
         states, batch = trace.of("local")[0].value, trace.batch
         terms = [site.term() for site in data if site.name in model.site_roles.batch_level_sites]
@@ -382,11 +374,8 @@ class AmortisedStates(Amortised):
         return self._marginals(model, values, batch)[model.site_roles.latent_sequences[0]].mean
 
     def estimate(self, model: LatentModel, values: Values, batch: Batch) -> Values:
-        return {
-            model.site_roles.latent_sequences[0]: self.latent_for(
-                self._probabilities(model, values, batch)
-            )
-        }
+        name = model.site_roles.latent_sequences[0]
+        return {name: self.latent_for(self._probabilities(model, values, batch))}
 
     def decode(
         self, model: LatentModel, values: Values, batch: Batch
@@ -417,9 +406,8 @@ class AmortisedStates(Amortised):
             return torch.as_tensor(found).to(table).log()
 
         def paths(table: Tensor, n_paths: int) -> np.ndarray:
-            return smoothing.particle_paths(
-                table.cpu().numpy(), prior, n_paths, _SMOOTHER_PARTICLES
-            )[0]
+            array = table.cpu().numpy()
+            return smoothing.particle_paths(array, prior, n_paths, _SMOOTHER_PARTICLES)[0]
 
         emission = getattr(_weighted(trace), "emission", None)
         return Stepper(self._state_table(model, values, batch), predict, paths, emission, _MEMORY)

@@ -70,7 +70,7 @@ class Latents:
         return model
 
     def trace(self, model: LatentModel, values: Values, batch: Batch) -> ModelTrace:
-        """Run that model.
+        """Run the model that `equivalent` returns.
 
         Returns
         -------
@@ -122,7 +122,7 @@ class Latents:
     def spread(self, model: LatentModel, values: Values, batch: Batch, weigh: Weigh) -> np.ndarray:
         """The posterior standard deviation of ``weigh(time courses)``.
 
-        This one is for indicators of states, which weighting and renormalising leave as they are.
+        The default is for one-hot states, which weighting and renormalising leave unchanged.
 
         Parameters
         ----------
@@ -212,7 +212,7 @@ class Latents:
         Returns
         -------
         tuple
-            The (time,) values in nats, and any latent draw that they are given.
+            The (time,) values in nats, and any draw of the latent sequence that they condition on.
         """
         return self.pointwise(model, values, batch, 0)[0], {}
 
@@ -233,6 +233,6 @@ class Latents:
         -------
         tuple or None
             (state, channel) and (state, channel, channel); None to take them from the samples that
-            each explains.
+            each state explains.
         """
         raise NotImplementedError

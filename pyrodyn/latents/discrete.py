@@ -60,9 +60,8 @@ class Discrete(Latents):
 
     def simulate(self, model: LatentModel, values: Values, batch: Batch) -> tuple[Tensor, Tensor]:
         trace, x = simulated(self.equivalent(model), values, batch)
-        chains = [
-            s.distribution for s in trace.of("data") if isinstance(s.distribution, HiddenChain)
-        ]
+        distributions = [site.distribution for site in trace.of("data")]
+        chains = [each for each in distributions if isinstance(each, HiddenChain)]
         enumerated = trace.of("enumerated")
         if chains and chains[0].states is not None:
             states = chains[0].states
@@ -75,8 +74,5 @@ class Discrete(Latents):
 
     def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments | None:
         found = self._states(model, values, batch).moments()
-        covers_samples = found is not None and found[0].shape == (
-            model.n_states,
-            batch.data.n_channels,
-        )
-        return found if covers_samples else None
+        wanted = (model.n_states, batch.data.n_channels)
+        return found if found is not None and found[0].shape == wanted else None

@@ -49,16 +49,18 @@ class PowerAndCorrelation(Amortised):
 
     @torch.no_grad()
     def evidence(self, model: LatentModel, values: Values, batch: Batch) -> Tensor:
-        """Each mode's log density in its best pairing: the power modes, then the correlation modes."""
+        """Each sample's log density under each mode, maximised over the modes of the other kind.
+
+        The power modes' columns come first, and then the correlation modes'.
+        """
         found = _factored(ModelTrace(model, batch, values))
         table = pair_log_densities(batch.observed, found.means, found.scales, found.correlations)
         return torch.cat([table.amax(2), table.amax(1)], 1)
 
     def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments:
         found = _factored(ModelTrace(model, batch, values))
-        return found.means, found.scales[:, :, None] * found.correlations.mean(0) * found.scales[
-            :, None
-        ]
+        scales, correlation = found.scales, found.correlations.mean(0)
+        return found.means, scales[:, :, None] * correlation * scales[:, None]
 
     def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
         trace = ModelTrace(model, batch, values)

@@ -34,7 +34,7 @@ class Stepper:
     predict : callable
         Gives the (time, state) log probability of each state, from the earlier rows alone.
     paths : callable
-        Given also their number, draws (path, time) states from the posterior.
+        Also takes a number of paths, and draws (path, time) states from the posterior.
     emission : Emission or None
         The samples' distribution under each state, if the program has one of these.
     memory : int or None
@@ -105,10 +105,9 @@ class States:
     def _emitter(self) -> TracedSite | None:
         """The first site that gives samples a distribution."""
         for site in self.own or self.others:
-            is_side = site.name in self.trace.site_roles.auxiliary_sites or isinstance(
-                site.distribution, Unit
-            )
-            if site.role == "data" and not is_side:
+            is_auxiliary = site.name in self.trace.site_roles.auxiliary_sites
+            is_factor = isinstance(site.distribution, Unit)
+            if site.role == "data" and not is_auxiliary and not is_factor:
                 return site
         return None
 
@@ -146,7 +145,7 @@ class _PlainChain(States):
 
     @cached_property
     def chain(self) -> VaryingChain:
-        """Its moves and the samples' log likelihoods."""
+        """The chain's log transition probabilities and the samples' log likelihoods."""
         raise NotImplementedError
 
     def _own_term(self, weights: Tensor | None) -> Tensor:
@@ -168,7 +167,15 @@ class _PlainChain(States):
         return self.chain.sample_paths(n_paths).cpu().numpy()
 
     def stepper(self) -> Stepper:
-        return _stepper_of(self.chain)
+        chain = self.chain
+
+        def predict(table: Tensor) -> Tensor:
+            return replace(chain, log_likelihood=table).predict()
+
+        def paths(table: Tensor, n_paths: int) -> np.ndarray:
+            return replace(chain, log_likelihood=table).sample_paths(n_paths).cpu().numpy()
+
+        return Stepper(chain.log_likelihood, predict, paths)
 
 
 class _DiscreteHMMs(_PlainChain):
@@ -263,32 +270,21 @@ class _Mixture(States):
         if len(self.trace.of("enumerated")) > 1:
             return None
         site, *observed = self.own
-        log_prior = (
-            self._by_unit(site, next(iter(site.plates.values())))[0].expand_as(self._table).T
-        )
+        axis = next(iter(site.plates.values()))
+        log_prior = self._by_unit(site, axis)[0].expand_as(self._table).T
         selected = [s.distribution for s in observed if isinstance(s.distribution, Selected)]
 
         def paths(table: Tensor, n_paths: int) -> np.ndarray:
             return torch.multinomial((log_prior + table).softmax(1), n_paths, True).T.cpu().numpy()
 
         table = self._table.T - log_prior
-        return Stepper(
-            table, lambda _: log_prior, paths, selected[0].emission if selected else None
-        )
+        emission = selected[0].emission if selected else None
+        return Stepper(table, lambda _: log_prior, paths, emission)
 
     def moments(self) -> Moments | None:
         if len(self.trace.of("enumerated")) > 1:
             return None
         return super().moments() or _moments_by_state(self._emitter(), self.trace.n_states)
-
-
-def _stepper_of(chain: VaryingChain) -> Stepper:
-    def paths(table: Tensor, n_paths: int) -> np.ndarray:
-        return replace(chain, log_likelihood=table).sample_paths(n_paths).cpu().numpy()
-
-    return Stepper(
-        chain.log_likelihood, lambda table: replace(chain, log_likelihood=table).predict(), paths
-    )
 
 
 def state_site(trace: ModelTrace) -> TracedSite:
@@ -334,9 +330,8 @@ def _moments_by_state(site: TracedSite | None, n_states: int) -> Moments | None:
         return None if _varies(means) or _varies(covariances) else (means[0], covariances[0])
     n_units = distribution.batch_shape[1:].numel()
     draws = distribution.sample(torch.Size([stock.N_MOMENT_DRAWS // n_units + 1])).double()
-    return stock.moments_of_draws(
-        draws.reshape(-1, n_states, n_units, size).transpose(1, 2).flatten(0, 1)
-    )
+    by_state = draws.reshape(-1, n_states, n_units, size).transpose(1, 2).flatten(0, 1)
+    return stock.moments_of_draws(by_state)
 
 
 def by_unit(site: TracedSite, n_units: int) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 Its estimate of the likelihood is unbiased, so that of the log likelihood is biased low. Beside the
 main filter run four with a quarter of the particles each. Their spread gives the Monte Carlo error,
-and their shortfall is the change on quadrupling the particles.
+and their gap below the main estimate shows the effect of quadrupling the particles.
 
 One step is too little work to keep a processor busy, so sequences are filtered side by side. Given a
 plausible past, a long sequence is cut into blocks for the same purpose. A block's network first reads
@@ -85,7 +85,7 @@ def _joined(states: Sequence[NetworkState]) -> NetworkState:
 
 
 def _blocks(bounds: np.ndarray, length: int) -> np.ndarray:
-    """Each block's first row of its sequence, first row and stop; the longest come first."""
+    """For each block, longest first: its sequence's first row, its own first row, and its stop."""
     blocks = spans.cut(spans.from_bounds(bounds), length + _WARM_UP, length)
     origins = bounds[np.searchsorted(bounds, blocks[:, 0], side="right") - 1]
     order = np.argsort(-spans.lengths(blocks), kind="stable")

@@ -24,7 +24,7 @@ _SETTLED = 0.05  # the largest change in a log probability at which EM stops
 def free_lattice(
     table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray
 ) -> chain.Lattice:
-    """A chain that starts anywhere."""
+    """The kernel's input for a Markov chain with a uniform initial distribution."""
     n_states = table.shape[1]
     log_initial = np.full((len(bounds) - 1, n_states), -np.log(n_states))
     moves = np.ascontiguousarray(log_transition[None])
@@ -88,9 +88,8 @@ def _smooth(
         log_prior = filters.predictions(count).log_softmax(-1).cpu().numpy()
         weights = log_prior + (table[now] + ahead[now])[:, None] - promised
         increments, chosen = filters.advance(every, weights)
-        promised = np.take_along_axis(ahead[now], chosen.reshape(count, -1) % n_states, 1)[
-            ..., None
-        ]
+        chosen_states = chosen.reshape(count, -1) % n_states
+        promised = np.take_along_axis(ahead[now], chosen_states, 1)[..., None]
         history.append(chosen.astype(np.int32))
         log_likelihood += float(increments.sum())
 
@@ -122,9 +121,8 @@ def particle_paths(
             at_once = max(1, min(_ROWS, _HISTORY // rows.shape[1]) // n_particles)
             for first in range(0, len(rows), at_once):
                 own = slice(first, first + at_once)
-                paths[owners[own, None], rows[own]], log_likelihood = _smooth(
-                    prior, table, ahead, rows[own], n_particles
-                )
+                drawn, log_likelihood = _smooth(prior, table, ahead, rows[own], n_particles)
+                paths[owners[own, None], rows[own]] = drawn
                 total += log_likelihood
                 bar.update(rows[own].size)
     return paths, total / n_paths

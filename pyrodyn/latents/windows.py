@@ -64,8 +64,9 @@ def _sample_densities(
     """Each window's log density, divided among its samples, as (1, time).
 
     A score's standard error comes from blocks, whose edges may cut a window. The samples before a
-    cut then get their own density, and the later ones theirs given those. Even shares would make
-    neighbouring blocks alike, and would pair them with other samples in other models.
+    cut then get their marginal density, and the later samples their density given the earlier ones.
+    Dividing the density evenly would correlate neighbouring blocks, and a block's score would not
+    cover the same samples as in other models.
     """
     scored, totals = _over_windows(model, batch, density, scoring=True)
     cuts = np.setdiff1d(batch.extras.get("block_starts", np.zeros(0, int)), scored[:, 0])

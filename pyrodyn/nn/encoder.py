@@ -37,7 +37,7 @@ def likelihood_gap(log_likelihood: Tensor) -> Tensor:
 
 
 def log_evidence(log_likelihood: Tensor) -> Tensor:
-    """That gap on a logarithmic scale, centred over the states. Higher is better."""
+    """The negated `likelihood_gap` on a logarithmic scale, centred over the states. Higher is better."""
     evidence = -likelihood_gap(log_likelihood).log1p()
     return evidence - evidence.mean(1, keepdim=True)
 
@@ -121,9 +121,8 @@ class Encoder(nn.Module):
         """
         with torch.no_grad():
             blocks = batch.observed.split(_BLOCK)
-            inputs = torch.cat(
-                [((x - self.mean.to(x)) @ self.whitening.to(x)).float() for x in blocks]
-            )
+            mean, whitening = self.mean.to(batch.observed), self.whitening.to(batch.observed)
+            inputs = torch.cat([((x - mean) @ whitening).float() for x in blocks])
             inputs = inputs.clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
             inputs = inputs * min(1.0, (_INPUT_POWER / inputs.shape[1]) ** 0.5)
             if self._sees_evidence:

@@ -30,9 +30,8 @@ class _Layer(torch.autograd.Function):
     def backward(ctx: Any, slope: Tensor, _: Any) -> Any:
         weight, *saved = (t.detach().numpy() for t in ctx.saved_tensors)
         spare, for_x = slope.clone(memory_format=torch.contiguous_format), ctx.needs_input_grad[0]
-        d_x, d_weight = kernel.backward(
-            saved, weight, spare.numpy(), for_x, torch.get_num_threads()
-        )
+        n_threads = torch.get_num_threads()
+        d_x, d_weight = kernel.backward(saved, weight, spare.numpy(), for_x, n_threads)
         return torch.from_numpy(d_x) if for_x else None, torch.from_numpy(d_weight)
 
 
@@ -73,12 +72,10 @@ class LSTM(nn.LSTM):
 
     def compiled_step(self, x: Tensor, hidden: Tensor, cell: Tensor) -> Tensor:
         """The next hidden and cell states by the kernel, stacked, with no gradient."""
-        inputs, hiddens, cells, weight = (
-            t.detach().numpy() for t in (x, hidden, cell, self._weights()[0])
-        )
-        return torch.from_numpy(
-            kernel.step(inputs, hiddens, cells, weight, torch.get_num_threads())
-        )
+        tensors = (x, hidden, cell, self._weights()[0])
+        inputs, hiddens, cells, weight = (tensor.detach().numpy() for tensor in tensors)
+        stacked = kernel.step(inputs, hiddens, cells, weight, torch.get_num_threads())
+        return torch.from_numpy(stacked)
 
     def compiled(self, x: Tensor) -> Any:
         """The layer by the kernel, from a zero state."""
@@ -99,6 +96,5 @@ def _trial() -> Iterator[tuple[Tensor, Tensor]]:
     rows, (hidden, cell) = x[:, 0], torch.randn(2, 6, kernel.WIDTH)
     wanted = torch.lstm_cell(rows, (hidden, cell), *layer.all_weights[0])  # type: ignore[misc]
     yield layer.compiled_step(rows, hidden, cell), torch.stack(wanted)
-    yield from zip(
-        *(torch.autograd.grad(y.square().sum(), [x, *layer.parameters()]) for y in outputs)
-    )
+    leaves = [x, *layer.parameters()]
+    yield from zip(*(torch.autograd.grad(y.square().sum(), leaves) for y in outputs))

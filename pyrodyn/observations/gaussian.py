@@ -28,9 +28,8 @@ class Gaussian(Observation):
 
     def __init__(self, learn_mean: bool = True, covariance: str = "full", rank: int = 2) -> None:
         self.learn_mean, self.rank = bool(learn_mean), require_int("rank", rank)
-        self.covariance = one_of(
-            "covariance", covariance, ["full", "diagonal", "low_rank", "shared"]
-        )
+        structures = ["full", "diagonal", "low_rank", "shared"]
+        self.covariance = one_of("covariance", covariance, structures)
 
     @property
     def can_mix(self) -> bool:  # type: ignore[override]
@@ -90,5 +89,5 @@ class StudentT(Gaussian):
 
 
 def is_plain_gaussian(observation: Observation) -> bool:
-    """For programs that were copied from an earlier release, which asked this."""
+    """`Observation.is_full_gaussian`, for programs that were copied from an earlier release."""
     return observation.is_full_gaussian

@@ -20,7 +20,7 @@ _RESERVED = ("chain", "draw")  # ArviZ's
 
 
 def _kind(axis: str) -> str:
-    """ "state" for state_2, and so on."""
+    """An axis's name without its number: state_2 gives "state", and channel_2 "channel"."""
     stem, _, number = axis.rpartition("_")
     return stem if number.isdecimal() and stem in ("state", "channel") else axis
 
@@ -53,7 +53,7 @@ def guessed_axes(name: str, value: Tensor, n_states: int, data: Summary) -> Name
 
 
 def _stated(part: Part) -> Mapping[str, Names]:
-    """A user's part may have an attribute of this name for something else."""
+    """The part's `dims`, unless a user's part uses that attribute for something else."""
     return part.dims if isinstance(part.dims, Mapping) else {}
 
 
@@ -73,9 +73,8 @@ def find_axes(model: Program, trace: ModelTrace) -> dict[str, Names]:
             axes[name] = _corrected(name, guess, growth)
         else:
             axes[name] = (given,) if isinstance(given, str) else tuple(given)
-    _require_consistent(
-        axes, sites, _sizes(model.n_states, data), model.site_roles.derived_from_data
-    )
+    sizes = _sizes(model.n_states, data)
+    _require_consistent(axes, sites, sizes, model.site_roles.derived_from_data)
     return axes
 
 
@@ -85,9 +84,8 @@ Growth = dict[str, dict[str, set[int]]]  # kind of axis -> site -> the axes that
 def _growth(model: Program, sites: dict[str, TracedSite], data: Summary) -> Growth:
     """Which axes grow with one more state, channel or recording."""
     channels, recordings, coding = data.n_channels, data.n_recordings, data.covariates
-    more_states = {
-        name: model.n_states + 1 for name in ("n_states", "n_modes") if name in vars(model)
-    }
+    counts = [name for name in ("n_states", "n_modes") if name in vars(model)]
+    more_states = dict.fromkeys(counts, model.n_states + 1)
     traces = {
         "state": made_up_trace(changed(model, **more_states), channels, recordings, coding),
         "channel": made_up_trace(model, channels + 1, recordings, coding),
@@ -99,7 +97,7 @@ def _growth(model: Program, sites: dict[str, TracedSite], data: Summary) -> Grow
         for name in sites.keys() & (trace.sites if trace else {}).keys():
             shapes = zip(sites[name].value.shape, trace.sites[name].value.shape)  # type: ignore[union-attr]
             grown[name] = {i for i, (before, after) in enumerate(shapes) if after == before + 1}
-        # A program with its sizes written in says nothing: it fails, or nothing in it grows.
+        # Resizing shows nothing if the sizes are hard-coded: the program fails, or no site grows.
         complete = trace is not None and trace.error is None and any(grown.values())
         growth[kind] = {name: axes for name, axes in grown.items() if axes or complete}
     return growth

@@ -34,7 +34,7 @@ class SiteRewriter(Messenger):
         self._roles = roles
         self._batch = batch
         self._seen: set[str] = set()
-        self._mid_site = False  # a guide that is a handler asks for its parameters meanwhile
+        self._mid_site = False  # during a sample site, pyro.param calls come from a handler guide
 
     def _pyro_param(self, message: Message) -> None:
         if message["value"] is None and not self._mid_site:
@@ -69,11 +69,8 @@ class SiteRewriter(Messenger):
             return role
         if name in roles.latent_sequences or name + ONE_HOT in roles.latent_sequences:
             return "local"
-        if (
-            self._batch.x is None
-            and roles.global_sites is not None
-            and name not in roles.global_sites
-        ):
+        is_not_global = roles.global_sites is not None and name not in roles.global_sites
+        if self._batch.x is None and is_not_global:
             return "data"
         return role
 
@@ -141,7 +138,7 @@ class SiteRewriter(Messenger):
 class OwnParameters(Messenger):
     """Answers ``pyro.param`` for a module's parameters with those very parameters.
 
-    The store would share them by name between all the models in a process, and save them by pickle.
+    Pyro's store would share them by name between all the models in a process, and save them by pickle.
     """
 
     def __init__(self, module: nn.Module) -> None:

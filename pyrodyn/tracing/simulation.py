@@ -29,9 +29,8 @@ def joined(
 def require_any_recording(model: Program) -> None:
     """Raise if the samples' distribution is known for the training recordings alone."""
     site_roles = model.site_roles
-    if needy := [
-        site for site in site_roles.needs_recording if site not in site_roles.auxiliary_sites
-    ]:
+    auxiliary = site_roles.auxiliary_sites
+    if needy := [site for site in site_roles.needs_recording if site not in auxiliary]:
         raise InputError(
             f"{type(model).__name__} cannot draw a new recording: its site {needy[0]!r} indexes "
             "by batch.recording. Give it a rule for recording -1, which is a new one."

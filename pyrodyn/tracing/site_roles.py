@@ -5,19 +5,21 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Names = tuple[str, ...]
-UNCONSTRAINED = "_unconstrained"  # ends the name of a site that stands in for a `moving` one
-ONE_HOT = "_one_hot"  # ends the name of a site that stands in for a sequence of integer states
+UNCONSTRAINED = "_unconstrained"  # suffix of the site that replaces one in `dependent_support`
+ONE_HOT = "_one_hot"  # suffix of the site that replaces a sequence of integer states
 
 
 @dataclass(frozen=True)
 class SiteRoles:
-    """The defaults describe the shipped models.
+    """The role of each site of a program, and how the program may be batched and scored.
+
+    The defaults describe the shipped models.
 
     Attributes
     ----------
     global_sites
-        The global and derived sites; None before any tracing. With no data to observe, these tell
-        a parameter from a sample.
+        The global and derived sites; None before any tracing. When a batch has no observations,
+        this list distinguishes the parameters from the data sites.
     latent_sequences
         Latent sequences, which the guide draws.
     constant_sites
@@ -29,28 +31,34 @@ class SiteRoles:
     dependent_support
         Global sites whose support depends on other sites.
     jacobian
-        Whether the stand-ins for those carry the change of variables. Point estimates do without.
+        Whether the unconstrained sites that replace the `dependent_support` sites include the log
+        Jacobian of their transform. Point estimates leave it out.
     derived_from_data
         Derived sites that read the batch.
     needs_recording
-        Sites that would take an unknown recording, -1, for the last training recording.
+        Sites that index by ``batch.recording`` and have no rule for a new recording. They would
+        mistake its index, -1, for the last training recording.
     priors_read_batch
+        Whether the prior of some global site depends on the batch, beyond the summary in
+        ``batch.data``. Such a prior can only be evaluated on the training data.
     grouping
-        What the program may be given at once: any sequences, one recording, or all the data.
+        What one batch may hold: any sequences, one whole recording, or all the data.
     per_sequence
-        Whether it observes something once a sequence, so that segments must not be cut.
+        Whether some site has one observation per sequence. Minibatches then hold whole segments.
     joined_by
-        Along which axis the observed values join into the samples; None if they do not.
+        The axis along which the observed sites' values concatenate to give the samples; None if
+        they do not give the samples.
     observes
-        "samples", or else a digest of what is observed. Only like scores can be compared.
+        "samples", or else a digest of the observed values. Two models' scores can be compared only
+        if this field is equal.
     bounded
-        Whether some observation has a support that data could lie outside.
+        Whether some observed site has a restricted support, which data could lie outside.
     pointwise
-        Whether each sample depends on a latent sequence through its own row alone.
+        Whether each sample depends on the latent sequence only through the row at its own time.
     caveat
-        Why the ELBO is no bound on the evidence.
+        The reason why the ELBO is not a lower bound on the evidence; None if it is one.
     plate_depth
-        The tensor dimensions that plates use. Enumeration takes those to their left.
+        The number of tensor dimensions that plates use. Enumeration uses those to their left.
     dims
         Names for the axes of sites.
     """
@@ -77,7 +85,7 @@ class SiteRoles:
 
     @classmethod
     def from_json(cls, fields: Mapping[str, object]) -> "SiteRoles":
-        """The inverse of `dataclasses.asdict`, after a journey through JSON."""
+        """Rebuild the roles from `dataclasses.asdict` saved as JSON, which turns tuples into lists."""
         return cls(**{name: _tuples(value) for name, value in fields.items()})  # type: ignore[arg-type]
 
 

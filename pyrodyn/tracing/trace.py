@@ -98,7 +98,7 @@ class ModelTrace(Messenger):
 
     A site's role comes from how it is sampled:
 
-    - ``"data"``: observed, and read from the batch; ``"constant"``: observed, but not;
+    - ``"data"``: observed, and read from the batch; ``"constant"``: observed, but not from the batch;
     - ``"enumerated"``: discrete, and summed out;
     - ``"local"``: a latent sequence, which the guide draws;
     - ``"derived"``: fixed, or computed from other sites;
@@ -169,7 +169,7 @@ class ModelTrace(Messenger):
             message["value"] = torch.zeros(distribution.shape(), device=self.batch.data.mean.device)
 
     def _every_value(self, distribution: Distribution) -> Tensor:
-        """Successive sites take turns in two dimensions, as under ``pyro.markov``."""
+        """The support. Successive sites alternate between two dimensions, as under ``pyro.markov``."""
         values = distribution.enumerate_support(expand=False)
         n_right = self.site_roles.plate_depth + len(self.of("enumerated")) % 2
         return values.reshape(len(values), *[1] * n_right, *distribution.event_shape)
@@ -206,7 +206,7 @@ class ModelTrace(Messenger):
         return {site.name: site.value for site in self.of(*roles)}
 
     def total(self, *roles: Role) -> Tensor:
-        """The sum of those sites' scaled log densities.
+        """The sum of the scaled log densities of the sites that have these roles.
 
         Returns
         -------

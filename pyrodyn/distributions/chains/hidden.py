@@ -54,7 +54,7 @@ class HiddenChain(SequenceDistribution):
 
     @property
     def log_transition(self) -> Tensor:
-        """The chain's."""
+        """The chain's log transition probabilities."""
         return self.chain.log_transition
 
     @cached_property
@@ -79,7 +79,7 @@ class HiddenChain(SequenceDistribution):
         return [*chain, self.emission.log_prob(value)]
 
     def _first_rows(self) -> Tensor:
-        """A sequence cut from mid-segment starts anywhere, and says nothing of the initial state."""
+        """Each sequence's initial log probabilities. They are uniform if it starts in mid-segment."""
         opens = torch.as_tensor(self.batch.opens, device=self.log_initial.device)[:, None]
         return torch.where(opens, self.log_initial, -np.log(len(self.emits)))
 
@@ -93,20 +93,15 @@ class HiddenChain(SequenceDistribution):
     def _summed(self, table: Tensor) -> Tensor:
         """The log marginal likelihood. Its gradient is the posterior over states and transitions."""
         inputs = (table, self._first_rows(), *self.moves.parts)
-        kernel, lattice, n_threads = (
-            self.moves.kernel,
-            self._lattice(table),
-            torch.get_num_threads(),
-        )
-        if augmentation.is_active() and torch.is_grad_enabled():
+        kernel, lattice = self.moves.kernel, self._lattice(table)
+        n_threads, needs_gradient = torch.get_num_threads(), torch.is_grad_enabled()
+        if augmentation.is_active() and needs_gradient:
             (path,), pointwise = kernel.sample_paths(lattice, self._uniforms(1), n_threads)
             states = np.eye(table.shape[1])[self.emits[path]]
             first = (path[lattice.bounds[:-1], None] == np.arange(len(self.emits))).astype(float)
             gradients = [states, first, *kernel.count_moves(lattice, path)]
         else:
-            pointwise, *gradients = kernel.forward_backward(
-                lattice, torch.is_grad_enabled(), n_threads
-            )
+            pointwise, *gradients = kernel.forward_backward(lattice, needs_gradient, n_threads)
         total = _WithGradients.apply(pointwise.sum(), gradients, *inputs)
         return backend.depending_on(total, *inputs)
 
@@ -224,9 +219,8 @@ class HiddenChain(SequenceDistribution):
             The states' numbers.
         """
         lattice, uniforms = self._lattice(table), self._uniforms(n_paths)
-        return self.emits[
-            self.moves.kernel.sample_paths(lattice, uniforms, torch.get_num_threads())[0]
-        ]
+        hidden, _ = self.moves.kernel.sample_paths(lattice, uniforms, torch.get_num_threads())
+        return self.emits[hidden]
 
     def draw(self) -> Tensor:
         if self.batch.replayed is not None:

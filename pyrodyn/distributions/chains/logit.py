@@ -34,7 +34,7 @@ def with_stays(weights: Tensor) -> Tensor:
 
 
 def _log_probabilities(weights: Tensor, design: Tensor) -> Tensor:
-    """As (state, state, time), in which sums over the next state are fast."""
+    """Log transition probabilities as (state, state, time), so sums over the next state are fast."""
     return (with_stays(weights) @ design.T).log_softmax(1)
 
 
@@ -96,9 +96,8 @@ class _Expanded(torch.autograd.Function):
         by_origin = torch.eye(n_states).to(counts).repeat_interleave(n_states, 1)
         for own, leaving in zip(counts.split(_BLOCK), ctx.blocks):
             presence = (by_origin @ own.flatten(1).T).float()
-            slope -= (leaving.weighted @ presence[..., None])[
-                ..., 0
-            ]  # the moves that were expected
+            expected_moves = (leaving.weighted @ presence[..., None])[..., 0]
+            slope -= expected_moves
             curvature += leaving.curvature(presence)
 
         # Far from the optimum, Newton's step overshoots. More curvature shortens it.

@@ -61,11 +61,9 @@ class Chain:
         emits = np.arange(n_hidden)
         if self.states is not None:
             emits = np.array(torch.as_tensor(self.states).tolist())
-        shapes = (tuple(matrices.shape[-2:]), emits.shape, matrices.dim() <= 3)
-        if (
-            shapes != ((n_hidden, n_hidden), (n_hidden,), True)
-            or not 0 <= emits.min() <= emits.max() < n_states
-        ):
+        is_square = matrices.dim() <= 3 and matrices.shape[-2:] == (n_hidden, n_hidden)
+        shapes_suit = is_square and emits.shape == (n_hidden,)
+        if not shapes_suit or not 0 <= emits.min() <= emits.max() < n_states:
             raise InputError(
                 f"A Chain with {n_hidden} hidden states needs a square log_transition of that "
                 f"size, and for each a state below {n_states}."
@@ -80,10 +78,8 @@ class Chain:
         else:
             conditions = torch.as_tensor(self.conditions).long().cpu().numpy()
         count = len(matrices)
-        if (
-            conditions.shape != (n_samples,)
-            or not -count <= conditions.min() <= conditions.max() < count
-        ):
+        one_per_sample = conditions.shape == (n_samples,)
+        if not one_per_sample or not -count <= conditions.min() <= conditions.max() < count:
             raise InputError(
                 f"A Chain with {count} transition matrices needs conditions= to choose one for each "
                 f"of the batch's {n_samples} samples, or else a matrix for each."
@@ -114,6 +110,7 @@ class BatchChain:
     conditions : (time,) array
         The matrix that leads into each sample.
     emits : (hidden,) array
+        The model's state for each hidden state.
     natural : tuple or None
         What `log_initial` and `parts` are computed from, if that is the same for every batch.
     """

@@ -46,17 +46,17 @@ class DurationChain:
 
     @property
     def log_initial(self) -> Tensor:
-        """As for a `Chain`, whose hidden states are numbered state * n_ages + age."""
+        """The initial log probabilities of the hidden states, numbered state * n_ages + age."""
         return self.log_start.flatten()
 
     @property
     def states(self) -> Tensor:
-        """As for a `Chain`."""
+        """The model's state for each hidden state."""
         return torch.arange(len(self.log_stay)).repeat_interleave(self.log_stay.shape[1])
 
     @cached_property
     def log_transition(self) -> Tensor:
-        """As for a `Chain`: the whole matrix, which is mostly zeros."""
+        """The full log transition matrix over hidden states. Most of its probabilities are zero."""
         n_states, n_ages = self.log_stay.shape
         matrix = self.log_stay.new_full((n_states, n_ages, n_states, n_ages), LOG_ZERO)
         matrix[..., 0] = self.log_leave[..., None] + self.log_jump[:, None]
@@ -65,7 +65,7 @@ class DurationChain:
         return matrix.view(n_states * n_ages, -1).clamp(min=LOG_ZERO)
 
     def moves(self, n_samples: int, n_states: int) -> BatchChain:
-        """As for a `Chain`.
+        """The chain for a batch of this size. Raises if its shapes do not suit.
 
         Parameters
         ----------
@@ -82,10 +82,8 @@ class DurationChain:
         natural = floored(self.log_initial, self.log_stay, self.log_leave, self.log_jump)
         log_initial, *parts = natural
         shape = (n_states, max(2, self.log_stay.shape[-1]))
-        if [tuple(t.shape) for t in (self.log_start, *parts)] != [
-            *[shape] * 3,
-            (n_states, n_states),
-        ]:
+        shapes = [tuple(t.shape) for t in (self.log_start, *parts)]
+        if shapes != [shape, shape, shape, (n_states, n_states)]:
             raise InputError(
                 f"A DurationChain needs three ({n_states}, age) tensors with two ages or more, and "
                 "a square log_jump."

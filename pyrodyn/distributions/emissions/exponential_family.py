@@ -55,9 +55,8 @@ class ExponentialFamily(Unchecked):
         x = value[:, 0].double()
         table = self._log_base(x)[:, None] if self._log_base else x.new_zeros(())
         for statistic, natural in zip(self._statistics(x), self.natural, strict=True):
-            table = (
-                table + statistic.to(x).reshape(len(x), -1) @ natural.reshape(len(natural), -1).T
-            )
+            by_sample = statistic.to(x).reshape(len(x), -1)
+            table = table + by_sample @ natural.reshape(len(natural), -1).T
         return table
 
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _BLOCK = 4096
 
 
 class Quadratic(torch.autograd.Function):
-    """Gives x'P x - 2 h'x, already computed, its gradient: weighted moments of the samples."""
+    """Attaches to precomputed values of x'P x - 2 h'x their gradient: the samples' weighted moments."""
 
     @staticmethod
     def forward(
@@ -63,7 +63,7 @@ def _kernel_moments(x: Tensor, means: Tensor, factors: Tensor, weights: Tensor) 
 
 
 def _trial() -> Iterator[tuple[Tensor, Tensor]]:
-    """At sizes that fill some vectors and leave others part empty."""
+    """The kernel's results beside torch's, at sizes that give both full and partial SIMD vectors."""
     x, means, weights = torch.randn(75, 21), torch.randn(2, 21).double(), torch.rand(75, 2).double()
     factors = (torch.eye(21) + torch.randn(2, 21, 21).tril() / 10).double()
     found = kernel.distances(x.numpy(), means.numpy(), factors.numpy(), 1)
@@ -78,7 +78,7 @@ def student_log_kernel(distance: Tensor, df: Tensor, size: int) -> Tensor:
 
 
 def _completed_student_kernel(distance: Tensor, df: Tensor, size: int) -> Tensor:
-    """The same, with the gradient that it has given a draw of each sample's scale."""
+    """`student_log_kernel`, but with the gradient conditional on a draw of each sample's scale."""
     shape, rate = (df + size) / 2, (df + distance) / 2
     scales = Gamma(shape.detach(), rate.detach(), validate_args=False).sample()
     completed = shape * scales.log() - rate * scales
@@ -163,9 +163,8 @@ class StateGaussian(Unchecked):
         suits = x.dtype == torch.float32 and backend.has_kernel(x) and backend.current() == "fast"
         if suits and passes_self_test("Gaussian", _trial):
             x = x.contiguous()
-            values = kernel.distances(
-                x.numpy(), means.numpy(), factors.numpy(), torch.get_num_threads()
-            )
+            arrays = (x.numpy(), means.numpy(), factors.numpy())
+            values = kernel.distances(*arrays, torch.get_num_threads())
             return torch.from_numpy(values), partial(_kernel_moments, x, means, factors)
         targets = (means[:, None] @ factors)[:, 0]
         return plain_distances(x, factors, targets), partial(plain_moments, x)
@@ -184,11 +183,10 @@ class StateGaussian(Unchecked):
             In standard deviations squared.
         """
         p, h, rest = self.natural[:3]
-        variables = self._variables(x) if x.requires_grad else None
-        if variables is not None:  # the kernel has no gradient in the samples themselves
-            return (
-                torch.einsum("ta,kab,tb->tk", variables, p, variables) - 2 * variables @ h.T + rest
-            )
+        if x.requires_grad:  # the kernel has no gradient in the samples themselves
+            variables = self._variables(x)
+            quadratic = torch.einsum("ta,kab,tb->tk", variables, p, variables)
+            return quadratic - 2 * variables @ h.T + rest
         with torch.no_grad():
             means = e.expect(self.loc).detach()
             factors = torch.linalg.cholesky(e.expect(self.precision)).expand(*means.shape, -1)
@@ -197,7 +195,7 @@ class StateGaussian(Unchecked):
         return Quadratic.apply(p, h, values, moments) + rest
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if value.dim() != 3 or value.shape[1] != 1:  # any other shape, by way of that one
+        if value.dim() != 3 or value.shape[1] != 1:  # reshape it to (time, 1, channel)
             shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
             every = self.log_prob(value.expand(*shape, -1).reshape(-1, 1, value.shape[-1]))
             return every.reshape(*shape, -1).diagonal(dim1=-2, dim2=-1)
@@ -299,10 +297,9 @@ class GaussianByRecording(StateGaussian):
             return torch.cat([read(own), read(group)[None]]).flatten(0, 1)
 
         statistics = {"value": stacked(e.expect), "log_det": stacked(e.expect_log_det)}
-        repeated = {
-            k: v.repeat(len(own) + 1, *[1] * (v.dim() - 1)) for k, v in e.carried(mean).items()
-        }
-        means = e.carry(mean.repeat(len(own) + 1, 1), repeated)
+        copies = len(own) + 1
+        repeated = {k: v.repeat(copies, *[1] * (v.dim() - 1)) for k, v in e.carried(mean).items()}
+        means = e.carry(mean.repeat(copies, 1), repeated)
         super().__init__(means, e.carry(stacked(torch.detach), statistics))
         self._recording = recording
         self._batch_shape = torch.Size([len(recording), len(mean)])

@@ -98,7 +98,7 @@ def kernel_log_density(
 
 
 def _trial() -> Iterator[tuple[Tensor, Tensor]]:
-    """At sizes that fill some vectors and leave others part empty."""
+    """The kernel's results beside torch's, at sizes that give both full and partial SIMD vectors."""
     roots = torch.eye(21) + torch.randn(3, 21, 21) / 10
     tensors = (torch.randn(37, 21), torch.rand(37, 3), roots @ roots.mT)
     residual, alpha, covariances = inputs = [tensor.double().requires_grad_() for tensor in tensors]
@@ -158,7 +158,7 @@ class Weighted(SequenceDistribution):
 
 
 class MixedGaussian(Weighted):
-    """x_t ~ Normal(sum_j alpha_jt mean_j, sum_j alpha_jt covariance_j), or the like Student-t.
+    """x_t ~ Normal(sum_j alpha_jt mean_j, sum_j alpha_jt covariance_j), or its Student-t form.
 
     Parameters
     ----------
@@ -260,7 +260,7 @@ class FactoredGaussian(SequenceDistribution):
     def log_density(
         self, x: Tensor, alpha: Tensor, beta: Tensor, gradient: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """That of the standardised samples, less the log of the scales.
+        """The log density: that of the standardised samples, minus the sum of the log scales.
 
         Parameters
         ----------

@@ -27,7 +27,7 @@ class GaussianWithMissing(StateGaussian):
         self.missing = missing
 
     def _correction(self, x: Tensor, lacking: np.ndarray) -> Tensor:
-        """(row, state) for samples that all lack the same number of channels."""
+        """The (row, state) correction to the log density, for samples that lack equally many channels."""
         precision, pull = self.natural[:2]
         patterns, pattern = np.unique(
             np.nonzero(lacking)[1].reshape(len(x), -1), axis=0, return_inverse=True
@@ -36,17 +36,15 @@ class GaussianWithMissing(StateGaussian):
         blocks = precision[:, columns[:, :, None], columns[:, None]]  # (state, pattern, lost, lost)
         factors = torch.linalg.cholesky(blocks)
         # The slope of the log density in the missing entries, at the values that they hold.
-        slope = (pull[:, None] - x @ precision).gather(
-            2, columns[pattern].expand(len(pull), -1, -1)
-        )
+        missing_columns = columns[pattern].expand(len(pull), -1, -1)
+        slope = (pull[:, None] - x @ precision).gather(2, missing_columns)
         white = torch.linalg.solve_triangular(factors[:, pattern], slope[..., None], upper=False)
         volume = columns.shape[1] * math.log(2 * math.pi) - e.log_det(factors)[:, pattern]
         correction = (white.square().sum((2, 3)) + volume) / 2
         if augmentation.is_active():
             noisy = white.detach() + torch.randn_like(white)
-            shift = torch.linalg.solve_triangular(
-                factors.detach().mT[:, pattern], noisy, upper=True
-            )
+            upper = factors.detach().mT[:, pattern]
+            shift = torch.linalg.solve_triangular(upper, noisy, upper=True)
             completed = (shift * (slope[..., None] - blocks[:, pattern] @ shift / 2)).sum((2, 3))
             correction = augmentation.with_gradient_of(correction, completed)
         return correction.T
@@ -86,7 +84,7 @@ class Restricted(Unchecked):
 
     @property
     def natural(self) -> Natural | None:
-        """Those of the base."""
+        """The natural parameters of `base`."""
         return natural_of(self.base)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -95,7 +93,7 @@ class Restricted(Unchecked):
         return table + _RULED_OUT * is_other
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Those of the base."""
+        """Each state's mean and covariance under `base`."""
         return stock.state_moments(self.base)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:

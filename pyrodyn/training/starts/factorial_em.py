@@ -24,7 +24,7 @@ _WINDOW = 10
 
 @dataclass
 class Factors:
-    """Means and scales of the power modes, correlations of the others, and the chain of pairs."""
+    """The power modes' means and scales, the correlation modes, and the transitions between pairs."""
 
     mean: Tensor
     scale: Tensor
@@ -50,10 +50,8 @@ class Factors:
             root = covariance.diagonal(dim1=1, dim2=2).sqrt()
             self.correlation = covariance / root[:, None] / root[..., None]
             # With d = 1 / scale, Newton's method on n sum(log d) - d' M d / 2.
-            form, n = (
-                (scatter * inverse(self.correlation)).sum(1) + eye,
-                counts.sum(1, keepdim=True) + 1,
-            )
+            form = (scatter * inverse(self.correlation)).sum(1) + eye
+            n = counts.sum(1, keepdim=True) + 1
             d = 1 / self.scale
             for _ in range(_SCALE_STEPS):
                 slope = n / d - (form @ d[..., None])[..., 0]
@@ -65,9 +63,8 @@ class Factors:
         """Some passes of EM."""
         for _ in range(n_passes):
             table = pair_log_densities(x, self.mean, self.scale, self.correlation)
-            lattice = smoothing.free_lattice(
-                table.flatten(1).cpu().numpy(), self.log_transition, bounds
-            )
+            by_pair = table.flatten(1).cpu().numpy()
+            lattice = smoothing.free_lattice(by_pair, self.log_transition, bounds)
             found = chain.forward_backward(lattice, True, torch.get_num_threads())
             self.log_likelihood = found.pointwise.sum()
             moves = found.transitions[0].reshape(*table.shape[1:], *table.shape[1:])
@@ -83,18 +80,15 @@ def _guess(
     """Weights from k-means on short windows: on their log power, and on their correlations."""
     windows = spans.cut(spans.from_bounds(bounds), max(1, min(_WINDOW, len(x) // (4 * max(sizes)))))
     samples, lengths = x.cpu().numpy(), spans.lengths(windows)
-    means, power = (
-        np.add.reduceat(v, windows[:, 0]) / lengths[:, None] for v in (samples, samples**2)
-    )
+    means = np.add.reduceat(samples, windows[:, 0]) / lengths[:, None]
+    power = np.add.reduceat(samples**2, windows[:, 0]) / lengths[:, None]
     levels = np.hstack([np.log(power + 1e-3), means * learn_mean])
     unit = samples - np.repeat(means, lengths, axis=0) * learn_mean * (lengths.min() > 2)
     unit = unit / np.repeat(np.sqrt(power + 1e-3), lengths, axis=0)
     shapes = kmeans.window_features(unit @ kmeans.whitening(unit.T @ unit / len(unit)), windows)
-    hot = [
-        np.eye(n)[kmeans.cluster(f, n, rng, 2).repeat(lengths)]
-        for f, n in zip((levels, shapes), sizes)
-    ]
-    return torch.as_tensor(hot[0][:, :, None] * hot[1][:, None]).to(x)
+    power_mode = np.eye(sizes[0])[kmeans.cluster(levels, sizes[0], rng, 2).repeat(lengths)]
+    correlation_mode = np.eye(sizes[1])[kmeans.cluster(shapes, sizes[1], rng, 2).repeat(lengths)]
+    return torch.as_tensor(power_mode[:, :, None] * correlation_mode[:, None]).to(x)
 
 
 @dataclass(frozen=True)
@@ -122,11 +116,10 @@ class TwoChains:
             pairs = next(kmeans.at_random(replace(problem, n_states=sizes[0] * sizes[1])))
             best = begun(pairs.to(x).view(-1, *sizes))
         else:
-            guesses = (
-                _guess(x, batch.bounds, sizes, learn_mean, problem.rng) for _ in range(_TRIES)
-            )
-            trials = (begun(g).improve(x, batch.bounds, learn_mean, _TRIAL_PASSES) for g in guesses)
+            bounds = batch.bounds
+            guesses = (_guess(x, bounds, sizes, learn_mean, problem.rng) for _ in range(_TRIES))
+            trials = (begun(g).improve(x, bounds, learn_mean, _TRIAL_PASSES) for g in guesses)
             best = max(trials, key=lambda trial: trial.log_likelihood)
-            best.improve(x, batch.bounds, learn_mean, _FINAL_PASSES)
+            best.improve(x, bounds, learn_mean, _FINAL_PASSES)
         scale, mean = best.scale * spread, origin + best.mean * spread
         yield {"scale": scale, "mean": mean, "shape": best.correlation}

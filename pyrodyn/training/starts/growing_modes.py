@@ -99,7 +99,7 @@ class _Factorisation:
             self.modes = inverse_root @ middle @ inverse_root + _FLOOR * torch.eye(len(root[0]))
 
     def settle(self) -> None:
-        """Alternate the two steps."""
+        """Alternate `update` and `assign` for a few rounds."""
         for _ in range(_ROUNDS):
             self.update()
             self.assign()
@@ -171,9 +171,8 @@ def purest_moments(problem: Problem) -> Iterator[Tensor]:
         position = np.arange(len(whole)) % 64 / 64
         whole = whole[position < _MOST_WINDOWS / len(whole)]
     rows = spans.indices(whole).reshape(-1, length)
-    windows = torch.tensor(
-        kmeans.centred_and_white(batch)[1][rows].clip(-8, 8), dtype=torch.float32
-    )
+    _, white = kmeans.centred_and_white(batch)
+    windows = torch.tensor(white[rows].clip(-8, 8), dtype=torch.float32)
     if problem.learn_mean:  # beside a constant channel, the second moments include the first
         windows = torch.nn.functional.pad(windows, (0, 1), value=1.0)
     count, _, size = windows.shape

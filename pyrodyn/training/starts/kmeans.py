@@ -17,13 +17,12 @@ MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
 
 
 def whitening(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric choice, which unlike eigenvectors is stable when the data are already white."""
+    """The symmetric (ZCA) whitening matrix. Unlike PCA's, it is stable for data that are already white."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     keep = values > 1e-10 * values[-1]
-    return (vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T / scale[:, None])[
-        :, :MOST_FEATURES
-    ]
+    inverse_root = vectors[:, keep] / np.sqrt(values[keep]) @ vectors[:, keep].T
+    return (inverse_root / scale[:, None])[:, :MOST_FEATURES]
 
 
 def _shapes(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -114,9 +113,8 @@ def on_samples(problem: Problem) -> Iterator[Tensor]:
     for length in lengths:
         windows = spans.cut(segments, length)
         if length == 1:
-            labels = cluster(
-                (samples / (samples.std(axis=0) + 1e-300)).clip(-8, 8), n_states, rng, 2
-            )
+            standardised = samples / (samples.std(axis=0) + 1e-300)
+            labels = cluster(standardised.clip(-8, 8), n_states, rng, 2)
         else:
             labels = cluster(window_features(white, windows), n_states, rng, 4)
         yield in_order_of_time(np.repeat(labels, spans.lengths(windows)), n_states, batch)
@@ -134,9 +132,8 @@ def agreeing_with(known: np.ndarray, guesses: Iterator[Tensor]) -> Iterator[Tens
     for index, guess in enumerate(guesses):
         certain = _weights(known[rows], guess.shape[1], guess)
         if index == 0 and certain.sum(0).all():
-            yield torch.zeros_like(guess).index_copy(
-                0, torch.as_tensor(rows).to(guess.device), certain
-            )
+            known_rows = torch.as_tensor(rows).to(guess.device)
+            yield torch.zeros_like(guess).index_copy(0, known_rows, certain)
         guess = guess[:, linear_sum_assignment(-(certain.T @ guess[rows]).cpu().numpy())[1]]
         guess[rows] = certain
         yield guess

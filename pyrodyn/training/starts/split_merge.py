@@ -28,7 +28,7 @@ _ROUNDS = 6  # of splitting groups and merging them back
 _PATIENCE = 3  # rounds in a row that gain nothing
 _QUICK_STEPS, _FULL_STEPS = 6, 25
 _SETTLED = 2e-3  # the share of windows that still move
-_LEVEL = 1e-3  # nats a sample
+_LEVEL = 1e-3  # the least gain that counts as an improvement, in nats per sample
 
 
 def window_length(n_channels: int) -> int:
@@ -66,9 +66,8 @@ class WindowScatters:
         triangle = self._rows * self.size + self._columns
         self.scatters = self.counts.new_empty(len(self.spans), len(triangle))
         for which, rows in spans.by_length(self.spans):
-            for part, own in zip(
-                torch.as_tensor(which).split(256), torch.as_tensor(rows).split(256)
-            ):
+            which_blocks = torch.as_tensor(which).split(256)
+            for part, own in zip(which_blocks, torch.as_tensor(rows).split(256)):
                 white = ((x[own] - centre) @ whiten).float()
                 white = torch.nn.functional.pad(white, (0, int(with_means)), value=1.0)
                 self.scatters[part] = (white.mT @ white).flatten(1).index_select(1, triangle)
@@ -76,9 +75,8 @@ class WindowScatters:
     def totals(self, labels: Tensor, n_groups: int, which: Tensor | slice = slice(None)) -> Tensor:
         """For each group, its windows' summed scatter and then their number of samples."""
         shares = torch.nn.functional.one_hot(labels[which], n_groups).float().T
-        return torch.cat(
-            [shares @ self.scatters[which], shares @ self.counts[which, None]], 1
-        ).double()
+        scatters, counts = shares @ self.scatters[which], shares @ self.counts[which, None]
+        return torch.cat([scatters, counts], 1).double()
 
     def _factors(self, totals: Tensor) -> Tensor:
         """The Cholesky factor of each group's second moment, shrunk a little towards the study's."""
@@ -111,7 +109,7 @@ class Grouping:
 
     @property
     def misfit(self) -> float:
-        """In nats a sample. Lower is better."""
+        """The negative log likelihood up to a constant, in nats per sample. Lower is better."""
         return float(self.windows.misfit(self.totals).sum() / self.totals[:, -1].sum())
 
     def settle(self, n_steps: int) -> "Grouping":

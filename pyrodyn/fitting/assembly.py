@@ -37,10 +37,7 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     """Decode the training data, and label the parameters."""
     model, posterior = trained.model, trained.posterior
     labeller = study.labeller(plan, model)
-    averages: Values = {}
-    if isinstance(posterior, Draws):
-        averages = posterior.derived_means(model, plan.probe)
-        posterior.plug_in(averages, model, plan.probe)
+    averages = posterior.average_derived(model, plan.probe)
     centre = posterior.centre()
     facts = _facts(study, trained, settings)
     task = decoder(model, posterior, facts["diagnostics"]["guide"])
@@ -149,7 +146,7 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
 
 
 def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | None:
-    """The states' moments by the program, if they are the samples' and alike for all samples."""
+    """The states' means and covariances from the program; None unless all samples share them."""
     if not has_users_code(model) or not model.layout.has_sample_rows:
         return model.latents.moments(model, values, batch)
     if model.site_roles.joined_by is None:
@@ -162,11 +159,8 @@ def _stated_moments(model: Model, values: Values, batch: Batch) -> Moments | Non
     other_recording = (batch.recording + 1) % batch.data.n_recordings
     found = on(batch)
     reversed_rows = batch.covariates.rows(np.arange(batch.n_samples)[::-1])
-    other = on(
-        replace(
-            batch, x=batch.observed.flip(0), recording=other_recording, covariates=reversed_rows
-        )
-    )
+    x = batch.observed.flip(0)
+    other = on(replace(batch, x=x, recording=other_recording, covariates=reversed_rows))
     return found if found and other and all(map(torch.allclose, found, other)) else None
 
 

@@ -86,7 +86,7 @@ def fit(
         Adam's rate; the factor by which it falls over the second half; and the largest norm of the
         gradient per sample.
     kl_annealing : int
-        Passes over which the KL term of a latent sequence comes in.
+        Passes over which the weight of a latent sequence's KL term rises to one.
     n_starts, start_epochs : int
         Each run trains this many starts for this many passes, and goes on with the best.
     init : "auto", "random", "subset", Fit or dict
@@ -142,11 +142,7 @@ def fit(
     began = time.perf_counter()
     notes: list[str] = []
 
-    with (
-        recorded_warnings(notes),
-        silenced(not show),
-        isolated(seed, gradients=True),
-    ):
+    with recorded_warnings(notes), silenced(not show), isolated(seed, gradients=True):
         study = Study(model, data, steps, device, client, show)
         choice = chosen_guide(model, settings.guide)
         request = Request(
@@ -157,11 +153,8 @@ def fit(
         plan = study.plan(request)
         trained = _train(study, plan, settings, sampler, checkpoint, show)
         site = _recheck(study, plan, trained)
-        if (
-            site
-            and plan.model.site_roles.grouping == "any"
-            and not plan.model.site_roles.latent_sequences
-        ):
+        roles = plan.model.site_roles
+        if site and roles.grouping == "any" and not roles.latent_sequences:
             plan = study.plan(replace(request, failed_at=site))
             trained = _train(study, plan, settings, sampler, None, show)
             site = _recheck(study, plan, trained)
@@ -194,9 +187,8 @@ def _train(
 ) -> Trained:
     job = Job(plan, study.batches, settings)
     warn_about_fit(*plan.notes)
-    warn_about_fit(
-        *diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples)
-    )
+    advice = diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples)
+    warn_about_fit(*advice)
     is_on_cluster = study.samples.executor.remote and not job.natural
     if checkpoint and (is_on_cluster or (sampler and not sampler.can_resume)):
         warn_about_fit(
@@ -231,9 +223,8 @@ def _starting_point(settings: Settings, init: object, steps: Steps) -> tuple[Set
                 f"init= was prepared with {list(own.steps)}. Leave prepare= out to reuse that."
             )
         with isolated():
-            trace = earlier.model.latents.trace(
-                earlier.model, earlier.posterior.centre(), earlier.example
-            )
+            centre = earlier.posterior.centre()
+            trace = earlier.model.latents.trace(earlier.model, centre, earlier.example)
         start = trace.values("global", "derived")
         return replace(settings, start=start, networks=earlier.model.networks.state_dict()), own
     if isinstance(init, Mapping):

@@ -20,7 +20,7 @@ _DIGITS = 7  # of a log density; the rest may change with the number of threads
 
 
 def job_name(study: Study, plan: Plan, settings: Settings) -> str:
-    """The program counts by what it computes: its log joint at the values that the check tried."""
+    """A digest of the job, in which the program is represented by its log joint at test values."""
     model = study.model
     densities = list(plan.check.seen)
     if model.site_roles.needs_recording:  # it holds values of its own for every recording
@@ -45,9 +45,8 @@ def job_name(study: Study, plan: Plan, settings: Settings) -> str:
 @torch.no_grad()
 def _by_recording(batch: Batch, model: Model, values: Values) -> float:
     sites = model.latents.trace(model, values, batch).of("data")
-    return sum(
-        float(site.term()) for site in sites if site.name in model.site_roles.needs_recording
-    )
+    names = model.site_roles.needs_recording
+    return sum(float(site.term()) for site in sites if site.name in names)
 
 
 def _code(guide: object) -> object:

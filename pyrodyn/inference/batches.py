@@ -1,4 +1,4 @@
-"""The training data as a model wants to see them."""
+"""The training data, cut into the batches and minibatches that a model's layout needs."""
 
 import copy
 import operator
@@ -34,7 +34,7 @@ def cut(pieces: np.ndarray, cutter: Callable[[np.ndarray], np.ndarray]) -> np.nd
 
 
 class Source(Protocol):
-    """Some data, wherever they are."""
+    """Data over which a function of a batch can be summed, in this process or on a cluster."""
 
     def total(self, task: Callable[..., Result], *args: object) -> Result:
         """The sum of ``task(batch, *args)`` over batches that cover the data once."""
@@ -74,7 +74,7 @@ class Batches:
         return other
 
     def pieces(self, length: int | None) -> np.ndarray:
-        """The model's pieces of all the data."""
+        """All the data as (shard, start, stop) pieces, cut by the model's layout."""
         return cut(self.segments, lambda segments: self.model.layout.pieces(segments, length))
 
     def total(self, task: Callable[..., Result], *args: object, seed: int | None = None) -> Result:
@@ -93,7 +93,7 @@ class Batches:
         return len(self.segments) == self.summary.n_recordings and self.model.layout.has_sample_rows
 
     def probes(self) -> tuple[Batch, Batch, Batch]:
-        """Two small batches from all over the data, and the two as one. Each starts afresh."""
+        """Two small batches from all over the data, and their union. Each piece opens a segment."""
         count, sizes = len(_PROBE_LENGTHS), spans.lengths(self.segments)
         # A program may reshape sequences of one length, if that is what the data have.
         lengths = np.array(_PROBE_LENGTHS) if np.ptp(sizes) else np.full(count, _PROBE_LENGTHS[0])
@@ -175,11 +175,9 @@ def _shard_batches(shard: Shard, model: Model, summary: Summary) -> Iterator[Bat
     lags = model.observation.lags
     pieces = model.layout.pieces(after(shard.segments, lags))
     cost = np.full(len(pieces), model.layout.values_per_piece(summary.n_channels))
-    for group in (
-        spans.grouped(cost * (model.site_roles.grouping == "any"), _BATCH_VALUES)
-        if len(pieces)
-        else ()
-    ):
+    if not len(pieces):
+        return
+    for group in spans.grouped(cost * (model.site_roles.grouping == "any"), _BATCH_VALUES):
         yield model.layout.collate(shard.batch(pieces[group], lags, summary))
 
 

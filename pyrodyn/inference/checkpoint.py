@@ -35,9 +35,8 @@ class Checkpoint:
     def require_writable(path: Any) -> None:
         """Raise now, rather than after preparing the data, if `path` cannot be written."""
         if path is not None:
-            require_writable(
-                user_path(path) if user_path(path).is_dir() else user_path(path).parent
-            )
+            path = user_path(path)
+            require_writable(path if path.is_dir() else path.parent)
 
     def _load(self, path: Path, device: Any) -> None:
         try:
@@ -76,8 +75,7 @@ class Checkpoint:
             return
         began = time.monotonic()
         arrays: Any = {key: tensor.cpu().numpy() for key, tensor in self._arrays.items()}
+        notes = json.dumps({"job": self._job, "progress": self._progress})
         with replacing(self.path) as draft, draft.open("wb") as file:
-            np.savez(
-                file, notes=json.dumps({"job": self._job, "progress": self._progress}), **arrays
-            )
+            np.savez(file, notes=notes, **arrays)
         self._due = time.monotonic() + max(_INTERVAL, 20 * (time.monotonic() - began))

@@ -116,18 +116,17 @@ class Structure:
                 is_matrix = len(unwrap(site.distribution).event_shape) == 2
                 is_square = other.shape[-2:] == other.shape[-1:] * 2
                 values[name] = other.inverse() if is_matrix and is_square else 1 / other
-        return {
-            name: values[name].to(site.value)
-            for name, site in self.sites.items()
-            if name in values and values[name].shape == site.value.shape
-            if (site.distribution.support or constraints.real)
-            .check(values[name].to(site.value))
-            .all()
-        }
+        suitable = {}
+        for name, site in self.sites.items():
+            if name in values and values[name].shape == site.value.shape:
+                value = values[name].to(site.value)
+                if (site.distribution.support or constraints.real).check(value).all():
+                    suitable[name] = value
+        return suitable
 
 
 def _blocks(model: Model, probe: Batch, values: Values, linear: bool) -> list[list[str]]:
-    """Ask autograd which sites each term of the log joint holds, and through what."""
+    """Group the conjugate sites into blocks, by autograd on each term of the log joint."""
     together: list[set[str]] = []  # the sites in each term
     plainly_used: set[str] = set()  # those whose value, and not only its statistics, is read
     with torch.enable_grad():
@@ -205,6 +204,5 @@ def _linearity_test(
 
 def _is_midpoint(start: Tensor, middle: Tensor, end: Tensor) -> bool:
     bend = (start + end - 2 * middle).abs().nan_to_num(0.0)
-    return bool(
-        (bend <= 1e-4 * (end - start).abs().nan_to_num(0.0).max() + 1e-6 * start.abs()).all()
-    )
+    largest_change = (end - start).abs().nan_to_num(0.0).max()
+    return bool((bend <= 1e-4 * largest_change + 1e-6 * start.abs()).all())

@@ -17,9 +17,8 @@ def size() -> int:
         return 1
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "TORCHELASTIC_RUN_ID" in os.environ
     if launched and not distributed.is_initialized():
-        distributed.init_process_group(
-            "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-        )
+        backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+        distributed.init_process_group(backend)
         atexit.register(distributed.destroy_process_group)
     return distributed.get_world_size() if distributed.is_initialized() else 1
 

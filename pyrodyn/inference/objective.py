@@ -52,7 +52,7 @@ def arrived(sent: Portable) -> Values:
 
 @dataclass
 class Tangent:
-    """constant + the sum of slopes[i] * inputs[i]."""
+    """A linear function of some tensors: constant + the sum of slopes[i] * inputs[i]."""
 
     constant: Tensor
     slopes: list[Tensor]
@@ -63,7 +63,7 @@ class Tangent:
         return sum(products, self.constant)
 
     def __call__(self, trace: ModelTrace, values: Values) -> Tensor:
-        """As a `Likelihood`, for a tangent in the natural parameters."""
+        """The value at the trace's natural parameters, so that a tangent is a `Likelihood`."""
         return self.at(trace.natural() or ())
 
     def __add__(self, other: "Tangent") -> "Tangent":
@@ -130,7 +130,7 @@ class Objective:
         return trace.log_prior(), likelihood(trace, values)
 
     def log_joint(self, likelihood: Likelihood, values: Values) -> Tensor:
-        """Their sum."""
+        """The log prior plus the log likelihood."""
         log_prior, log_likelihood = self.terms(likelihood, values)
         return log_prior + log_likelihood
 

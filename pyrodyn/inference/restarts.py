@@ -93,11 +93,8 @@ def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
     if guide is None:
         return model.guide if inspect.ismethod(model.guide) else model.training.default_guide
     if isinstance(guide, str) or not callable(guide):
-        one_of(
-            "guide (or give an autoguide, a function, Gibbs or NUTS):",
-            guide,
-            ["conjugate", "point"],
-        )
+        name = "guide (or give an autoguide, a function, Gibbs or NUTS):"
+        one_of(name, guide, ["conjugate", "point"])
     return guide
 
 
@@ -145,9 +142,8 @@ class Job:
             minibatch = None
             if settings.batch_size:
                 minibatch = (settings.batch_size, settings.sequence_length or _SEQUENCE_LENGTH)
-            return NaturalTrainer(
-                ascent, self.batches, settings.tolerance * data.n_samples, minibatch
-            )
+            tolerance = settings.tolerance * data.n_samples
+            return NaturalTrainer(ascent, self.batches, tolerance, minibatch)
         schedule = self.schedule
         if is_reused and settings.kl_annealing is None:
             schedule = replace(schedule, kl_annealing=0)
@@ -178,14 +174,8 @@ class Job:
             with pyro.get_param_store().scope():
                 with progress_bar(None, "Initialising", label is not None, 0, bar_format="{desc}"):
                     trainer, progress = self._begin(restart, checkpoint, label)
-                loop.run(
-                    trainer,
-                    progress,
-                    self.n_epochs,
-                    (self.settings.seed, restart),
-                    checkpoint,
-                    label,
-                )
+                key = (self.settings.seed, restart)
+                loop.run(trainer, progress, self.n_epochs, key, checkpoint, label)
                 reseed(self.settings.seed, restart, 2**31)
                 elbo = trainer.finish()
             if not math.isfinite(elbo):
@@ -213,15 +203,7 @@ class Job:
                 return trainer, progress
             n_epochs = min(s.start_epochs or max(1, self.n_epochs // 10), self.n_epochs)
             stage = label and f"{label}, start {start + 1} of {s.n_starts}"
-            loop.run(
-                trainer,
-                progress,
-                n_epochs,
-                (s.seed, restart),
-                Checkpoint(),
-                stage,
-                False,
-            )
+            loop.run(trainer, progress, n_epochs, (s.seed, restart), Checkpoint(), stage, False)
             tried.append((trainer, progress))
         return max(tried, key=lambda pair: pair[1].history[-1]["elbo"])
 
@@ -235,11 +217,8 @@ class Job:
         updates |= {name: "fixed" for name in replaced if name not in updates}
         exact = self.natural and len(closed) == len(sites)
         method = "mean-field ELBO, in closed form" if exact else "ELBO, by Monte Carlo"
-        caveats = [
-            model.site_roles.caveat,
-            model.layout.caveat,
-            *(p.caveat for p in parts_of(model)),
-        ]
+        caveats = [model.site_roles.caveat, model.layout.caveat]
+        caveats += [part.caveat for part in parts_of(model)]
         reason = next(filter(None, caveats), None)
         if posterior.is_point and sites:
             method = "log likelihood" if self.structure.summed else method
@@ -305,7 +284,7 @@ def _reuse(model: Model, saved: dict[str, Tensor] | None) -> bool:
 
 
 def _require_start(start: Values, settings: Settings, structure: Structure) -> None:
-    """Raise unless `init=` gave something for the states to differ by."""
+    """Raise unless `init=` gave valid values, among them a parameter that tells states apart."""
     used = {*start, *map(replacement, start)}
     unused = [name for name in settings.start or () if name not in used]
     if settings.init == "values" and unused:

@@ -41,7 +41,7 @@ class ShardContents:
 
 
 class Shard:
-    """The prepared rows of a few recordings. `segments` index them; `owners` are per segment."""
+    """The prepared rows of a few recordings. `owners` gives each segment's training recording, or -1."""
 
     def __init__(
         self,
@@ -156,25 +156,21 @@ def _prepare(
     owners = np.repeat(
         [known.get(t.identity, -1) for t in timelines], [len(t.sizes) for t in timelines]
     )
-    return Shard(
-        x,
-        owners,
-        Covariates.joined(covariates),
-        ShardContents(
-            timelines,
-            signal.channels,
-            pooled,
-            past,
-            amplitudes,
-            counts,
-            x.max(axis=0, initial=0) if counts else np.full(x.shape[1], np.nan),
-            checksums,
-            notes,
-            ranks,
-            resolved,
-        ),
-        number,
+    maximum = x.max(axis=0, initial=0) if counts else np.full(x.shape[1], np.nan)
+    contents = ShardContents(
+        timelines,
+        signal.channels,
+        pooled,
+        past,
+        amplitudes,
+        counts,
+        maximum,
+        checksums,
+        notes,
+        ranks,
+        resolved,
     )
+    return Shard(x, owners, Covariates.joined(covariates), contents, number)
 
 
 class Samples:
@@ -218,7 +214,7 @@ class Samples:
             )
 
     def rank_advice(self, n_lags: int) -> list[str]:
-        """See `precision.rank_advice`."""
+        """See `pyrodyn.data.rank.rank_advice`."""
         ranks = {name: rank for part in self.contents for name, rank in part.ranks.items()}
         parts = [part.resolved for part in self.contents if part.resolved]
         pooled = reduce(operator.add, parts) if parts else None
@@ -233,11 +229,8 @@ class Samples:
         past = reduce(operator.add, (part.lag_moments for part in self.contents)).covariance
         size = len(self.channels)
         newest_first = np.arange(len(past)).reshape(-1, size)[::-1].ravel()
-        arrays = (
-            self.moments.mean,
-            self.moments.covariance,
-            past[np.ix_(newest_first, newest_first)],
-        )
+        past = past[np.ix_(newest_first, newest_first)]
+        arrays = (self.moments.mean, self.moments.covariance, past)
         mean, covariance, lagged = (torch.as_tensor(array, device=device) for array in arrays)
         sizes = (round(self.moments.count), len(self.timelines))
         maximum = mean.new_tensor(np.max([part.maximum for part in self.contents], axis=0))
@@ -257,12 +250,10 @@ class Samples:
         parts: list[Any] = []
         for run in np.split(pieces, np.flatnonzero(np.diff(pieces[:, 0])) + 1):
             parts += self.executor.map(Shard.take, [self.shards[run[0, 0]]], run[:, 1:], self.lags)
-        *arrays, covariates = zip(*parts)
-        joined = (
-            parts[0]
-            if len(parts) == 1
-            else [*map(np.concatenate, arrays), Covariates.joined(covariates)]
-        )
+        joined = parts[0]
+        if len(parts) > 1:
+            *arrays, covariates = zip(*parts)
+            joined = [*map(np.concatenate, arrays), Covariates.joined(covariates)]
         return replace(_batch(joined, pieces, summary), scale=scale)
 
 

@@ -14,25 +14,17 @@ from pyrodyn.tracing.trace import PartialTrace, Values
 def require_suitable(fitted: FittedModel, samples: Samples, scoring: bool) -> None:
     """Raise if the program cannot describe these samples. A score needs its auxiliary sites too."""
     model, site_roles = fitted.model, fitted.model.site_roles
-    needy = [
-        name
-        for name in site_roles.needs_recording
-        if scoring or name not in site_roles.auxiliary_sites
-    ]
-    strangers = [
-        timeline.name for timeline in samples.timelines if timeline.identity not in fitted.known
-    ]
+    unused = () if scoring else site_roles.auxiliary_sites
+    needy = [name for name in site_roles.needs_recording if name not in unused]
+    strangers = [t.name for t in samples.timelines if t.identity not in fitted.known]
     if needy and strangers:
         raise InputError(
             f"The site {needy[0]!r} indexes by batch.recording, which is -1 for {listing(strangers)}: "
             "the fit was not trained on it. Give the program a rule for a new recording, or hold "
             "out blocks of the training recordings, with split(by='block')."
         )
-    if (
-        site_roles.bounded
-        or site_roles.grouping != "any"
-        or (site_roles.needs_recording and strangers)
-    ):
+    may_not_know_recording = site_roles.needs_recording and strangers
+    if site_roles.bounded or site_roles.grouping != "any" or may_not_know_recording:
         task = partial(_try_program, model, fitted.posterior.centre())
         list(samples.map(on_shard, task, samples.lags, samples.lags, fitted.example.data, 0))
 

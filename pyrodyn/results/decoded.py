@@ -26,7 +26,7 @@ def on_shard(
 
 
 class Decoded:
-    """Each part is a tuple of arrays whose rows belong to some consecutive recordings."""
+    """Results for each sample, in parts: tuples of arrays that cover consecutive recordings."""
 
     def __init__(self, timelines: list[Timeline], parts: Iterable[Any]) -> None:
         self.timelines, self.parts, held = timelines, [], 0

@@ -11,7 +11,7 @@ from pyrodyn.core import Model
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.tracing.trace import TracedSite, Values
 
-_OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one unit's
+_OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one recording's or person's
 _MUCH_IDENTITY = 0.25
 _ONE_CHANNEL = 0.7  # of a state's excess power
 _LOUD = 4  # times the other states' power
@@ -130,20 +130,16 @@ def _one_channel(ratios: np.ndarray, channels: list[str]) -> tuple[str, str] | N
 def _outliers(ratios: np.ndarray, occupancy: float, n_states: int) -> tuple[str, str] | None:
     if occupancy > min(_RARE, 0.2 / n_states) or ratios.mean() < _LOUD:
         return None
-    return (
-        "a few outliers",
-        f"{occupancy:.2%} of the time, at {ratios.mean():.0f} times the usual power",
-    )
+    detail = f"{occupancy:.2%} of the time, at {ratios.mean():.0f} times the usual power"
+    return "a few outliers", detail
 
 
 def _owner(weights: pd.DataFrame, state: int, verdict: str) -> tuple[str, str] | None:
-    """The unit that holds most of a state, beyond what its share of the samples would give it."""
+    """The recording or person that holds far more of a state than of the samples, if any."""
     if len(weights) < 2:
         return None
-    share, expected = (
-        weights[state] / weights[state].sum(),
-        weights.sum(axis=1) / weights.sum().sum(),
-    )
+    share = weights[state] / weights[state].sum()
+    expected = weights.sum(axis=1) / weights.sum().sum()
     excess = (share - expected) / (1 - expected)
     if not excess.max() > (_OWNED if len(weights) > 3 else _OWNED_AMONG_FEW):
         return None
@@ -198,9 +194,8 @@ def weak_modes(
         by_chance = 2 * n_parameters * (errors[j, j] + errors[k, k] - 2 * errors[j, k])
         ratios[j, k] = distance / by_chance
     pairs: list[tuple[int, int]] = []
-    for pair in sorted(
-        ratios, key=ratios.__getitem__
-    ):  # a copy blurs its twin's other distances too
+    # Each mode joins one pair at most, since a copy blurs its twin's other distances too.
+    for pair in sorted(ratios, key=ratios.__getitem__):
         if ratios[pair] < _DISTINCT and not any({*pair} & {*other} for other in pairs):
             pairs.append(pair)
     if not pairs:

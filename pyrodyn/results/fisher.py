@@ -25,9 +25,8 @@ def _of_shard(shard: Shard, model: Model, values: Values, data: Summary) -> list
         if len(pieces := after(shard.segments[first:last], lags)):
             batch = shard.batch(pieces, lags, data)
             batch = replace(batch, covariates=batch.covariates.without_optional())
-            found = tangent(
-                model.layout.collate_segments(batch), model, portable(values), False, None
-            )
+            collated = model.layout.collate_segments(batch)
+            found = tangent(collated, model, portable(values), False, None)
             own = {name: own[name] + slope for name, slope in zip(values, found.slopes)}
         scores.append(own)
     return scores

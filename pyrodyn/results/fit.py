@@ -96,9 +96,8 @@ class Fit:
         client: object,
         seed: int = 0,
     ) -> Decoded:
-        return Decoded.of(
-            self._samples(data, client), task, self._summary, require_int("seed", seed, 0), True
-        )
+        samples = self._samples(data, client)
+        return Decoded.of(samples, task, self._summary, require_int("seed", seed, 0), True)
 
     def _decode(self, data: object, client: object) -> Decoded:
         if data is None or data is self._fitted.training:
@@ -107,14 +106,12 @@ class Fit:
 
     def _is_second(self, kind: str | None) -> bool:
         """Whether `kind` asks for a model's second set of modes."""
-        if kind is not None and not self.model.latents.kinds:
+        kinds = self.model.latents.kinds
+        if kind is not None and not kinds:
             raise InputError(
                 f"{type(self.model).__name__} has one set of time courses. Leave out kind=."
             )
-        return (
-            kind is not None
-            and one_of("kind", kind, self.model.latents.kinds) != self.model.latents.kinds[0]
-        )
+        return kind is not None and one_of("kind", kind, kinds) != kinds[0]
 
     @known_options
     def time_courses(
@@ -153,8 +150,8 @@ class Fit:
     ) -> Sequence[xr.DataArray]:
         """The standard deviation of the mixing coefficients or state indicators.
 
-        For mixing coefficients it is the guide's. That treats time points as independent and the
-        modes as known, so it is not calibrated, and the arrays' ``about`` attribute says so.
+        For mixing coefficients it comes from the guide, which treats time points as independent and
+        the modes as known. So it is not calibrated, and the arrays' ``about`` attribute says so.
 
         Parameters
         ----------
@@ -176,9 +173,8 @@ class Fit:
         traces = self._record.traces() if weighted else None
         task = decoding.spreader(self.model, self._posterior, self._guide, traces)
         about = {"about": _GUIDES_SPREAD} if self.model.latents.mixes else {}
-        return self._record.courses(
-            self._apply(task, data, client, seed), "time_course_spread", False, **about
-        )
+        decoded = self._apply(task, data, client, seed)
+        return self._record.courses(decoded, "time_course_spread", False, **about)
 
     @known_options
     def state_paths(
@@ -233,15 +229,11 @@ class Fit:
             draws = [self._posterior.draw() for _ in range(require_int("n_paths", n_paths))[:count]]
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
-            return (
-                timeline.label(rows, "state_path", n_states=self.model.n_states)
-                .rename(state="draw")
-                .T
-            )
+            paths = timeline.label(rows, "state_path", n_states=self.model.n_states)
+            return paths.rename(state="draw").T
 
-        return self._apply(
-            partial(decoding.paths, self.model, draws, n_paths // count), data, client, seed
-        ).labelled(label, 0)
+        task = partial(decoding.paths, self.model, draws, n_paths // count)
+        return self._apply(task, data, client, seed).labelled(label, 0)
 
     @known_options
     def score(
@@ -306,9 +298,8 @@ class Fit:
         drawn = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
         with isolated(seed):
             values = self._posterior.draw() if drawn else self._posterior.centre()
-            return self._labeller.simulate(
-                [values], require_int("n_samples", n_samples), {}, covariates
-            )
+            n_samples = require_int("n_samples", n_samples)
+            return self._labeller.simulate([values], n_samples, {}, covariates)
 
     @known_options
     def filter(
@@ -334,9 +325,8 @@ class Fit:
         """
         task = partial(forecast.filtered, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
-        return self._record.courses(
-            decoded, "filtered", False, **forecast.look_ahead_note(self._preparation)
-        )
+        notes = forecast.look_ahead_note(self._preparation)
+        return self._record.courses(decoded, "filtered", False, **notes)
 
     @known_options
     def residuals(
@@ -365,9 +355,8 @@ class Fit:
         task = partial(forecast.residuals, self.model, self._posterior.centre())
         decoded = self._apply(task, data, client, seed)
         notes = forecast.look_ahead_note(self._preparation)
-        return decoded.labelled(
-            partial(forecast.labelled_residuals, self._labeller.channels, notes), 0
-        )
+        label = partial(forecast.labelled_residuals, self._labeller.channels, notes)
+        return decoded.labelled(label, 0)
 
     @known_options
     def forecast(
@@ -387,7 +376,7 @@ class Fit:
         n_samples : int
             How many prepared samples to look ahead.
         covariates : DataFrame or dict, optional
-            Theirs, as in `sample`. Any that are left out stay at their last values.
+            For the samples to come, as in `sample`. Any left out stay at their last values.
         n_draws : int
             The number of continuations.
         seed : int
@@ -402,9 +391,8 @@ class Fit:
         sizes = (require_int("n_samples", n_samples), require_int("n_draws", n_draws))
         samples = self._samples(data)
         with isolated(seed):
-            found = forecast.forecasts(
-                self._labeller, self._posterior.centre(), samples, covariates, *sizes
-            )
+            centre = self._posterior.centre()
+            found = forecast.forecasts(self._labeller, centre, samples, covariates, *sizes)
         notes = forecast.look_ahead_note(self._preparation)
         return [dataset.assign_attrs(notes) for dataset in found]
 
@@ -427,7 +415,7 @@ class Fit:
         -------
         Dataset
             ``transition`` (draw, case, state, state_2), per prepared sample, and ``stationary``
-            (draw, case, state), for a case that is held for good. See `analysis.contrast`.
+            (draw, case, state), if the case's covariates never changed. See `analysis.contrast`.
         """
         with isolated(seed):
             draws = [self._posterior.draw() for _ in range(require_int("n_draws", n_draws))]
@@ -456,9 +444,8 @@ class Fit:
         xarray.Dataset
             A (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
         """
-        return fisher.fisher_scores(
-            self._labeller, self._posterior.centre(), self._samples(data, client), normalize
-        )
+        centre, samples = self._posterior.centre(), self._samples(data, client)
+        return fisher.fisher_scores(self._labeller, centre, samples, normalize)
 
     def prepared(self, data: object = None) -> list[xr.DataArray]:
         """The samples that the model sees.
@@ -521,29 +508,22 @@ class Fit:
         if default and self._exported:
             return self._exported
         n_draws = None if n_draws is None else require_int("n_draws", n_draws)
+        sample_stats = self._record.facts["sample_stats"]
         with isolated(seed):
-            drawn = arviz_groups.draws_from(
-                self._posterior, self._record.facts["sample_stats"], n_draws
-            )
+            drawn = arviz_groups.draws_from(self._posterior, sample_stats, n_draws)
         given = self._fitted.conform(data)
         step = self._record.decoded.timelines[0].step
         starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
         needed = starts < 2 * arviz_groups.sample_limit(self._labeller, len(drawn.values))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when the data were first prepared
-            samples = self._fitted.prepare(
-                given if self.model.site_roles.grouping == "all" else given[needed]
-            )
+            needs_all = self.model.site_roles.grouping == "all"
+            samples = self._fitted.prepare(given if needs_all else given[needed])
         require_suitable(self._fitted, samples, scoring=True)
         is_training = samples.fingerprint == self._record.facts["fingerprint"]
+        n_samples = round(given.n_samples / step)
         with isolated(seed + 1):
-            tree = arviz_groups.groups(
-                self._labeller,
-                drawn,
-                samples,
-                round(given.n_samples / step),
-                is_training,
-            )
+            tree = arviz_groups.groups(self._labeller, drawn, samples, n_samples, is_training)
         if caveat := self._record.width_caveat:
             tree["posterior"].attrs["caveat"] = caveat
         if default:
@@ -561,7 +541,7 @@ class Fit:
         data : Dataset, optional
             Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
         n_draws : int, optional
-            In each chain. A sampler's own are thinned to it.
+            In each chain. A sampler's draws are thinned to this number.
         seed : int
             The same seed gives the same result.
 

@@ -79,7 +79,7 @@ def _forecast(
         history = so_far[None, n_past - memory :][:, :lags]
         past, n_past = replace(past.span(n_past - memory, n_past), history=history), memory
 
-    # The samples to come stand in the batch as rows that say nothing.
+    # The samples to come are placeholder rows, whose log likelihoods are set to zero below.
     x = torch.cat([past.observed, past.observed[-1:].expand(n_samples, -1)])
     covariates = Covariates.joined([past.covariates, future])
     whole = replace(past, x=x, bounds=np.array([0, len(x)]), covariates=covariates)

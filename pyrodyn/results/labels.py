@@ -53,12 +53,8 @@ class Labeller:
         self.channels = channels
         self.recordings = recordings
         self.rate = rate
-        site_roles = model.site_roles
-        self.from_data = [
-            name
-            for name in site_roles.derived_from_data
-            if name + ONE_HOT not in site_roles.latent_sequences
-        ]
+        derived, sequences = model.site_roles.derived_from_data, model.site_roles.latent_sequences
+        self.from_data = [name for name in derived if name + ONE_HOT not in sequences]
 
     def complete(self, values: Values, batch: Batch | None = None) -> Values:
         """The values with fixed and derived sites added, apart from those that read the data.
@@ -66,10 +62,8 @@ class Labeller:
         Other sites come from their priors, which read `batch` if they read any.
         """
         site_roles = self.model.site_roles
-        hidden = {
-            *site_roles.derived_from_data,
-            *(name + UNCONSTRAINED for name in site_roles.dependent_support),
-        }
+        unconstrained = [name + UNCONSTRAINED for name in site_roles.dependent_support]
+        hidden = {*site_roles.derived_from_data, *unconstrained}
         for _ in range(_TRIES):
             try:
                 trace = self.model.latents.trace(self.model, values, batch or self.example)
@@ -85,9 +79,8 @@ class Labeller:
         model = self.model
         latent = model.latents.estimate(model, values, segments)
         trace = model.latents.trace(model, values | latent, model.layout.collate_segments(segments))
-        return {
-            name: value for name, value in trace.values("derived").items() if name in self.from_data
-        }
+        derived = trace.values("derived")
+        return {name: value for name, value in derived.items() if name in self.from_data}
 
     def dataset(self, variables: Mapping[str, object], **attrs: str | float) -> xr.Dataset:
         """A Dataset with coordinates on every dimension that has names."""
@@ -137,9 +130,8 @@ class Labeller:
         for name, last, tensors in zip(("x", "time_course"), ("channel", "state"), zip(*pairs)):
             array = torch.stack(tensors).double().cpu().numpy()
             variables[name] = ((*lead, "time", last), array.reshape(*lead.values(), n_samples, -1))
-        dataset = self.dataset(
-            variables, **({"sampling_frequency": self.rate} if self.rate else {})
-        )
+        attrs = {"sampling_frequency": self.rate} if self.rate else {}
+        dataset = self.dataset(variables, **attrs)
         for variable in dataset.values():
             variable.attrs.update(dataset.attrs)
         return dataset

@@ -1,4 +1,4 @@
-"""The part of a fit that is only arrays and facts, and needs no model to read."""
+"""A fit's stored results: parameters, time courses and metadata. Reading them needs no model."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +24,7 @@ def reweighted(traces: np.ndarray | None, courses: np.ndarray) -> np.ndarray:
 
 
 class Record:
-    """Facts as JSON, labelled groups, and the training data's time courses.
+    """A fit's metadata (`facts`), its labelled datasets (`groups`), and the training data's time courses.
 
     `exported` holds the groups for ArviZ once they have been made, and `arrays` what a saved
     fit's model is rebuilt from.
@@ -88,7 +88,7 @@ class Record:
         return decoded.labelled(label, 0)
 
     def second_courses(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
-        """Likewise for the second set of modes, in a model that has two."""
+        """Labelled (time, mode) time courses of the second set of modes, in a model with two sets."""
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
             return self.named(timeline.label(rows, "time_course", n_states=rows.shape[1]))
@@ -96,7 +96,7 @@ class Record:
         return (decoded or self.decoded).labelled(label, 2)
 
     def second_paths(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
-        """The largest of that second set."""
+        """Labelled (time,) paths of the largest mode in the second set, in a model with two sets."""
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
             return timeline.label(rows.argmax(1), "state_path", n_states=rows.shape[1])
@@ -104,13 +104,13 @@ class Record:
         return (decoded or self.decoded).labelled(label, 2)
 
     def named(self, array: xr.DataArray) -> xr.DataArray:
-        """The array with a mark on its states, if they are modes, from which figures call them so."""
+        """The array with its state axis named "mode" for figures, if the model mixes modes."""
         if not self.facts["mixes"]:
             return array
         return array.assign_coords(state=array["state"].assign_attrs(long_name="mode"))
 
     def paths(self, decoded: Decoded | None = None) -> Sequence[xr.DataArray]:
-        """Labelled (time,) paths, likewise."""
+        """Labelled (time,) state paths: the training data's, or those in `decoded`."""
         count = len(self.means)
         return (decoded or self.decoded).labelled(
             lambda t, rows: t.label(rows.astype(int), "state_path", n_states=count), 1

@@ -83,7 +83,7 @@ def one_state_model(fitted: FittedModel) -> Model:
 
 
 def baseline(fitted: FittedModel) -> FittedModel | None:
-    """That model, fitted to the same training data; None if that needs data that are gone."""
+    """The one-state model, fitted to the same data; None if it needs data that the fit lacks."""
     model = one_state_model(fitted)
     if _needs_only_moments(fitted.model):
         return _from_moments(model, fitted)

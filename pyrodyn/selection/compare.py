@@ -23,7 +23,7 @@ _AUTOCORRELATED = 0.15
 
 
 def warn_of_autocorrelation(models: list[Model], preparation: Preparation, data: Dataset) -> None:
-    """States improve the fit to any autocorrelated data, whether or not those switch."""
+    """Warn of autocorrelated samples, which states fit better even if nothing switches."""
     is_exposed = any(m.n_states > 1 and not m.observation.lags for m in models)
     if not is_exposed or data[0].is_scatter:
         return
@@ -136,9 +136,8 @@ def _baselines(
         members = {name: fitted for name, fitted in models.items() if family(fitted.model) == own}
         found = {name: scores[name] for name, each in members.items() if each.model.n_states == 1}
         if not found:
-            with suppress(
-                InputError, RuntimeError, LookupError
-            ):  # a program may need several states
+            # Some programs cannot run with one state.
+            with suppress(InputError, RuntimeError, LookupError):
                 kinds = {repr(one_state_model(fitted)): fitted for fitted in members.values()}
                 made = filter(None, map(baseline, kinds.values()))
                 found = {repr(static.model): scored(static) for static in made}

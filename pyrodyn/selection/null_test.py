@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HELD_OUT = 0.5
-# Fits to data without states creep on for long. The data and the surrogates get the same rule.
+# Fits to data without states converge slowly. The data and surrogates share this tolerance.
 _TOLERANCE = 1e-4
 
 
@@ -74,7 +74,7 @@ class _Replicate:
     options: dict[str, object]
 
     def gain(self, number: int, shared: Sequence[Dataset]) -> float:
-        """Number 0 is the data."""
+        """The held-out gain over one state: of the data for `number` 0, or else of a surrogate."""
         data = surrogate(shared[0], self.kind, [self.seed, number]) if number else shared[0]
         with warnings.catch_warnings(), silenced():
             if number:  # the data have given these warnings already
@@ -162,8 +162,7 @@ def null_test(
         raise InputError("Every surrogate must be fitted afresh. Leave out checkpoint= and init=.")
     options = {"tolerance": _TOLERANCE, **options, "prepare": prepare}
     trial, executor = _Replicate(model, surrogates, by, seed, options), executor_for(client)
-    running = executor.spread(
-        partial(_Replicate.gain, trial), range(count), executor.put([dataset])
-    )
+    shared = executor.put([dataset])
+    running = executor.spread(partial(_Replicate.gain, trial), range(count), shared)
     gain, *null = progress_bar(running, "Surrogates", progress, total=count, unit="fit")
     return NullTest(gain, np.array(null), (1 + sum(other >= gain for other in null)) / count)

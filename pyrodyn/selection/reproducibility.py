@@ -23,7 +23,7 @@ def _run(model: Model, options: dict[str, Any], job: tuple[int, int], parts: lis
 
 
 def _likeness(a: xr.DataArray, b: xr.DataArray) -> xr.DataArray:
-    """NaN for unused states, which sit at the prior and so would always agree."""
+    """Each state's RV coefficient; NaN if unused, as states at the prior would always agree."""
     both = a["used"].values & b["used"].values
     return analysis.rv_coefficient(a.drop_vars("used"), b.drop_vars("used")).where(both)
 
@@ -84,42 +84,29 @@ def reproducibility(
     (1, 2)
     """
     data, executor = as_dataset(data), executor_for(client)
-    halves = [
-        half
-        for i in range(require_int("n_splits", n_splits))
-        for half in data.split(0.5, seed + i, by)
-    ]
-    jobs = [(0, seed + i) for i in range(require_int("n_runs", n_runs, 2))] + [
-        (1 + i, seed) for i in range(len(halves))
-    ]
+    n_splits = require_int("n_splits", n_splits)
+    halves = [half for i in range(n_splits) for half in data.split(0.5, seed + i, by)]
+    jobs = [(0, seed + i) for i in range(require_int("n_runs", n_runs, 2))]
+    jobs += [(1 + i, seed) for i in range(len(halves))]
     if "checkpoint" in options:
         raise InputError("checkpoint= is for a single fit. Leave it out.")
     task = partial(_run, model, {**options, "prepare": learn_preparation(prepare, data, model)})
-    results = list(
-        progress_bar(
-            executor.spread(task, jobs, executor.put([data, *halves])),
-            "Fitting",
-            progress,
-            total=len(jobs),
-        )
-    )
+    running = executor.spread(task, jobs, executor.put([data, *halves]))
+    results = list(progress_bar(running, "Fitting", progress, total=len(jobs)))
     best, *others = (found[0] for found in sorted(results[:n_runs], key=lambda found: -found[1]))
 
     def matched(reference: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
         return analysis.relabel(other, analysis.match_states(reference, other))
 
     firsts = [matched(best, found[0]) for found in results[n_runs::2]]
-    pairs = [
-        (first, matched(first, found[0])) for first, found in zip(firsts, results[n_runs + 1 :: 2])
-    ]
+    seconds = [matched(first, found[0]) for first, found in zip(firsts, results[n_runs + 1 :: 2])]
     plain = best.drop_vars("used")
     among = analysis.rv_coefficient(plain, plain, pairwise=True)
-    return xr.Dataset(
-        {
-            "run_to_run": xr.concat(
-                [_likeness(best, matched(best, other)) for other in others], "run"
-            ),
-            "split_half": xr.concat([_likeness(*pair) for pair in pairs], "split"),
-            "between_states": among.where(among["state"] != among["state_2"]).max("state_2"),
-        }
-    )
+    runs = [_likeness(best, matched(best, other)) for other in others]
+    splits = [_likeness(first, second) for first, second in zip(firsts, seconds)]
+    likenesses = {
+        "run_to_run": xr.concat(runs, "run"),
+        "split_half": xr.concat(splits, "split"),
+        "between_states": among.where(among["state"] != among["state_2"]).max("state_2"),
+    }
+    return xr.Dataset(likenesses)

@@ -110,7 +110,7 @@ def sweep(
     window : list of int, optional
         The Wishart mixture's windows, in samples.
     eta : list of float, optional
-        Its fixed values of eta.
+        The Wishart mixture's fixed values of eta.
     n_folds : int
         Of cross-validation, as in `Dataset.folds`.
     by : str, optional
@@ -215,16 +215,9 @@ def sweep(
     null = None
     if n_surrogates:
         several = table["log_likelihood"].reset_index(drop=True)[[m.n_states > 1 for m in models]]
-        shared = {
-            "prepare": prepare,
-            "by": by,
-            "seed": seed,
-            "progress": progress,
-            "client": client,
-        }
-        null = null_test(
-            models[several.idxmax()], data, n_surrogates=n_surrogates, **shared, **options
-        )
+        shared = dict(prepare=prepare, by=by, seed=seed, progress=progress, client=client)
+        chosen = models[several.idxmax()]
+        null = null_test(chosen, data, n_surrogates=n_surrogates, **shared, **options)
     return Sweep(table, setting(best), setting(simplest), _heuristic(table), null)
 
 
@@ -243,9 +236,8 @@ def _labelled(values: object) -> dict[Hashable, object]:
 
 def _label(value: object) -> str:
     if isinstance(value, Mapping):
-        return (
-            ", ".join(f"{name} ~ {describe(prior)}" for name, prior in value.items()) or "default"
-        )
+        priors = [f"{name} ~ {describe(prior)}" for name, prior in value.items()]
+        return ", ".join(priors) or "default"
     return value if isinstance(value, str) else " ".join(repr(value).split())
 
 

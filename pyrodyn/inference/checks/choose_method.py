@@ -34,9 +34,9 @@ _AT_ONCE = {"all": "all the data at once", "recording": "one recording at a time
 class Request:
     """What the user's options say about how the program will be run.
 
-    `own_guide` draws the global sites itself, so they get no stand-ins. `by_hand` means that
-    the user will train the program, so no path is chosen. `failed_at` is a site at which a fast
-    path has been found wrong after all.
+    `own_guide` means that the user's guide draws the global sites by name, so none is replaced by
+    an unconstrained site. `by_hand` means that the user will train the program, so no method is
+    chosen. `failed_at` is a site at which the fast path failed the check after training.
     """
 
     point: bool = False
@@ -89,14 +89,12 @@ class Plan:
         check.model = model  # with its trained networks
         with isolated():
             centre = {name: value.detach() for name, value in values.items()}
-            trace = ModelTrace(
-                model, self.probe, centre | infer_roles.latents_for(model, self.probe, centre)
-            )
+            latents = infer_roles.latents_for(model, self.probe, centre)
+            trace = ModelTrace(model, self.probe, centre | latents)
             validate.require_normalised(trace)
             if claimed is None:
-                return check.disagreement(
-                    [{s.name: PointFactor(s, s.value) for s in trace.of("global")}]
-                )
+                point = {site.name: PointFactor(site, site.value) for site in trace.of("global")}
+                return check.disagreement([point])
             source: Source = batches
             work = batches.n_rows * model.n_states * batches.summary.n_channels**2
             if work > _CHEAP_PASS and not has_users_code(model) and check.probes.both:
@@ -131,7 +129,7 @@ def plan(model: Model, batches: Batches, request: Request) -> Plan:
 
 
 def _structures(model: Model, probe: Batch, request: Request) -> Iterator[Structure]:
-    """By sufficient statistics, and then by running the program for every evaluation."""
+    """The methods to try: sufficient statistics, then running the program for every evaluation."""
     if request.failed_at or request.by_hand:
         return
     trusted = not has_users_code(model)
@@ -153,7 +151,7 @@ def _notes(site: str | None, how: str) -> list[str]:
 def _general(
     model: Model, batches: Batches, request: Request, site: str | None, error: Exception | None
 ) -> Plan:
-    """For a program whose answer depends on how the data are batched."""
+    """The plan for a program whose log density depends on how the data are batched."""
     kind = type(model).__name__
     if model.latents.is_amortised and not (request.by_hand and error is None):
         if error is not None:
@@ -172,9 +170,8 @@ def _general(
     else:
         model, traces = infer_roles.first_runs(model, probes)
         model, points = infer_roles.infer_roles(model, probes, traces, request.own_guide)
-    validate.require_inside(
-        validate.outside_support(probes.first, model, infer_roles.centre_of(points[0]))
-    )
+    values = infer_roles.centre_of(points[0])
+    validate.require_inside(validate.outside_support(probes.first, model, values))
     check = Check(model, Structure.of(model, probes.first, linear=False, trusted=False), probes)
     if request.by_hand:
         return Plan(model, check)
@@ -220,7 +217,7 @@ def _require_support(model: Model, batches: Batches, point: Point) -> None:
 
 
 def _finished(chosen: Plan) -> Plan:
-    """Use the guide's written updates if one sweep of them is the sweep that the trace gives."""
+    """Use the guide's own `updates` if they agree with the updates derived from the trace."""
     model, structure = chosen.model, chosen.check.structure
     guide = guide_class(model)
     all_conjugate = structure.linear and len(structure.conjugate) == len(structure.sites)
@@ -254,9 +251,8 @@ def _updates_agree(ascent: CoordinateAscent, check: Check) -> bool:
         ]
     except (ValueError, RuntimeError, LookupError, AttributeError):  # written for other sites
         return False
-    same_families = {n: type(f.q) for n, f in ascent.closed.items()} == {
-        n: type(q) for n, q in written.items()
-    }
+    families = {name: type(factor.q) for name, factor in ascent.closed.items()}
+    same_families = families == {name: type(q) for name, q in written.items()}
     return same_families and all(
         a.shape == b.shape and bool((a - b).norm() <= 1e-8 * a.norm()) for a, b in pairs
     )

@@ -70,7 +70,7 @@ def random_point(model: Model, batch: Batch) -> Point:
 
 
 def _shaken(factor: PointFactor) -> PointFactor:
-    """Move at random, but so little that a large matrix stays well conditioned."""
+    """Perturb the factor at random, but so little that a large matrix stays well conditioned."""
     n_coordinates = factor.loc.shape[-1:].numel()
     width = min(0.3, (2 * max(1, n_coordinates)) ** -0.5)
     factor.loc.detach().add_(width * torch.randn_like(factor.loc))
@@ -123,8 +123,8 @@ def infer_roles(
         return _shipped(model, _run(model, probes.first, points[0])), points
     points.append(random_point(model, probes.first))
     runs = [_run(model, probes.first, point) for point in points]
-    if (moving := _with_other_limits(*runs)) and not own_guide:
-        model = with_roles(model, dependent_support=moving)
+    if (dependent := _with_other_limits(*runs)) and not own_guide:
+        model = with_roles(model, dependent_support=dependent)
         points = [random_point(model, probes.first) for _ in range(2)]
         runs = [_run(model, probes.first, point) for point in points]
     one, other = runs[0], _run(model, probes.second, points[0])
@@ -159,15 +159,15 @@ def infer_roles(
         dims=find_axes(model, trace),
     )
     if model.latents.is_amortised:
-        lumped = [s.name for s in trace.of("data") if by_unit(s, trace.batch.n_samples) is None]
-        model = with_roles(model, batch_level_sites=tuple(lumped))
+        names = [s.name for s in trace.of("data") if by_unit(s, trace.batch.n_samples) is None]
+        model = with_roles(model, batch_level_sites=tuple(names))
         model = with_roles(model, pointwise=_is_pointwise(model, trace.batch, values))
     validate.require_results(model, trace, values)
     return model, points
 
 
 def _shipped(model: Model, trace: ModelTrace) -> Model:
-    """The shipped parts have the default site roles. The check that follows would find it if not."""
+    """Give a shipped model the default site roles. The later check fails if they are wrong."""
     validate.require_normalised(trace)
     return with_roles(
         model,
@@ -244,9 +244,8 @@ def _same_density(site: TracedSite, other: ModelTrace) -> bool:
 
 def _holds_samples(site: TracedSite, batch: Batch) -> bool:
     """Whether every entry of an observed value is one of the batch's."""
-    return site.value.numel() > 0 and bool(
-        torch.isin(site.value.float(), batch.observed.float()).all()
-    )
+    is_sample = torch.isin(site.value.float(), batch.observed.float())
+    return site.value.numel() > 0 and bool(is_sample.all())
 
 
 def _is_constant(site: TracedSite, own: ModelTrace, other: ModelTrace) -> bool:
@@ -256,7 +255,7 @@ def _is_constant(site: TracedSite, own: ModelTrace, other: ModelTrace) -> bool:
 
 
 def _what_is_observed(trace: ModelTrace) -> dict[str, object]:
-    """Which sites hold the samples, each exactly once, and a digest if there is more to it."""
+    """Which sites observe each sample exactly once, and a digest if anything else is observed."""
     sites, x = trace.of("data"), trace.batch.observed
     holders = [site for site in sites if _holds_samples(site, trace.batch)]
     chosen: list[TracedSite] = []
@@ -266,22 +265,22 @@ def _what_is_observed(trace: ModelTrace) -> dict[str, object]:
             whole = joined(group, axis, len(x), x.shape[1:]) if group and not chosen else None
             if whole is not None and torch.equal(whole.float(), x.float()):
                 chosen, joined_by = group, axis
-    side = {site.name for site in sites} - {site.name for site in chosen}
+    auxiliary = {site.name for site in sites} - {site.name for site in chosen}
     observes = "samples"
-    if side or any(_is_masked(site) for site in sites):
+    if auxiliary or any(_is_masked(site) for site in sites):
         observes = _digest(sites)
     elif x.dim() > 2 and not all(isinstance(stock.unwrap(s.distribution), Scatter) for s in sites):
         # The density of a window's scatter matrix differs from that of its samples.
         observes = "scatter matrices"
     return {
-        "auxiliary_sites": tuple(sorted(side)) if chosen else (),
+        "auxiliary_sites": tuple(sorted(auxiliary)) if chosen else (),
         "joined_by": joined_by,
         "observes": observes,
     }
 
 
 def _digest(sites: Iterable[TracedSite]) -> str:
-    """The same for programs that observe the same values under the same masks."""
+    """A digest that is the same for programs that observe the same values under the same masks."""
     digest = hashlib.sha1()
     for site in sites:
         digest.update(site.value.detach().float().cpu().numpy().tobytes())
@@ -305,10 +304,8 @@ def _caveat(trace: ModelTrace, site_roles: SiteRoles) -> str | None:
             return f"the site {site.name!r} is masked"
         if site.role == "constant":
             return f"it includes the observation {site.name!r}, which is not part of the data"
-        if (
-            site.name in site_roles.auxiliary_sites
-            and site.value.shape == trace.batch.observed.shape
-        ):
+        is_auxiliary = site.name in site_roles.auxiliary_sites
+        if is_auxiliary and site.value.shape == trace.batch.observed.shape:
             return f"the site {site.name!r} observes the samples again"
     return (
         None if site_roles.joined_by else "the program does not observe each sample once, as it is"
@@ -374,9 +371,8 @@ def _observes_per_sequence(model: Model, trace: ModelTrace, values: Values) -> b
 
 def _is_pointwise(model: Model, batch: Batch, values: Values) -> bool:
     latents = cast(Amortised, model.latents)
+    has_one_sequence = len(model.site_roles.latent_sequences) == 1
     try:
-        return len(model.site_roles.latent_sequences) == 1 and latents.is_pointwise(
-            model, values, batch
-        )
+        return has_one_sequence and latents.is_pointwise(model, values, batch)
     except (RuntimeError, ValueError, LookupError):  # it cannot run on single rows
         return False

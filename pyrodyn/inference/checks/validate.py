@@ -86,18 +86,15 @@ def outside_support(batch: Batch, model: Model, values: Values) -> list[tuple[st
             continue
         by_state = _sample_distribution(site) is not stock.unwrap(site.distribution)
         n_event = len(_sample_distribution(site).event_shape)
-        inside = support.check(value.unsqueeze(-1 - n_event) if by_state else value)
+        entries = value.unsqueeze(-1 - n_event) if by_state else value
+        inside = support.check(entries)
         if site.mask is not None and not by_state:
             hidden = ~torch.as_tensor(site.mask)
-            inside = inside | hidden.reshape(
-                *hidden.shape, *[1] * len(site.distribution.event_shape)
-            )
+            event_axes = [1] * len(site.distribution.event_shape)
+            inside = inside | hidden.reshape(*hidden.shape, *event_axes)
         if not inside.all():
-            entries = value.unsqueeze(-1 - n_event) if by_state else value
-            example = (
-                entries.expand(inside.shape)[~inside][0] if not support.event_dim else entries.min()
-            )
-            found.append((site.name, str(support), float(example)))
+            bad = entries.min() if support.event_dim else entries.expand(inside.shape)[~inside][0]
+            found.append((site.name, str(support), float(bad)))
     return found
 
 
@@ -189,10 +186,8 @@ def _require_guide(model: Model, trace: ModelTrace, values: Values) -> None:
             )
         if shape[:1] != (trace.batch.n_samples,):
             raise InputError(f"The latent sequence {site.name!r} must have a row for each sample.")
-        own, offered = (
-            stock.support_of(site.distribution),
-            stock.support_of(drawn[site.name].distribution),
-        )
+        own = stock.support_of(site.distribution)
+        offered = stock.support_of(drawn[site.name].distribution)
         if own is not constraints.real and offered is constraints.real and not own.is_discrete:
             raise InputError(
                 f"The guide draws real values for {site.name!r}, whose support is {own}. Sample "
@@ -201,7 +196,7 @@ def _require_guide(model: Model, trace: ModelTrace, values: Values) -> None:
 
 
 def _require_time_course(model: Model, latents: Amortised, trace: ModelTrace) -> None:
-    """Coefficients that the program does not show must be those that its likelihood mixes by."""
+    """Raise if the program records no mixing coefficients and its likelihood uses other ones."""
     overridden = type(latents).time_course is not Amortised.time_course
     if overridden or latents.stated_time_course(model, trace) is not None:
         return

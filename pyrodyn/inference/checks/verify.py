@@ -111,7 +111,7 @@ class Check:
         self.tolerance = tolerance(self.probes.first.data, is_single)
 
     def disagreement(self, points: list[Point]) -> str | None:
-        """The site at which the two differ, on either of two batches at any of these values."""
+        """The site at which training and plain Pyro differ, on the probes at any of these values."""
         first, second, both = self.probes.first, self.probes.second, self.probes.both
         if both is not None:  # trained in parts, and so compared with the parts joined
             trials = [([second], second), ([first, second], both)]
@@ -134,11 +134,10 @@ class Check:
             if self.model.latents.mixes:  # a one-hot sequence has no gradient to speak of
                 leaves |= {name: [value.requires_grad_()] for name, value in latents.items()}
             leaves |= {name: list(net.parameters()) for name, net in self.model.networks.items()}
+            known = values | latents
             with backend.using("plain" if whole.n_samples <= _MOST_PLAIN_SAMPLES else "double"):
-                plain = plain_log_joint(
-                    self.model, whole, values | latents, self.structure.enumerated
-                )
-            self._require_finite(plain, whole, values | latents)
+                plain = plain_log_joint(self.model, whole, known, self.structure.enumerated)
+            self._require_finite(plain, whole, known)
             try:
                 with backend.using("double"):
                     fast = self._fast(values, latents, parts)
@@ -198,11 +197,9 @@ class Check:
         )
         # Each batch's trace has the priors, which count only once.
         total -= (count - 1) * ModelTrace(self.model, self.probes.first, values).log_prior()
-        if abs(float(total) - claimed) <= self.tolerance * (
-            abs(claimed) + self.probes.first.n_samples
-        ):
-            return None
-        return self._blame(values, self.probes.second)
+        allowed = self.tolerance * (abs(claimed) + self.probes.first.n_samples)
+        agrees = abs(float(total) - claimed) <= allowed
+        return None if agrees else self._blame(values, self.probes.second)
 
 
 @torch.no_grad()

@@ -121,11 +121,10 @@ def _relabelled(job: Job, draw: Values, reference: Values) -> Values:
         return draw
     moved = dict(draw)
     for name, value in draw.items():
+        index = torch.as_tensor(order, device=value.device)
         for dim, axis in enumerate(model.site_roles.dims[name]):
             if axis.startswith("state") and value.shape[dim] == len(order):
-                moved[name] = moved[name].index_select(
-                    dim, torch.as_tensor(order, device=value.device)
-                )
+                moved[name] = moved[name].index_select(dim, index)
     return _if_equivalent(job, draw, moved)
 
 

@@ -86,7 +86,7 @@ class Gibbs:
 
 
 def _drawn_tangent(batch: Batch, model: Model, sent: Portable, linear: bool) -> Tangent:
-    """The slopes given a draw of the states."""
+    """The tangent of the log likelihood, given one draw of the states."""
     with completing():
         return tangent(batch, model, sent, linear, None)
 
@@ -112,13 +112,9 @@ class TracedChain:
 
     def _completed(self, rng: np.random.Generator) -> Likelihood:
         """The log density of the data and a fresh draw of the states, near the current values."""
-        linear, seed = self.structure.linear, int(rng.integers(2**62))
-        found = self.source.total(
-            _drawn_tangent, self.objective.model, portable(self.values), linear, seed=seed
-        )
-        return (
-            found if linear else lambda trace, now: found.at(inputs_of(self.objective.model, now))
-        )
+        model, linear, seed = self.objective.model, self.structure.linear, int(rng.integers(2**62))
+        found = self.source.total(_drawn_tangent, model, portable(self.values), linear, seed=seed)
+        return found if linear else lambda trace, now: found.at(inputs_of(model, now))
 
     def _given_conjugate(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
         return lambda free: self.objective.log_joint(likelihood, self.values | free)

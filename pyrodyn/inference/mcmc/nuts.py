@@ -68,9 +68,8 @@ class _Kernel(mcmc.NUTS):
     def _sample_r(self, name: str) -> Any:
         momenta = super()._sample_r(name)
         if name.startswith("r_t="):  # the others serve the search for a step size
-            self.energies.append(
-                float(self._kinetic_energy(momenta[1]) + self._potential_energy_last)
-            )
+            energy = self._kinetic_energy(momenta[1]) + self._potential_energy_last
+            self.energies.append(float(energy))
         return momenta
 
 
@@ -94,9 +93,8 @@ def _sample(job: Job, options: NUTS, show: bool) -> Trained:
         for name in job.structure.sites
     }
     statistics = {name: np.stack([own[name] for _, own in runs]) for name in runs[0][1]}
-    trained = chains.outcome(
-        job, starts[0], draws, "NUTS", dict.fromkeys(draws, "NUTS"), statistics
-    )
+    updates = dict.fromkeys(draws, "NUTS")
+    trained = chains.outcome(job, starts[0], draws, "NUTS", updates, statistics)
     if n_bad := statistics["diverging"].sum():
         trained.notes.append(f"NUTS had {n_bad} divergent transitions. Raise target_accept.")
     return trained
@@ -107,9 +105,8 @@ def _chain(
 ) -> tuple[list[Values], dict[str, np.ndarray]]:
     objective = Objective(job.model, job.probe, linear=False)
     centre = start.centre()
-    free = UnconstrainedSites(
-        {n: NormalFactor(site, centre[n]) for n, site in job.structure.sites.items()}
-    )
+    factors = {name: NormalFactor(site, centre[name]) for name, site in job.structure.sites.items()}
+    free = UnconstrainedSites(factors)
 
     def log_joint(values: Values) -> Tensor:
         # Each batch sends back its gradient, which no graph of autograd could bring from a worker.
@@ -128,9 +125,8 @@ def _chain(
         potential_fn=potential, target_accept_prob=options.target_accept, max_tree_depth=8
     )
     kernel.energies = []
-    with progress_bar(
-        None, label or "", label is not None, total=options.n_warmup + options.n_draws
-    ) as bar:
+    n_steps = options.n_warmup + options.n_draws
+    with progress_bar(None, label or "", label is not None, total=n_steps) as bar:
         first, tick = {"z": torch.randn_like(origin)}, lambda *_: bar.update()
         sampler: Any = mcmc.MCMC(
             kernel, options.n_draws, options.n_warmup, first, hook_fn=tick, disable_progbar=True

@@ -9,7 +9,9 @@ from pyrodyn.distributions.expected import carry
 
 
 class ConjugateFactor(nn.Module):
-    """Natural-gradient steps replace `q`. Ordinary gradient steps train offsets from it."""
+    """A factor `q`, which natural-gradient steps replace. Ordinary gradients train offsets from it."""
+
+    is_point = False
 
     def __init__(self, q: Conjugate) -> None:
         super().__init__()
@@ -17,6 +19,10 @@ class ConjugateFactor(nn.Module):
         like = q.parameters()[0]
         self.offsets = nn.ParameterList(like.new_zeros(shape) for shape in q.offset_shapes())
         self._known: tuple[Conjugate, Tensor, dict[str, Tensor]] | None = None
+
+    def family(self) -> str:
+        """The name under which this kind of factor is saved."""
+        return type(self.q).__name__
 
     def distribution(self) -> TorchDistribution:
         """The distribution to draw the site from."""

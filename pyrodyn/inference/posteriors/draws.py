@@ -52,6 +52,9 @@ class Draws:
         indices = torch.linspace(0, len(self) - 1, min(count, len(self))).round().long()
         return [{name: value.clone() for name, value in self[i].items()} for i in indices.tolist()]
 
+    def families(self) -> None:
+        """None: draws belong to no parametric family."""
+
     def state(self) -> dict[str, Tensor]:
         """The draws and the derived means."""
         return self.draws | prefixed(_DERIVED, self.derived)
@@ -68,11 +71,8 @@ class Draws:
 
         def derived(index: int) -> Values:
             found = model.latents.trace(model, self[index], probe).values("derived")
-            return {
-                n: v.double()
-                for n, v in found.items()
-                if n not in model.site_roles.derived_from_data
-            }
+            read_batch = model.site_roles.derived_from_data
+            return {name: value.double() for name, value in found.items() if name not in read_batch}
 
         first, last = derived(0), derived(-1)
         if all(torch.equal(first[name], last[name]) for name in first):
@@ -80,24 +80,23 @@ class Draws:
         totals = dict(first)
         for index in range(1, len(self)):
             totals = {name: totals[name] + value for name, value in derived(index).items()}
-        return {
-            n: total / len(self)
-            for n, total in totals.items()
-            if not torch.equal(first[n], last[n])
-        }
+        varying = [name for name in totals if not torch.equal(first[name], last[name])]
+        return {name: totals[name] / len(self) for name in varying}
 
     @torch.no_grad()
-    def plug_in(self, means: Values, model: Model, probe: Batch) -> None:
-        """Put those means in the centre, so that results use them, unless the program breaks."""
+    def average_derived(self, model: Model, probe: Batch) -> Values:
+        """The derived sites' means. They join the centre too, if the program can run on them."""
+        means = self.derived_means(model, probe)
         values = self.centre() | means
         try:
             values |= infer_roles.latents_for(model, probe, values)
             trace = model.latents.trace(model, values, probe)
-            validate.require_normalised(trace)  # the mean of log probabilities is not one
+            validate.require_normalised(trace)  # a mean of log probabilities is not normalised
             sound = bool(model.latents.log_likelihood(model, trace).isfinite())
-        except (InputError, RuntimeError, IndexError):  # nor is a mean of integers an index
+        except (InputError, RuntimeError, IndexError):  # a mean of integers is no index
             sound = False
         self.derived = means if sound else {}
+        return means
 
 
 Posterior = MeanField | Draws

@@ -38,21 +38,22 @@ class MeanField(nn.Module):
     @property
     def is_point(self) -> bool:
         """Whether there is no uncertainty in any site."""
-        return all(type(factor) is PointFactor for factor in self.factors.values())
+        return all(factor.is_point for factor in self.factors.values())
 
     def families(self) -> dict[str, str]:
         """The name of each factor's family."""
-        return {
-            name: type(factor.q if isinstance(factor, ConjugateFactor) else factor).__name__
-            for name, factor in self.factors.items()
-        }
+        return {name: factor.family() for name, factor in self.factors.items()}
+
+    def average_derived(self, model: object, probe: Batch) -> Values:
+        """Nothing is averaged: derived sites are evaluated at the centre."""
+        return {}
 
     def centre(self) -> Values:
-        """The values to plug in."""
+        """Each factor's central value, which results plug in."""
         return {name: factor.centre() for name, factor in self.factors.items()}
 
     def expected(self) -> Values:
-        """The same, with conjugate sites carrying their expected statistics."""
+        """The central values, with conjugate sites carrying their expected statistics."""
         return {name: factor.expected() for name, factor in self.factors.items()}
 
     def draw(self) -> Values:
@@ -60,12 +61,12 @@ class MeanField(nn.Module):
         return {name: factor.draw() for name, factor in self.factors.items()}
 
     def settle(self) -> None:
-        """Take in what gradient steps have done."""
+        """Fold the offsets that gradient steps have trained into each factor."""
         for factor in self.factors.values():
             factor.settle()
 
     def state(self) -> dict[str, Tensor]:
-        """Everything learnt, once settled."""
+        """The factors' parameters. Call `settle` first."""
         states = (prefixed(f"{name}/", factor.state()) for name, factor in self.factors.items())
         return {key: tensor for state in states for key, tensor in state.items()}
 

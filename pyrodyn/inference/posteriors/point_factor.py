@@ -50,6 +50,7 @@ class PointFactor(nn.Module):
     """
 
     frame: Tensor
+    is_point = True
 
     def __init__(self, site: TracedSite, value: Tensor, spread: Tensor | None = None) -> None:
         super().__init__()
@@ -69,6 +70,10 @@ class PointFactor(nn.Module):
                 frame = prior.sample((31,)).abs().median(0).values
         self.register_buffer("frame", frame)
         self.loc = nn.Parameter(self._map().inv(value).clamp(-1e6, 1e6).contiguous())
+
+    def family(self) -> str:
+        """The name under which this kind of factor is saved."""
+        return type(self).__name__
 
     def chart(self) -> constraints.Constraint | None:
         """The site's support with this factor's frame, where it has one."""
@@ -120,6 +125,8 @@ class PointFactor(nn.Module):
 
 class NormalFactor(PointFactor):
     """Independent Gaussians in the same coordinates, for a site that is not conjugate."""
+
+    is_point = False
 
     def __init__(self, site: TracedSite, value: Tensor, spread: Tensor | None = None) -> None:
         super().__init__(site, value, spread)

@@ -46,12 +46,9 @@ def terms(batch: Batch, guide: Guide) -> Terms:
     model, zero = cast(Model, guide.model), batch.data.mean.new_zeros(())
     with pyro.validation_enabled(False):
         sites = traced(guide, batch).values()
-        local = [site for site in sites if site.name in model.site_roles.latent_sequences]
-        shared = [
-            s
-            for s in sites
-            if s.role == "global" and s.name not in model.site_roles.latent_sequences
-        ]
+        sequences = model.site_roles.latent_sequences
+        local = [site for site in sites if site.name in sequences]
+        shared = [site for site in sites if site.role == "global" and site.name not in sequences]
         drawn = {site.name: site.value.double() for site in shared}
         drawn |= {site.name: site.value for site in local}
         trace = ModelTrace(model.latents.equivalent(model), batch, drawn, _missing)
@@ -102,9 +99,8 @@ class GradientTrainer:
         self._factors = guide.shared if isinstance(guide.shared, MeanField) else None
         self.posterior: Posterior = self._factors or Draws({})
         typical = {name: site.value for name, site in structure.sites.items()}
-        self._stages = self.model.training.stages(
-            self.model, ModelTrace(self.model, probe, typical)
-        )
+        trace = ModelTrace(self.model, probe, typical)
+        self._stages = self.model.training.stages(self.model, trace)
         self._rate_factor = 1.0  # halved after each divergence
         nodes = pyro.poutine.trace(guide.shared, param_only=True).get_trace(probe).nodes.values()
         leaves = (node["value"].unconstrained() for node in nodes if node["type"] == "param")  # type: ignore[union-attr]
@@ -121,9 +117,8 @@ class GradientTrainer:
         if self._factors is None and self.model.site_roles.grouping == "any":
             with torch.random.fork_rng([]):
                 other = traced(self.guide.shared, self.batches.probes()[1])
-        drawn = {
-            n: s for n, s in traced(self.guide.shared, self.probe).items() if s.role == "global"
-        }
+        sites = traced(self.guide.shared, self.probe)
+        drawn = {name: site for name, site in sites.items() if site.role == "global"}
         if rigid := [name for name, site in drawn.items() if not site.distribution.has_rsample]:
             raise InputError(f"The guide must draw {listing(rigid)} with a reparametrised sample.")
         for name, site in self.structure.sites.items():
@@ -144,9 +139,8 @@ class GradientTrainer:
 
     def gradient(self, pieces: np.ndarray, weight: float, guide: Guide) -> float:
         """Set the gradients of the annealed loss per sample. Returns the ELBO without annealing."""
-        own, part, share = distributed.share(
-            pieces, divisible=self.model.site_roles.grouping == "any"
-        )
+        divisible = self.model.site_roles.grouping == "any"
+        own, part, share = distributed.share(pieces, divisible)
         batch = replace(self.batches.take(own, self.batches.weight(pieces) * share), part=part)
         if self.structure.enumerated and not self.structure.summed:
             stock = pyro.infer.TraceEnum_ELBO(max_plate_nesting=self.model.site_roles.plate_depth)
@@ -216,7 +210,7 @@ class GradientTrainer:
         return float(np.mean(estimates))
 
     def expected_log_joint(self) -> None:
-        """Unknown: the ELBO is from random draws."""
+        """None: the ELBO is estimated from random draws, so there is no exact log joint to check."""
 
     def _draw(self) -> tuple[Values, Tensor | int]:
         sites = traced(self.guide.shared, self.probe)

@@ -32,7 +32,7 @@ _SUBSET_PASSES = 25
 _WIDE_PASSES = 3
 _MOST_STATES_TO_SEARCH = 32
 _STEPS_GIVEN_STATES = 30
-_LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO is none
+_LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO counts as convergence
 _FAR = 0.2  # nats a sample: a trial this far behind will not catch up
 
 
@@ -55,16 +55,13 @@ def _easier(model: Model, structure: Structure, probe: Batch) -> tuple[Model, St
         if name in structure.conjugate
         or (name in structure.derived and name not in model.site_roles.dependent_support)
     }
-    if (
-        not structure.summed and simpler is model
-    ):  # its states sum out, but not for `CoordinateAscent`
+    if not structure.summed and simpler is model:  # `CoordinateAscent` cannot sum its states out
         return model, structure
     if simpler is model and len(kept) == len(model.priors):
         return model, structure
     if simpler is model:
-        simpler = changed(
-            model, priors=kept, site_roles=replace(model.site_roles, dependent_support=())
-        )
+        site_roles = replace(model.site_roles, dependent_support=())
+        simpler = changed(model, priors=kept, site_roles=site_roles)
     else:
         simpler = _restricted(simpler, kept)
     return simpler, Structure.of(simpler, probe, linear=structure.linear or not structure.summed)
@@ -148,7 +145,7 @@ def initial_guide(
 
     Each of the model's guesses at the states gets a few passes on a subset, and the best are
     refined. Where there is more to the data than the subset, a search competes. A lone guess is
-    left for training proper, unless `settle`. If `how` is "rough" the first guess, and if it is
+    left for the main training to refine, unless `settle`. If `how` is "rough" the first guess, and if it is
     "random" a random one, gets one update and no more.
     """
     subset, is_whole = batches.subset(rng)
@@ -202,7 +199,7 @@ def initial_guide(
 
 
 def _suits_search(model: Model, structure: Structure) -> bool:
-    """Whether the states' means and covariances are a guide to this model, and its passes cheap."""
+    """Whether a search on Gaussian states suits this model, and its passes are cheap."""
     observation, site_roles = model.observation, model.site_roles
     is_gaussian_enough = observation.continuous and not observation.lags
     takes_any_samples = model.layout.has_sample_rows and site_roles.grouping == "any"
@@ -214,7 +211,7 @@ def _suits_search(model: Model, structure: Structure) -> bool:
 def _with_search(
     trials: list[_Trial], subset: Batch, batches: Batches, rng: np.random.Generator
 ) -> _Trial:
-    """The outcome of a search on as much data as it can take, unless the trials lead further."""
+    """The result of a split-merge search on a larger subset, unless a trial reaches a higher ELBO."""
     ascent = trials[0].ascent
     model = ascent.model
     wide, _ = batches.subset(rng, split_merge.capacity(batches.summary.n_channels))

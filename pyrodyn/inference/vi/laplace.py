@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrodyn.inference.posteriors.point_factor import NormalFactor, PointFactor
+from pyrodyn.inference.posteriors.point_factor import PointFactor
 from pyrodyn.tracing.trace import Values
 
 Objective = Callable[[Values], Tensor]
@@ -23,7 +23,7 @@ class UnconstrainedSites:
     def __init__(self, factors: Mapping[str, PointFactor]) -> None:
         self.factors = factors
         self._sizes = [factor.loc.numel() for factor in factors.values()]
-        self._posterior = any(isinstance(factor, NormalFactor) for factor in factors.values())
+        self._posterior = not all(factor.is_point for factor in factors.values())
         self.scale = torch.full_like(self.vector(), 0.03)
 
     def vector(self) -> Tensor:
@@ -58,7 +58,7 @@ class UnconstrainedSites:
         return (float(value.detach()), slope) if sound else (-math.inf, torch.zeros_like(step))
 
     def climb(self, objective: Objective, n_steps: int) -> None:
-        """Some steps uphill. The best point seen is kept, so the objective never falls."""
+        """Take some steps of L-BFGS. The best point seen is kept, so the objective never falls."""
         origin = self.vector()
         step = torch.zeros_like(origin, requires_grad=True)
         seen: list[tuple[float, Tensor]] = []
@@ -70,9 +70,10 @@ class UnconstrainedSites:
             return min(seen[0][0] - value, 1e30)
 
         search = "strong_wolfe"
-        torch.optim.LBFGS(
+        lbfgs = torch.optim.LBFGS(
             [step], max_iter=n_steps, tolerance_change=1e-4, line_search_fn=search
-        ).step(loss)
+        )
+        lbfgs.step(loss)
         for _, factor, part in self._split(origin + self.scale * max(seen, key=lambda s: s[0])[1]):
             factor.loc.detach().copy_(part)
             factor.settle()

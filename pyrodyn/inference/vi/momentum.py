@@ -1,4 +1,4 @@
-"""Fewer passes of coordinate ascent, by carrying the sufficient statistics on in their direction.
+"""Fewer passes of coordinate ascent, by extrapolating the sufficient statistics with momentum.
 
 Where states overlap, each pass moves the statistics a little further the same way. So the update
 is given this pass's statistics plus a growing share of their last change, as in Nesterov's method.
@@ -23,7 +23,7 @@ class Momentum:
         self.streak = 1 - _PLAIN_PASSES
 
     def carried_on(self, statistics: Tangent) -> Tangent | None:
-        """The statistics to try, if they differ from this pass's own."""
+        """The extrapolated statistics; None if this pass should take a plain step."""
         before, self.before = self.before, statistics
         self.streak += 1
         if before is None or self.streak < 2:
@@ -32,7 +32,7 @@ class Momentum:
         return statistics * (1 + share) + before * -share
 
     def restart(self) -> None:
-        """After a step too far."""
+        """Reset the momentum, after an extrapolated step that did not raise the ELBO."""
         self.streak = 1
 
     def state(self) -> dict[str, Tensor]:

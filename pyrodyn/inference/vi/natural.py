@@ -182,9 +182,7 @@ class NaturalTrainer:
             if all(f.q.is_proper(earlier[name]) for name, f in self.ascent.closed.items()):
                 self._likelihood = None
                 elbo = self.ascent.elbo(self._current())
-                if (
-                    elbo > momentum.elbo + self.tolerance
-                ):  # convergence is for a plain step to judge
+                if elbo > momentum.elbo + self.tolerance:  # only a plain step judges convergence
                     momentum.elbo = elbo
                     return elbo
         for name, q in earlier.items():
@@ -200,7 +198,7 @@ class NaturalTrainer:
         return gain < self.tolerance * span
 
     def retreat(self) -> bool:
-        """Whether another try could go differently: it cannot."""
+        """False: there is no learning rate to lower, so a retry after divergence cannot help."""
         return False
 
     def finish(self) -> float:
@@ -208,7 +206,7 @@ class NaturalTrainer:
         return self.ascent.finish(self._current())
 
     def expected_log_joint(self) -> float:
-        """The part of that ELBO that comes from the program, for the check on it."""
+        """The expected log joint in the reported ELBO, for the check against plain Pyro."""
         return float(self.ascent.objective.log_joint(self._current(), self.posterior.expected()))
 
     def state(self) -> dict[str, Tensor]:

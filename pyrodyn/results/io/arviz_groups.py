@@ -70,12 +70,8 @@ def draws_from(
 def sample_limit(labeller: Labeller, n_draws: int) -> int:
     """The most samples on which the log likelihood is evaluated."""
     model, size = labeller.model, labeller.data.n_channels
-    return int(
-        min(
-            model.latents.export_samples,
-            max(1000, min(_WORK / (model.n_states * size**2), _ROWS) / n_draws),
-        )
-    )
+    affordable = min(_WORK / (model.n_states * size**2), _ROWS) / n_draws
+    return int(min(model.latents.export_samples, max(1000, affordable)))
 
 
 def _first(samples: Samples, labeller: Labeller, limit: int) -> Batch:
@@ -105,7 +101,7 @@ def _units(
 def groups(
     labeller: Labeller, drawn: Drawn, samples: Samples, n_training: int, is_training: bool
 ) -> dict[str, xr.Dataset]:
-    """Every group.
+    """Every group of the export, by name.
 
     What the program reads from its batch is exported only if `samples` are all the training data.
     """
@@ -144,9 +140,8 @@ def groups(
             tree["posterior_predictive"].attrs["parameters"] = "the point estimates, plugged in"
         if few := prior[:_PRIOR_PREDICTIONS]:
             with suppress(torch.linalg.LinAlgError):  # a vague prior's draw, singular by rounding
-                tree["prior_predictive"] = predictions.simulated(
-                    few, {"chain": 1, "draw": len(few)}
-                )
+                one_chain = {"chain": 1, "draw": len(few)}
+                tree["prior_predictive"] = predictions.simulated(few, one_chain)
     except InputError as reason:
         tree["observed_data"].attrs["no_predictions"] = str(reason)
     if drawn.statistics:
@@ -168,10 +163,8 @@ def _posterior(
     for name, value in latents[0].items():
         last = "state" if value.shape[1] == model.n_states else f"{name}_dim_1"
         stacked = np.stack([latent[name][:_EXCERPT].cpu().numpy() for latent in latents])
-        sequences[name] = (
-            (*lead, "time", last),
-            stacked.reshape(*lead.values(), *stacked.shape[1:]),
-        )
+        stacked = stacked.reshape(*lead.values(), *stacked.shape[1:])
+        sequences[name] = ((*lead, "time", last), stacked)
     notes = {"latent_sequences": _INDEPENDENT_IN_TIME} if sequences else {}
     if drawn.is_point:
         if not sequences:
@@ -189,9 +182,8 @@ def _posterior(
     posterior = shared[varying].merge(labeller.dataset(sequences))
     tree = {"posterior": posterior.assign_attrs(about=drawn.about, **notes)}
     if training is not None or not model.site_roles.priors_read_batch:
-        tree["log_prior"] = labeller.sites(
-            [_log_priors(labeller, v, training) for v in draws], lead
-        )
+        log_priors = [_log_priors(labeller, values, training) for values in draws]
+        tree["log_prior"] = labeller.sites(log_priors, lead)
     return tree
 
 
@@ -218,7 +210,7 @@ def _completed(labeller: Labeller, draws: list[Values], training: Batch | None) 
 
 
 def _prior_draws(labeller: Labeller, n_draws: int, training: Batch | None) -> list[Values]:
-    """Nothing if the priors are improper, or read training data that are not at hand."""
+    """Draws from the priors; none if they are improper, or read training data that are absent."""
     model, batch = labeller.model, None
     if model.site_roles.priors_read_batch:
         if training is None:

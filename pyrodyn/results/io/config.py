@@ -22,23 +22,17 @@ _PARTS = {
 
 
 def _distribution(name: str, own: bool) -> Any:
-    cls = (
-        FAMILIES.get(name)
-        if own
-        else getattr(dist, name, None) or getattr(torch.distributions, name, None)
-    )
-    return (
-        cls if inspect.isclass(cls) and issubclass(cls, torch.distributions.Distribution) else None
-    )
+    stock = getattr(dist, name, None) or getattr(torch.distributions, name, None)
+    cls = FAMILIES.get(name) if own else stock
+    is_distribution = inspect.isclass(cls) and issubclass(cls, torch.distributions.Distribution)
+    return cls if is_distribution else None
 
 
 def _encode_distribution(item: Any) -> dict[str, Any] | None:
     name = type(item).__name__
     own = type(item) is FAMILIES.get(name)
-    if not own and type(item) not in (
-        getattr(dist, name, None),
-        getattr(torch.distributions, name, None),
-    ):
+    stock = (getattr(dist, name, None), getattr(torch.distributions, name, None))
+    if not own and type(item) not in stock:
         return None
     arguments = inspect.signature(_distribution(name, own).__init__).parameters
     names = [n for n, a in arguments.items() if a.default is a.empty and n != "self"]
@@ -65,10 +59,8 @@ def encode(item: Any) -> Any:
     if isinstance(item, Mapping):
         return {"mapping": {key: encode(part) for key, part in item.items()}}
     if type(item) is _PARTS.get(type(item).__name__):
-        return {
-            "part": type(item).__name__,
-            "settings": {k: encode(v) for k, v in settings_of(item).items()},
-        }
+        settings = {name: encode(value) for name, value in settings_of(item).items()}
+        return {"part": type(item).__name__, "settings": settings}
     if isinstance(item, torch.distributions.Distribution) and (
         found := _encode_distribution(unwrap(item))
     ):

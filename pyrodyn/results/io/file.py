@@ -63,9 +63,8 @@ def write(path: Path, contents: SavedFit) -> None:
         for group, dataset in groups.items()
     }
     with replacing(path) as draft:
-        tree = xr.DataTree.from_dict(
-            {"/": root} | {k: v.drop_encoding() for k, v in groups.items()}
-        )
+        plain = {name: dataset.drop_encoding() for name, dataset in groups.items()}
+        tree = xr.DataTree.from_dict({"/": root} | plain)
         tree.to_netcdf(draft, engine="netcdf4", encoding=checked)
         with netCDF4.Dataset(draft, "a") as file:
             _write_time_courses(file.createGroup("time_courses"), decoded)
@@ -91,9 +90,8 @@ def _write_time_courses(group: Any, decoded: Decoded) -> None:
         for name, which in own.items():
             group[name][rows] = np.concatenate([decoded.array(i, which) for i in members])
         group["recording_index"][rows] = np.repeat(members, np.diff(decoded.rows)[members])
-        group["time"][rows] = np.concatenate(
-            [t.origins() / (t.sampling_frequency or 1) for t in timelines]
-        )
+        times = [t.origins() / (t.sampling_frequency or 1) for t in timelines]
+        group["time"][rows] = np.concatenate(times)
 
 
 def read(path: Path) -> SavedFit:
@@ -102,9 +100,8 @@ def read(path: Path) -> SavedFit:
         raise InputError(f"No file matches {path}. Give the .nc file that fit.save wrote.")
     try:
         with netCDF4.Dataset(path) as file:
-            version, written_by = (
-                getattr(file, f"pyrodyn_{n}", None) for n in ("format", "version")
-            )
+            version = getattr(file, "pyrodyn_format", None)
+            written_by = getattr(file, "pyrodyn_version", None)
             if version is None:
                 raise InputError(
                     f"{path} is a netCDF file but not a pyrodyn fit. Give one that fit.save wrote."
@@ -112,8 +109,7 @@ def read(path: Path) -> SavedFit:
             if int(version) > FORMAT:
                 raise InputError(
                     f"{path} has format {version}, from pyrodyn {written_by}; this release "
-                    "reads up "
-                    f"to format {FORMAT}. Upgrade pyrodyn."
+                    f"reads up to format {FORMAT}. Upgrade pyrodyn."
                 )
             file.set_auto_mask(False)
             own = file["pyrodyn"]

@@ -62,11 +62,9 @@ class Predictions:
         return dataset.assign_coords({self.unit: np.arange(len(self.edges))})
 
     def observed(self) -> xr.Dataset:
-        """The batch itself."""
-        batch = self.batch
-        seen = (
-            self.labeller.model.layout.collate_segments(batch) if batch.data.from_scatter else batch
-        )
+        """The observed data: each unit's power, and an excerpt."""
+        batch, layout = self.batch, self.labeller.model.layout
+        seen = layout.collate_segments(batch) if batch.data.from_scatter else batch
         x = seen.observed
         if batch.covariates.missing is not None:
             x = x.masked_fill(torch.as_tensor(batch.covariates.missing, device=x.device), torch.nan)

@@ -55,7 +55,7 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
         "model": config.encode(fitted.model),
         "site_roles": asdict(fitted.model.site_roles),
         "signature": _signature(fitted),
-        "families": posterior.families() if isinstance(posterior, MeanField) else None,
+        "families": posterior.families(),
         "steps": [config.encode(step) for step in preparation.steps],
         "continuous": preparation.continuous,
         "keeps_incomplete": preparation.keeps_incomplete,
@@ -68,10 +68,9 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
 def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
     """Rebuild the model, posterior and preparation of a fit that has been read."""
     facts, arrays = record.facts, record.arrays
+    allowed = ["model", "observation", "dynamics", "priors", "prior_network", "encoder"]
     for name in parts:
-        one_of(
-            "part", name, ["model", "observation", "dynamics", "priors", "prior_network", "encoder"]
-        )
+        one_of("part", name, allowed)
     needed = {n: what for n, what in config.custom_parts(facts["model"]).items() if n not in parts}
     if needed and "model" not in parts:
         raise InputError(
@@ -115,9 +114,8 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
             else:
                 example = model.layout.placeholder(data, model.observation.lags)
                 model = changed(model, site_roles=_format_1_roles(model, example))
-            posterior = _posterior(
-                model, example, facts["families"], strip_prefix("posterior/", tensors)
-            )
+            state = strip_prefix("posterior/", tensors)
+            posterior = _posterior(model, example, facts["families"], state)
         known = [timeline.identity for timeline in record.decoded.timelines]
         fitted = FittedModel(model, posterior, preparation, example, known)
         same = not parts or np.allclose(
@@ -137,10 +135,12 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
 
 
 def _format_1_roles(model: Model, example: Batch) -> SiteRoles:
-    """Format 1 stored none. Its data sites were those named x or x_..., and its axes were guessed."""
-    trace = ModelTrace(
-        model.latents.equivalent(changed(model, site_roles=SiteRoles())), example, {}, typical
-    )
+    """The site roles of a format 1 file, which stored none.
+
+    Its data sites were those named x or x_..., and its dimension names were guessed.
+    """
+    program = model.latents.equivalent(changed(model, site_roles=SiteRoles()))
+    trace = ModelTrace(program, example, {}, typical)
     names = [site.name for site in trace.of("data")]
     return SiteRoles(
         global_sites=tuple(trace.values("global", "derived")),

@@ -29,7 +29,7 @@ _OWN_DRAWS = 48
 
 
 class Estimates(NamedTuple):
-    """(estimate, time) log densities as in `Latents.pointwise`, and their total's known shortfall."""
+    """(estimate, time) log densities as in `Latents.pointwise`, and their total's estimated bias."""
 
     rows: np.ndarray
     shortfall: float = 0.0
@@ -91,9 +91,8 @@ class Averaged:
     def _can_update(self, batch: Batch) -> bool:
         """Whether a span, by itself, gives sufficient statistics for some of the factors."""
         model = self.model
-        if not (
-            self._conjugate() and model.latents.is_exact and model.site_roles.grouping == "any"
-        ):
+        takes_any_batch = model.site_roles.grouping == "any"
+        if not (self._conjugate() and model.latents.is_exact and takes_any_batch):
             return False
         few = model.layout.collate_segments(batch.span(0, min(8, batch.bounds[1])))
         return model.latents.trace(model, self.draws[0], few).natural() is not None

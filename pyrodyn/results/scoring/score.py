@@ -44,15 +44,15 @@ class Score(ShownAsText):
     monte_carlo_error : float
         Of `total`; zero where it is exact.
     quadrupling_change : float
-        How much `total` rose from a quarter of the particles or draws. Monte Carlo estimates are
-        biased low, and this shows by roughly how much.
+        How much higher `total` is than with a quarter of the particles or draws. Monte Carlo
+        estimates are biased low, and this shows by roughly how much.
     method : str
         How it was computed, in words.
     units : DataFrame
         ``log_likelihood`` and ``n_samples`` for each recording or, with under 8, each block.
     bias : float
         An estimate of how far `total` is too low: the larger of `quadrupling_change` and the
-        shortfall that the spread of the draws implies. Zero where the score is exact.
+        bias predicted from the variance of the log weights. Zero where the score is exact.
     pointwise : list of DataArray (time,)
         Per recording, the log density of each prepared sample given those before it, in nats. NaN
         in gaps. A window's density is divided evenly among its samples.
@@ -71,7 +71,7 @@ class Score(ShownAsText):
 
     @property
     def pointwise(self) -> Sequence[xr.DataArray]:
-        """See the class."""
+        """Per recording, the (time,) log density of each sample given those before it, in nats."""
         return self._rows.labelled(_labelled_densities, 0) if self._rows else []
 
     def __str__(self) -> str:
@@ -128,9 +128,8 @@ def estimator(fitted: FittedModel, average: bool, n_particles: int) -> tuple[Est
     if closed_form := latents.predictive(model, posterior):
         return closed_form, f"{method}, parameters integrated out"
     draws = [posterior.draw() for _ in range(100 if latents.is_exact else 4)]
-    return Averaged(
-        model, posterior, draws, n_particles
-    ), f"{method}, averaged over {len(draws)} posterior draws"
+    averaged = Averaged(model, posterior, draws, n_particles)
+    return averaged, f"{method}, averaged over {len(draws)} posterior draws"
 
 
 class _Part(NamedTuple):

@@ -1,4 +1,4 @@
-"""The default priors of the chain and of Gaussian states, each written once.
+"""Provisional: the default priors of the chain and of Gaussian states, each written once.
 
 The shipped programs and parts all draw their parameters here, so an edit to this file reaches the
 HMM, DyNeMo and DyNeSte with any Gaussian, Student-t, autoregressive or regression states. To change

@@ -34,10 +34,9 @@ class Observation(Part):
     keeps_incomplete = False
     learn_mean = True
 
-    # Provisional: what the shipped models and the baseline ask before they accept a part.
-    can_mix = False  # DyNeMo can mix its states' means and covariances
-    is_full_gaussian = False  # each state is a Gaussian with a full covariance of its own
-    needs_only_moments = False  # one state can be fitted from the data's mean and covariance
+    can_mix = False  # provisional: DyNeMo can mix the states' means and covariances
+    is_full_gaussian = False  # provisional: each state is a Gaussian with a full covariance
+    needs_only_moments = False  # provisional: the data's mean and covariance fit one state
 
     def parameters(self, n_states: int, data: Summary) -> Parameters:
         """Draw the parameters with ``pyro.sample`` and return them by name.

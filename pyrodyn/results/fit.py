@@ -64,8 +64,8 @@ class Fit:
     ((500, 2), 500)
     """
 
-    def __init__(self, record: Record, fitted: FittedModel) -> None:
-        self.model = fitted.model
+    def __init__(self, record: Record, learnt: FittedModel) -> None:
+        self.model = learnt.model
         self.elbo = record.elbo
         self.elbo_method = record.elbo_method
         self.history = record.history
@@ -74,15 +74,15 @@ class Fit:
         self.means = record.means
         self.covariances = record.covariances
         self._record = record
-        self._fitted = fitted
-        self._posterior = fitted.posterior
+        self._fitted = learnt
+        self._posterior = learnt.posterior
         self._guide: str = record.diagnostics["guide"]
-        self._preparation = fitted.preparation
-        self._summary = fitted.example.data
+        self._preparation = learnt.preparation
+        self._summary = learnt.example.data
         self._exported = record.exported
         timelines, channels = record.decoded.timelines, record.facts["prepared_channels"]
         names = [timeline.name for timeline in timelines]
-        self._labeller = Labeller(self.model, fitted.example, channels, names, timelines[0].rate)
+        self._labeller = Labeller(self.model, learnt.example, channels, names, timelines[0].rate)
 
     def _samples(self, data: object, client: object = None) -> Samples:
         samples = self._fitted.prepare(data, client)

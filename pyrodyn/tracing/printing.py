@@ -15,6 +15,7 @@ from pyrodyn.tracing.program import Program
 from pyrodyn.tracing.site_roles import SiteRoles
 from pyrodyn.tracing.trace import TracedSite
 
+_SHOWN_FIRST = ("df",)  # among the arguments of a distribution
 _MOST_SHOWN = 9  # entries of an array
 
 
@@ -104,7 +105,7 @@ def arguments_of(distribution: Distribution) -> dict[str, object]:
     # A log-normal, for instance, leaves its arguments with the normal that it is made from.
     if isinstance(distribution, TransformedDistribution) and not names:
         names = [name for name in possible if hasattr(distribution, name)]
-    names.sort(key=lambda name: name != "df")
+    names.sort(key=lambda name: name not in _SHOWN_FIRST)
     return {name: getattr(distribution, name) for name in names}
 
 

@@ -16,7 +16,7 @@ from pyrodyn.tracing.program import PARTS
 from pyrodyn.tracing.trace import Values
 from pyrodyn.training.base import Schedule, Training
 from pyrodyn.training.starts import factorial_em, growing_modes
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _LARGE_STUDY = 500_000  # samples
 
@@ -69,7 +69,7 @@ class AmortisedTraining(Training):
     ) -> Iterator[Tensor]:
         if not self.mixtures:
             return super().guesses(model, batch, rng)
-        return growing_modes.purest_moments(Problem.of(model, batch, rng))
+        return growing_modes.purest_moments(StartProblem.of(model, batch, rng))
 
     def warm_start(self, model: LatentModel) -> LatentModel:
         of_parts = {name: net for name, net in model.networks.items() if name.startswith(PARTS)}
@@ -89,4 +89,4 @@ class FactorialTraining(AmortisedTraining):
     ) -> Values:
         n_others = cast(PowerAndCorrelation, model.latents).n_correlation_modes
         start = factorial_em.TwoChains(n_others, at_random)
-        return next(start(Problem.of(model, batch, rng)))
+        return next(start(StartProblem.of(model, batch, rng)))

@@ -11,7 +11,7 @@ from pyrodyn.data.batch import Batch
 from pyrodyn.latents.base import LatentModel
 from pyrodyn.tracing.trace import ModelTrace, Values
 from pyrodyn.training.starts import kmeans, split_merge
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _MOST_STATES_TO_REGROUP = 64
 
@@ -122,7 +122,7 @@ class Training:
         iterator of (unit, state) tensors
             Probabilities.
         """
-        return kmeans.on_samples(Problem.of(model, batch, rng))
+        return kmeans.on_samples(StartProblem.of(model, batch, rng))
 
     def first_values(
         self, model: LatentModel, batch: Batch, rng: np.random.Generator, at_random: bool
@@ -154,7 +154,9 @@ class Training:
         if not 2 < model.n_states <= _MOST_STATES_TO_REGROUP:
             return None
         path = model.latents.decode(model, values, batch)[1]
-        return next(split_merge.from_path(replace(Problem.of(model, batch, rng), path=path)), None)
+        return next(
+            split_merge.from_path(replace(StartProblem.of(model, batch, rng), path=path)), None
+        )
 
     def warm_start(self, model: LatentModel) -> LatentModel:
         """The model whose short fit gives this one its start. Its states must sum out.

@@ -13,7 +13,7 @@ from pyrodyn.latents.base import LatentModel
 from pyrodyn.tracing.trace import Values
 from pyrodyn.training.base import Schedule, Training, epochs_for
 from pyrodyn.training.starts import kmeans
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _WINDOWS_PER_STEP = 2000
 
@@ -32,7 +32,7 @@ class WindowTraining(Training):
     def guesses(
         self, model: LatentModel, batch: Batch, rng: np.random.Generator
     ) -> Iterator[Tensor]:
-        return kmeans.on_scatter_matrices(Problem.of(model, batch, rng))
+        return kmeans.on_scatter_matrices(StartProblem.of(model, batch, rng))
 
     def split_merge(
         self, model: LatentModel, values: Values, batch: Batch, rng: np.random.Generator

@@ -137,7 +137,8 @@ def test_the_engine_tests_no_sites_name_and_no_parts_class():
     for package, path, tree in files:
         if package in ENGINE:
             assert not list(site_name_tests(tree)), path
-            assert not (parts - {"Observation"}) & set(class_tests(tree)), path
+            # Model checks its argument, and the Categorical that is tested for is torch's.
+            assert not (parts - {"Observation", "Categorical"}) & set(class_tests(tree)), path
     careless = ast.parse('if name == "mean" or isinstance(latents, Amortised): values.get("df")')
     assert [*site_name_tests(careless), *class_tests(careless)] == ["mean", "df", "Amortised"]
 

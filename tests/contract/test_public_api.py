@@ -107,10 +107,12 @@ def module_members(module):
         item = getattr(module, name)
         provisional = is_provisional(item)
         is_error = inspect.isclass(item) and issubclass(item, BaseException)
-        has_signature = callable(item) and not is_error
+        has_signature = callable(item) and not is_error and not isinstance(item, types.GenericAlias)
         yield name, signature_text(item) if has_signature else "", provisional
 
         members = ()
+        if provisional and inspect.ismodule(item):
+            continue
         if inspect.ismodule(item):
             members = module_members(item)
         elif inspect.isclass(item):

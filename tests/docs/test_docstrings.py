@@ -48,7 +48,7 @@ def public(module, prefix=""):
                     item, torch.distributions.Distribution
                 )
                 is_ours = function.__module__.startswith("pyrodyn")
-                is_ours = is_ours and not (function.__doc__ or "").startswith("Provisional")
+                is_ours = is_ours and not (inspect.getdoc(function) or "").startswith("Provisional")
                 if is_ours and not method.startswith("_") and not is_torchs:
                     yield f"{prefix}{name}.{method}", function, item
 

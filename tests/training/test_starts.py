@@ -9,7 +9,7 @@ import pyrodyn
 from pyrodyn import analysis, observations, prepare, simulate
 from pyrodyn.data.batch import Batch
 from pyrodyn.training.starts import growing_modes, split_merge
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 from tests.support.batches import batch_of
 from tests.support.helpers import quick, two_states
 
@@ -80,7 +80,19 @@ def test_the_start_finds_a_mode_that_is_seldom_the_largest():
     batch = Batch(x, np.array([0, len(x)]), None, np.zeros(1), np.ones(1), x.new_zeros(1, 0, 40))
     torch.manual_seed(0)
     weights = next(
-        growing_modes.purest_moments(Problem(batch, 6, False, np.random.default_rng(0)))
+        growing_modes.purest_moments(StartProblem(batch, 6, False, np.random.default_rng(0)))
     ).numpy()
     shares = weights.T @ truth.time_courses[0].values / weights.sum(0)[:, None]
     assert sorted(shares.argmax(1)) == list(range(6))
+
+
+@pytest.mark.parametrize("learn_mean", [False, True])
+def test_splitting_and_merging_mends_a_path_in_which_one_state_does_the_work_of_two(learn_mean):
+    truth = simulate.markov(6000, 4, 6, stay=0.98)
+    right = truth.state_paths[0].values.astype(int)
+    wrong = np.where(right == 1, 0, right)
+    wrong[3000:][right[3000:] == 2] = 1
+    batch, rng = batch_of(truth.data[0].values, [0, 6000]), np.random.default_rng(0)
+    (guess,) = split_merge.from_path(StartProblem(batch, 4, learn_mean, rng, wrong))
+    assert analysis.dice(right, wrong) < 0.75 and analysis.dice(right, guess.numpy()) > 0.95
+    assert not list(split_merge.from_path(StartProblem(batch, 4, learn_mean, rng, right)))

@@ -25,7 +25,7 @@ from pyrodyn.tracing.dry_run import default_sites, made_up_trace
 from pyrodyn.tracing.trace import ModelTrace, Values
 from pyrodyn.training.starts import split_merge
 from pyrodyn.training.starts.kmeans import agreeing_with, at_random
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
@@ -156,7 +156,7 @@ def initial_guide(
         how = "rough"
     known = model.observation.known_states(Context(subset, subset.x), model.n_states)
     if how == "random":
-        guesses = list(at_random(Problem.of(model, subset, rng)))
+        guesses = list(at_random(StartProblem.of(model, subset, rng)))
     else:
         every = model.training.guesses(model, subset, rng)
         every = every if known is None else agreeing_with(known, every)
@@ -215,7 +215,7 @@ def _with_search(
     ascent = trials[0].ascent
     model = ascent.model
     wide, _ = batches.subset(rng, split_merge.capacity(batches.summary.n_channels))
-    (weights,) = split_merge.from_stretches(Problem.of(model, wide, rng))
+    (weights,) = split_merge.from_stretches(StartProblem.of(model, wide, rng))
     searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
     # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
     chance = model.n_states * batches.summary.n_channels**2 / 4

@@ -205,6 +205,7 @@ class NaturalTrainer:
         """The ELBO to report."""
         return self.ascent.finish(self._current())
 
+    @torch.no_grad()
     def expected_log_joint(self) -> float:
         """The expected log joint in the reported ELBO, for the check against plain Pyro."""
         return float(self.ascent.objective.log_joint(self._current(), self.posterior.expected()))

@@ -13,7 +13,7 @@ from pyrodyn.distributions.expected import inverse
 from pyrodyn.kernels import chain
 from pyrodyn.latents import smoothing
 from pyrodyn.training.starts import kmeans
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _TRIES = 4
 _TRIAL_PASSES = 6
@@ -99,7 +99,7 @@ class TwoChains:
     at_random: bool
 
     @torch.no_grad()
-    def __call__(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
+    def __call__(self, problem: StartProblem) -> Iterator[dict[str, Tensor]]:
         batch, data, learn_mean = problem.batch, problem.batch.data, problem.learn_mean
         sizes = [problem.n_states, self.n_correlation_modes]
         origin, spread = data.mean * learn_mean, data.second_moment(learn_mean).diagonal().sqrt()

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.training.starts import kmeans
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _WINDOW = 8  # samples
 _MOST_RECIPES = 64
@@ -156,7 +156,7 @@ class _Factorisation:
             self.assign()
 
 
-def purest_moments(problem: Problem) -> Iterator[Tensor]:
+def purest_moments(problem: StartProblem) -> Iterator[Tensor]:
     """One guess that gives each mode the windows in which it is purest, and leaves out the rest."""
     batch, n_modes = problem.batch, problem.n_states
     segments = spans.from_bounds(batch.bounds)

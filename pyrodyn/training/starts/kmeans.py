@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Context
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
 
@@ -64,7 +64,7 @@ def in_order_of_time(labels: np.ndarray, n_states: int, batch: Batch) -> Tensor:
     return _weights(when.argsort().argsort()[labels], n_states, batch.observed)
 
 
-def at_random(problem: Problem) -> Iterator[Tensor]:
+def at_random(problem: StartProblem) -> Iterator[Tensor]:
     """One guess that deals out short stretches to the states at random, in equal shares."""
     batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     count = len(batch.observed)
@@ -73,7 +73,7 @@ def at_random(problem: Problem) -> Iterator[Tensor]:
     yield _weights(labels.repeat(length)[:count], n_states, batch.observed)
 
 
-def on_scatter_matrices(problem: Problem) -> Iterator[Tensor]:
+def on_scatter_matrices(problem: StartProblem) -> Iterator[Tensor]:
     """One guess for a batch of scatter matrices."""
     batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     scatter, counts = batch.observed.cpu().numpy(), batch.extras["dof"].cpu().numpy()
@@ -103,7 +103,7 @@ def window_features(white: np.ndarray, windows: np.ndarray) -> np.ndarray:
     return features
 
 
-def on_samples(problem: Problem) -> Iterator[Tensor]:
+def on_samples(problem: StartProblem) -> Iterator[Tensor]:
     """Guesses from windows of three lengths, from single samples, and from random windows."""
     batch, n_states, rng = problem.batch, problem.n_states, problem.rng
     (samples, white), segments = centred_and_white(batch), spans.from_bounds(batch.bounds)

@@ -1,4 +1,4 @@
-"""The one signature of every start: a function from a `Problem` to an iterator of guesses.
+"""The one signature of every start: a function from a `StartProblem` to an iterator of guesses.
 
 A guess is a (row, state) tensor of probabilities, or values for the global sites.
 """
@@ -13,7 +13,7 @@ from pyrodyn.tracing.program import Program
 
 
 @dataclass(frozen=True)
-class Problem:
+class StartProblem:
     """The data to find states in. `path` is the best (time,) path so far, if there is one."""
 
     batch: Batch

@@ -19,7 +19,7 @@ from pyrodyn.training.starts.kmeans import (
     in_order_of_time,
     whitening,
 )
-from pyrodyn.training.starts.problem import Problem
+from pyrodyn.training.starts.problem import StartProblem
 
 _STORED_VALUES = 16_000_000  # of the windows' scatter matrices
 _MOST_SAMPLES = 400_000
@@ -168,12 +168,12 @@ def _split_and_merged(best: Grouping, rng: np.random.Generator) -> Grouping:
     return best
 
 
-def _as_guess(grouping: Grouping, problem: Problem) -> Tensor:
+def _as_guess(grouping: Grouping, problem: StartProblem) -> Tensor:
     labels = grouping.labels.repeat_interleave(grouping.windows.counts.long())
     return in_order_of_time(labels.numpy(), problem.n_states, problem.batch)
 
 
-def from_stretches(problem: Problem) -> Iterator[Tensor]:
+def from_stretches(problem: StartProblem) -> Iterator[Tensor]:
     """One guess for a large study.
 
     The search starts with too many groups, one for each stretch of the study, so that no kind of
@@ -187,7 +187,7 @@ def from_stretches(problem: Problem) -> Iterator[Tensor]:
     yield _as_guess(_split_and_merged(first, problem.rng), problem)
 
 
-def from_path(problem: Problem) -> Iterator[Tensor]:
+def from_path(problem: StartProblem) -> Iterator[Tensor]:
     """One guess that may improve on the problem's path, or none.
 
     It is the way out of the usual local optimum, in which one state does the work of two.

@@ -55,7 +55,7 @@ def one_data_set(signal, seed):
         seed=seed,
         **options,
     )
-    return found.table["log_bayes_factor"]
+    return found.table["gain_at_setting"]
 
 
 def figure(path, n_data_sets=10):

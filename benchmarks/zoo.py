@@ -138,7 +138,7 @@ def motor():
             plain = pyrodyn.fit(HMM(6, ZERO_MEAN), train, prepare=embedded(20), progress=False)
             model = HMM(6, ZERO_MEAN, dynamics=dynamics.Driven("moving"))
             driven = pyrodyn.fit(model, train, init=plain, progress=False)
-            table = pyrodyn.compare({"plain": plain, "driven": driven}, test)
+            table = pyrodyn.compare({"plain": plain, "driven": driven}, test, scale="prepared")
             shares = analysis.contrast(driven.transitions(), 1, 0)["stationary"]
             show(
                 f"Task {name}",
@@ -165,7 +165,7 @@ def lifetimes():
         semi = pyrodyn.fit(
             HMM(6, ZERO_MEAN, dynamics=dynamics.SemiMarkov()), train, init=plain, progress=False
         )
-        table = pyrodyn.compare({"plain": plain, "semi": semi}, test)
+        table = pyrodyn.compare({"plain": plain, "semi": semi}, test, scale="prepared")
         duration = semi.parameters["duration"]
         show(
             name,

@@ -197,7 +197,7 @@ eeg_fits = {
     name: pyrodyn.fit(pyrodyn.HMM(2, observation), eeg_train, prepare=steps)
     for name, observation in candidates.items()
 }
-print(pyrodyn.compare(eeg_fits, eeg_test))
+print(pyrodyn.compare(eeg_fits, eeg_test, scale="prepared"))
 
 # %% [markdown]
 # Our Laplace does not win here. Switching between states already makes heavy tails overall, and

@@ -92,7 +92,7 @@ print("Probabilities of staying:", (counts.diag() / counts.sum(1)).numpy().round
 
 # %%
 fits = {f"K = {n}": pyrodyn.fit(pyrodyn.HMM(n), noise[:1500]) for n in (1, 3)}
-print(pyrodyn.compare(fits, noise[1500:]))
+print(pyrodyn.compare(fits, noise[1500:], scale="prepared"))
 plot.signals(pyrodyn.read(noise[:1500])[0], fits["K = 3"].state_paths()[0], duration=600)
 plt.show()
 
@@ -100,6 +100,8 @@ plt.show()
 # Three states win by hundreds of nats and many standard errors, and their path looks like one from
 # a paper. Only the warning hints that something is wrong. The comparison was with independent
 # noise, which nobody believed in. We need to compare with noise that is as smooth as the data.
+# Left to itself, `compare` would do that by scoring each sample given its past, which it calls the
+# signal scale. Here we asked for the prepared scale, to see the trap.
 #
 # ## Building a null
 #

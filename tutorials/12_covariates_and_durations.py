@@ -204,7 +204,7 @@ chains = {"Plain": None, "By task": dynamics.Markov(by="task"), "Durations": dyn
 def compared(chains, train, test):
     models = {name: pyrodyn.HMM(4, zero_mean, dynamics=chain) for name, chain in chains.items()}
     fits = {name: pyrodyn.fit(model, train, prepare=steps) for name, model in models.items()}
-    return pyrodyn.compare(fits, test)
+    return pyrodyn.compare(fits, test, scale="prepared")
 
 
 print(compared(chains, train, test))

@@ -38,7 +38,7 @@ def _analyses(
 
 @click.command()
 @_files
-@click.option("--states", "--modes", type=int, default=8, show_default=True)
+@options.counting(8)
 @click.option("--window", type=int, help="The Wishart mixture's window, in samples.")
 @options.modelling
 @options.preparing
@@ -49,9 +49,10 @@ def _analyses(
 @options.resuming
 def fit(files: tuple[str, ...], **flags: Any) -> None:
     """Fit a model, and write the fit, statistics, figures and a report."""
-    from pyrodyn.pipelines.running import run
+    from pyrodyn.pipelines.running import count_of, run
 
-    model = options.model(flags, flags["states"], window=flags["window"])
+    asked = options.questions(flags) | options.fit_options(flags)
+    model = options.model(flags, count_of(flags["states"], asked), window=flags["window"])
     steps = options.steps(flags)
     notes: list[str] = []
     with (
@@ -62,7 +63,6 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
         data = pyrodyn.read(list(files), **options.read_options(flags))
         options.require_parcellation(flags, len(data.channels))
         analyse = partial(_analyses, data, flags, notes, client)
-        asked = options.questions(flags) | options.fit_options(flags)
         asked |= {"client": client, "checkpoint": checkpoint}
         writes = options.is_first_rank()
         path = flags["out"] / "fit.nc" if writes else None
@@ -72,6 +72,9 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
             results.save(flags["out"], True, flags["parcellation"], flags["formats"])
             name, values = next(iter(results["summary"].items()))
             table = values.to_pandas().to_string(max_rows=20, float_format="{:.3f}".format)
+            if "sweep" in results.analyses:
+                about = results["sweep"].attrs
+                options.say(flags, f"Chose {about['chosen']} on the {about['scale']} scale.")
             options.say(flags, f"{results.fit}\n{name.replace('_', ' ').capitalize()}:\n{table}")
 
 
@@ -166,6 +169,16 @@ def report(
     "--eta", callback=options.numbers(float), help="Fixed values of the Wishart mixture's eta."
 )
 @click.option("--surrogates", "n_surrogates", default=0, help="Run the null test on the best.")
+@click.option(
+    "--scale",
+    type=click.Choice(["auto", "prepared", "signal"]),
+    default="auto",
+    show_default=True,
+    help="What is scored. auto takes the signal where samples are dependent.",
+)
+@click.option("--try-lags", callback=options.numbers(int), help="Values of --lags, such as 5,9.")
+@click.option("--try-pca", callback=options.numbers(int), help="Values of --pca, such as 16,32.")
+@click.option("--bi-cross-validation", is_flag=True, help="Get a second opinion on the states.")
 @click.option("--folds", type=int, default=5, show_default=True)
 @click.option("--by", help="Split by recording, block or a label such as subject.")
 @click.option(
@@ -176,7 +189,9 @@ def report(
 @options.reading
 @options.writing
 def sweep(files: tuple[str, ...], **flags: Any) -> None:
-    """Cross-validate the number of states, the window or eta."""
+    """Cross-validate the number of states, the window, eta, lags or components."""
+    for name in ("lags", "pca"):
+        flags[name] = flags[f"try_{name}"][0] if flags[f"try_{name}"] else flags[name]
     model, steps = options.model(flags, 1), options.steps(flags)
     with options.results_folder(flags), options.client(flags) as client:
         found = pyrodyn.sweep(
@@ -186,16 +201,24 @@ def sweep(files: tuple[str, ...], **flags: Any) -> None:
             n_folds=flags["folds"],
             prepare=steps,
             client=client,
+            n_lags=flags["try_lags"],
+            n_components=flags["try_pca"],
+            scale=flags["scale"],
+            bi_cross_validation=flags["bi_cross_validation"],
             **{name: flags[name] for name in ("window", "eta", "by", "parameters", "n_surrogates")},
             **options.fit_options(flags),
         )
-        pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table)
+        pyrodyn.report.write_csv(flags["out"] / "sweep.csv", found.table.assign(scale=found.scale))
         found.plot().savefig(flags["out"] / "sweep.png", dpi=110)
         shown = ["per_sample", "difference", "difference_se", "tied", "log_bayes_factor"]
         options.say(flags, found.table[shown].round(3).to_string())
+        options.say(flags, f"In nats, on the {found.scale} scale.")
         options.say(flags, f"Best: {found.best}\nSimplest tied with it: {found.simplest}")
         if found.window:
             options.say(flags, f"Window by the heuristic: {found.window}")
+        if (second := found.bi_cross_validation) is not None:
+            pyrodyn.report.write_csv(flags["out"] / "bi_cross_validation.csv", second)
+            options.say(flags, f"Bi-cross-validation:\n{second.round(3).to_string()}")
         if found.null:
             _write_null_test(found.null, flags)
 

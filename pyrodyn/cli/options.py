@@ -55,6 +55,30 @@ def numbers(kind: type) -> Callable[..., Any]:
     return parse
 
 
+def count_or_auto(context: Any, parameter: Any, text: str | int | None) -> int | str | None:
+    """A callback that reads a whole number or "auto"."""
+    if text is None or text == "auto":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a valid integer, or auto.") from None
+
+
+def counting(default: int | None) -> Callable[[Any], Any]:
+    """The flag for the number of states."""
+    return click.option(
+        "--states",
+        "--modes",
+        type=click.UNPROCESSED,
+        metavar="N",
+        default=default,
+        show_default=True,
+        callback=count_or_auto,
+        help="A number, or auto to choose one by cross-validation.",
+    )
+
+
 reading = together(
     click.option("--sampling-frequency", type=float, help="In Hz, for files that do not state it."),
     click.option("--channels", callback=_names, help="Names to keep, with commas; or 'common'."),
@@ -144,7 +168,7 @@ modelling = together(
     ),
     click.option(
         "--guide",
-        type=click.Choice(["conjugate", "point", "gibbs", "nuts"]),
+        type=click.Choice(["conjugate", "point", "gibbs", "nuts", "bootstrap"]),
         help="Default: the model's.",
     ),
     training,

@@ -87,7 +87,7 @@ def _command(name: str, summary: str) -> click.Command:
                 results.save(flags["out"], True, flags["parcellation"], flags["formats"])
 
     of_models = [
-        click.option("--states", "--modes", type=int),
+        options.counting(None),
         options.training,
         options.resuming,
         options.aligning,

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.distributions.recurrent import RecurrentCategorical
 from pyrodyn.kernels import chain
-from pyrodyn.latents.particle_filter import ParticleFilters
+from pyrodyn.latents.particle_filter import Children, ParticleFilters
 
 _ROWS = 4096  # particles in flight
 _HISTORY = 2**27  # particles times samples
@@ -53,6 +53,33 @@ def markov_paths(table: np.ndarray, bounds: np.ndarray, n_paths: int) -> np.ndar
     lattice = free_lattice(table, fitted_markov(table, bounds), bounds)
     uniforms = torch.rand(n_paths, len(table), dtype=torch.float64).numpy()
     return chain.sample_paths(lattice, uniforms, torch.get_num_threads())[0]
+
+
+def markov_pointwise(
+    table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """Each sample's log density given the earlier ones, under a Markov chain that starts anywhere."""
+    lattice = free_lattice(table, log_transition, bounds)
+    return chain.forward_backward(lattice, False, torch.get_num_threads()).pointwise
+
+
+def markov_filtered(
+    table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """The (time, state) log probabilities given the samples so far, up to a constant in each row."""
+    lattice = free_lattice(table, log_transition, bounds)
+    return chain.predict(lattice, torch.get_num_threads()) + table
+
+
+def every_state(table: Tensor) -> Children:
+    """Proposals in which each particle has a child in every state, given the log likelihoods."""
+    one_hot = torch.eye(table.shape[1], device=table.device)
+
+    def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        weights = outputs.double().log_softmax(-1) + table[rows, None]
+        return one_hot.expand(*outputs.shape[:2], -1, -1), weights
+
+    return children
 
 
 def _look_ahead(table: np.ndarray, log_transition: np.ndarray, bounds: np.ndarray) -> np.ndarray:

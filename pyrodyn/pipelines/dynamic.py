@@ -94,7 +94,7 @@ def _embedded(
 
 def tde_hmm(
     data: Any,
-    n_states: int = 8,
+    n_states: int | str = 8,
     *,
     model: str = "hmm",
     band: Band | None = None,
@@ -114,8 +114,8 @@ def tde_hmm(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes. It needs a sampling rate.
-    n_states : int
-        The number of states.
+    n_states : int or "auto"
+        The number of states. "auto" takes the simplest choice of `pyrodyn.sweep`.
     model : {"hmm", "dyneste"}
         The model to fit.
     band : (float, float), optional
@@ -150,13 +150,13 @@ def tde_hmm(
     2
     """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
-    chosen = discrete(model, n_states, False)
+    chosen = discrete(model, running.count_of(n_states, options), False)
     return _embedded(chosen, data, steps, resample, n_lags, n_components, frequency_range, options)
 
 
 def tde_dynemo(
     data: Any,
-    n_modes: int = 6,
+    n_modes: int | str = 6,
     *,
     band: Band | None = None,
     orthogonalize: bool = False,
@@ -173,8 +173,8 @@ def tde_dynemo(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes. It needs a sampling rate.
-    n_modes : int
-        The number of modes.
+    n_modes : int or "auto"
+        The number of modes. "auto" takes the simplest choice of `pyrodyn.sweep`.
     band : (float, float), optional
         Filter to these edges first, in Hz.
     orthogonalize : bool
@@ -199,7 +199,7 @@ def tde_dynemo(
         Those of `tde_hmm`, with ``modes`` in place of ``transitions``.
     """
     steps = _first(band, orthogonalize) + [prepare.AlignSigns()] * align_signs
-    model = DyNeMo(n_modes, Gaussian(False))
+    model = DyNeMo(running.count_of(n_modes, options), Gaussian(False))
     return _embedded(model, data, steps, resample, n_lags, n_components, frequency_range, options)
 
 
@@ -240,7 +240,7 @@ def _enveloped(
 
 def ae_hmm(
     data: Any,
-    n_states: int = 8,
+    n_states: int | str = 8,
     *,
     model: str = "hmm",
     band: Band | None = (7, 13),
@@ -255,8 +255,8 @@ def ae_hmm(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes. It needs a sampling rate.
-    n_states : int
-        The number of states.
+    n_states : int or "auto"
+        The number of states. "auto" takes the simplest choice of `pyrodyn.sweep`.
     model : {"hmm", "dyneste"}
         The model to fit.
     band : (float, float), optional
@@ -276,13 +276,19 @@ def ae_hmm(
         ``summary``, ``transitions``, ``amplitude``, ``envelope_correlation`` and its ``_edges``.
     """
     return _enveloped(
-        discrete(model, n_states, True), data, band, orthogonalize, resample, smooth, options
+        discrete(model, running.count_of(n_states, options), True),
+        data,
+        band,
+        orthogonalize,
+        resample,
+        smooth,
+        options,
     )
 
 
 def ae_dynemo(
     data: Any,
-    n_modes: int = 6,
+    n_modes: int | str = 6,
     *,
     band: Band | None = (7, 13),
     orthogonalize: bool = False,
@@ -296,8 +302,8 @@ def ae_dynemo(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes. It needs a sampling rate.
-    n_modes : int
-        The number of modes.
+    n_modes : int or "auto"
+        The number of modes. "auto" takes the simplest choice of `pyrodyn.sweep`.
     band : (float, float), optional
         Filter to these edges first, in Hz.
     orthogonalize : bool
@@ -314,7 +320,15 @@ def ae_dynemo(
     Results
         Those of `ae_hmm`, with ``modes`` in place of ``transitions``.
     """
-    return _enveloped(DyNeMo(n_modes), data, band, orthogonalize, resample, smooth, options)
+    return _enveloped(
+        DyNeMo(running.count_of(n_modes, options)),
+        data,
+        band,
+        orthogonalize,
+        resample,
+        smooth,
+        options,
+    )
 
 
 class _ByChannel(dict[str, Results]):
@@ -334,7 +348,7 @@ class _ByChannel(dict[str, Results]):
 
 def bursts(
     data: Any,
-    n_states: int = 3,
+    n_states: int | str = 3,
     *,
     model: str = "hmm",
     channels: Sequence[str] | None = None,
@@ -350,8 +364,8 @@ def bursts(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes. It needs a sampling rate.
-    n_states : int
-        The number of states.
+    n_states : int or "auto"
+        The number of states. "auto" takes the simplest choice of `pyrodyn.sweep`.
     model : {"hmm", "dyneste"}
         The model to fit.
     channels : list of str, optional
@@ -388,7 +402,7 @@ def bursts(
         saved = checkpoint and user_path(checkpoint).with_suffix(f".{i}.npz")
         results[name] = running.run(
             f"Bursts in channel {name}",
-            discrete(model, n_states, False),
+            discrete(model, running.count_of(n_states, options), False),
             own,
             steps,
             partial(_of_bursts, own, frequency_range),

@@ -20,7 +20,7 @@ _COMPONENTS = (5, 25)
 
 def fmri(
     data: object,
-    n_states: int = 6,
+    n_states: int | str = 6,
     *,
     model: str = "hmm",
     n_components: int | None = None,
@@ -35,8 +35,8 @@ def fmri(
     ----------
     data : Dataset
         Or anything that `pyrodyn.read` takes.
-    n_states : int
-        The number of states.
+    n_states : int or "auto"
+        The number of states. "auto" takes the simplest choice of `pyrodyn.sweep`.
     model : {"hmm", "dyneste"}
         The model to fit.
     n_components : int, optional
@@ -57,6 +57,6 @@ def fmri(
         n_components = int(np.clip(typical // _VOLUMES_PER_COMPONENT, *_COMPONENTS))
     if n_components < len(dataset.channels):
         steps.append(prepare.PCA(n_components, at_most=True))
-    chosen = discrete(model, n_states, learn_mean=True)
+    chosen = discrete(model, running.count_of(n_states, options), learn_mean=True)
     title = f"fMRI {type(chosen).__name__}"
     return running.run(title, chosen, dataset, steps, findings.of_regions, {}, options)

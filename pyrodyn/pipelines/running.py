@@ -1,12 +1,17 @@
 """The sequence that pipelines and commands share: check, fit, summarise and test."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+import xarray as xr
+
 from pyrodyn import prepare
-from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data
+from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data, warn_about_fit
 from pyrodyn._utils.progress import silenced
+from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
 from pyrodyn.fitting.entry import fit
@@ -15,11 +20,57 @@ from pyrodyn.pipelines.results import Results
 from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
 from pyrodyn.results.fit import Fit
+from pyrodyn.selection.baseline import variant
+from pyrodyn.selection.sweep import sweep
 
 Analyses = dict[str, Any]  # xarray objects, by name
+_CHOOSE = "choose_states"  # among a pipeline's options, it asks `run` to choose their number
+_CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 12)
+_FOLDS = 3
 _FAST = 300  # Hz, above which the lags are checked
 _TOO_FAST = 500  # Hz, above which the default lags hold no cycle of any usual rhythm
 _PER_CYCLE = 2.2  # the fewest samples in a cycle of the highest frequency of interest
+
+
+def count_of(n_states: int | str, options: dict[str, Any]) -> int:
+    """The number of states to make a pipeline's model with.
+
+    For "auto" it is a placeholder, and `options` gets the entry that makes `run` choose.
+    """
+    if not isinstance(n_states, str):
+        return n_states
+    options[_CHOOSE] = one_of("number of states (or give a number):", n_states, ["auto"])
+    return _CANDIDATES[0]
+
+
+def _chosen(
+    model: Model, data: Dataset, steps: list[Step], options: dict[str, Any]
+) -> tuple[Model, Analyses]:
+    """The model with the fewest states that predict as well as any number, and that sweep."""
+    if not isinstance(options.get("init", ""), str):
+        raise InputError(
+            "init= has a number of states already. Give that number in place of 'auto'."
+        )
+    shared = {name: value for name, value in options.items() if name != "checkpoint"}
+    found = sweep(model, data, n_states=_CANDIDATES, n_folds=_FOLDS, prepare=steps, **shared)
+    count = found.simplest["n_states"]
+    if count == 1:
+        warn_about_fit(
+            "No number of states predicts held-out data better than one, so one was fitted."
+        )
+    elif count == _CANDIDATES[-1]:
+        warn_about_fit(f"{count} states were the most tried, and predict best. More may do better.")
+    columns = [
+        "per_sample",
+        "difference",
+        "difference_se",
+        "tied",
+        "log_bayes_factor",
+        "log_bayes_factor_se",
+    ]
+    table = xr.Dataset(pd.DataFrame(found.table[columns]).reset_index().set_index("n_states"))
+    table.attrs = {"scale": found.scale, "chosen": count}
+    return variant(model, {"n_states": count}), {"sweep": table}
 
 
 def run(
@@ -54,12 +105,18 @@ def run(
     questions.rehearse(data)
     if questions.n_surrogates and not isinstance(options.get("init", ""), str):
         raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
+    chosen: Analyses = {}
+    if options.pop(_CHOOSE, None):
+        with recorded_warnings(notes):
+            model, chosen = _chosen(model, data, steps, options)
+        if model.n_states == 1:  # these tests are about several states
+            questions = replace(questions, n_surrogates=0, agreement=0)
     result = fit(model, data, prepare=steps, **options)
     if save_to is not None:
         result.save(save_to)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
         # These fits come before the analyses, so that no torchrun rank waits for the first.
-        refitted = questions.of_model(model, data, steps, options)
+        refitted = chosen | questions.of_model(model, data, steps, options)
         if not summarise:
             return Results(title, result, refitted, settings, notes)
         found = findings.of_states(result) | analyse(result) | findings.of_residuals(result, data)

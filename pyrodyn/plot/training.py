@@ -35,6 +35,11 @@ def training(history: pd.DataFrame) -> Any:
     return figure
 
 
+def _scale_of(table: pd.DataFrame) -> str:
+    """A second line for an axis's label, which names the scale of a table's scores."""
+    return f"\non the {table.attrs['scale']} scale" if "scale" in table.attrs else ""
+
+
 def comparison(table: pd.DataFrame) -> Any:
     """Each fit's shortfall from the best, with two paired standard errors, from `pyrodyn.compare`.
 
@@ -59,7 +64,7 @@ def comparison(table: pd.DataFrame) -> Any:
         yticklabels=[style.literal(name) for name in table.index],
         ylim=(len(table) - 0.5, -0.5),
     )
-    axes.set_xlabel("Held-out log likelihood, less the best (nats)")
+    axes.set_xlabel(f"Held-out log likelihood, less the best (nats){_scale_of(table)}")
     return figure
 
 
@@ -91,7 +96,9 @@ def sweep(table: pd.DataFrame) -> Any:
             label=label,
         )
     axes.axhline(0, color="grey", linestyle=":")
-    axes.set(xlabel="Number of states", ylabel="Log Bayes factor against one state")
+    axes.set(
+        xlabel="Number of states", ylabel=f"Log Bayes factor against one state{_scale_of(table)}"
+    )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if others:
         figure.legend(loc="outside right upper", frameon=False)

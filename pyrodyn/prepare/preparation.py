@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,12 @@ class Preparation:
     def completed(self, values: np.ndarray) -> np.ndarray:
         """A recording's values, with missing entries filled in if incomplete samples are kept."""
         return filled(values, self.stand_ins) if self.keeps_incomplete else values
+
+    def of_signal(self) -> "Preparation":
+        """The steps that make the signal: those before any embedding, PCA or alignment."""
+        later = TimeDelayEmbed | PCA | AlignCovariances
+        steps = tuple(takewhile(lambda step: not isinstance(step, later), self.steps))
+        return replace(self, steps=steps, keeps_incomplete=False)
 
     @property
     def looking_ahead(self) -> list[Step]:

@@ -40,6 +40,11 @@ def figures(fit: Record | None, found: dict[str, Any], where: Any = None) -> Ite
         active = " of the modes' weights, and then of their activations" if "modes" in found else ""
         caption = f"Statistics{active}: bars are means, and dots are recordings."
         yield "summary", caption, plot.summary(found["summary"])
+    if "sweep" in found:
+        table = found["sweep"].to_dataframe()
+        table.attrs = found["sweep"].attrs
+        caption = "Held-out gain over one state, with one standard error."
+        yield "sweep", caption, plot.sweep(table)
     yield from _tests(found)
     if "modes" in found:
         caption = "Correlations between the modes' time courses."

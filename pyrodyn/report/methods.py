@@ -4,6 +4,7 @@ from typing import Any
 
 from pyrodyn._utils.version import __version__
 
+_SWEPT = "The number of states was the smallest within two paired standard errors of the best, by"
 _ANALYSES = {
     "multitaper": (
         "State spectra were multitaper estimates",
@@ -12,6 +13,11 @@ _ANALYSES = {
     "regression": (
         "Mode spectra came from regressing a spectrogram on the mixing coefficients",
         "Gohil et al. (2022), NeuroImage 263:119595",
+    ),
+    "prepared_sweep": (f"{_SWEPT} the held-out log density of the prepared samples", ""),
+    "signal_sweep": (
+        f"{_SWEPT} the held-out log density of each sample given its past, before embedding and PCA",
+        "",
     ),
     "null_test": (
         "The states' held-out gain over one state was compared with that in phase-randomised surrogates",

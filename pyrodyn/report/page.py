@@ -90,6 +90,13 @@ def _table(caption: str, results: xr.Dataset) -> dict[str, Any]:
 def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
     """Tables of what the states are, and of the tests that were asked for."""
     tables = []
+    if "sweep" in found:
+        about = found["sweep"].attrs
+        caption = (
+            f"The number of states, {about['chosen']}, is the smallest that is tied with the best "
+            f"in held-out log likelihood, in nats on the {about['scale']} scale."
+        )
+        tables.append(_table(caption, found["sweep"]))
     if fit is not None and "states" in fit.diagnostics:
         verdicts = [": ".join(filter(None, own.values())) for own in fit.diagnostics["states"]]
         variables = {"share_of_time": fit.diagnostics["occupancy"], "verdict": verdicts}
@@ -184,6 +191,8 @@ def render(
     if settings:
         used.append("pipeline")
     used += [name for name in found if name.endswith("_test")]
+    if "sweep" in found:
+        used.insert(0, f"{found['sweep'].attrs['scale']}_sweep")
     text, references = methods.paragraph(facts, fit and len(fit.means), used)
     template = resources.files("pyrodyn.report").joinpath("page.html").read_text(encoding="utf-8")
     html = (

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from pyrodyn.results.io import arviz_groups, saving
 from pyrodyn.results.labels import Labeller
 from pyrodyn.results.record import Record
 from pyrodyn.results.scoring import score as scoring
+from pyrodyn.results.scoring.signal.forward import signal_score
+from pyrodyn.results.scoring.signal.model import signal_model
 
 _GUIDES_SPREAD = "the guide's standard deviation, not a calibrated posterior one"
 
@@ -243,8 +246,9 @@ class Fit:
         n_particles: int = 64,
         seed: int = 0,
         client: object = None,
+        scale: str = "prepared",
     ) -> scoring.Score:
-        """The log density of the prepared samples, with the latent states integrated out.
+        """The log density of some data, with the latent states integrated out.
 
         Parameters
         ----------
@@ -258,12 +262,20 @@ class Fit:
             The same seed gives the same result.
         client : dask.distributed.Client, optional
             Spreads the recordings over a cluster.
+        scale : {"prepared", "signal"}
+            ``"prepared"`` scores the samples that the model sees. On autocorrelated or embedded
+            data, that rewards states that are not there. ``"signal"`` scores each sample before
+            embedding and PCA, given its past. It is computed in this process, whatever `client` is.
 
         Returns
         -------
         Score
             Its ``total`` and ``per_sample`` are in nats. Higher is better.
         """
+        if one_of("scale", scale, ["prepared", "signal"]) == "signal":
+            one_of("value of parameters on the signal scale", parameters, ["point"])
+            signal = signal_model(self._fitted, self._record)
+            return signal_score(self._fitted, signal, data, n_particles, seed)
         samples = self._fitted.prepare(data, client)
         found = scoring.score(self._fitted, samples, samples.lags, parameters, n_particles, seed)
         if parameters == "posterior" and found.bias > max(1, 2 * abs(found.quadrupling_change)):
@@ -570,6 +582,10 @@ class Fit:
         """
         if not overwrite and user_path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+        with suppress(InputError):  # counts, for instance, have no signal score
+            signal_model(
+                self._fitted, self._record
+            )  # it needs the training data, which are not saved
         saving.save(user_path(path), self._record, self._fitted, self._export())
 
     def __repr__(self) -> str:

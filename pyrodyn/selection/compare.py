@@ -1,45 +1,25 @@
 """`compare`: rank fits on the same held-out samples."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing, warn_about_fit
-from pyrodyn._utils.validation import known_options, one_of
-from pyrodyn.core import Model
+from pyrodyn._utils.validation import known_options
 from pyrodyn.data import Dataset
-from pyrodyn.prepare.preparation import Preparation
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit, fitted_model_of
 from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.results.record import record_of
 from pyrodyn.results.scoring.score import Score, score
+from pyrodyn.results.scoring.signal.forward import signal_score
+from pyrodyn.results.scoring.signal.model import signal_model, why_no_signal
 from pyrodyn.selection.baseline import baseline, family, one_state_model
 from pyrodyn.selection.ranking import Ranking, paired
+from pyrodyn.selection.scale import chosen_scale
 
-_AUTOCORRELATED = 0.15
-
-
-def warn_of_autocorrelation(models: list[Model], preparation: Preparation, data: Dataset) -> None:
-    """Warn of autocorrelated samples, which states fit better even if nothing switches."""
-    is_exposed = any(m.n_states > 1 and not m.observation.lags for m in models)
-    if not is_exposed or data[0].is_scatter:
-        return
-    x = preparation.labelled(data[:1])[0].values
-    rows = x[~np.isnan(x[:, 0])]
-    rows = rows - rows.sum(axis=0) / max(len(rows), 1)
-    if len(rows) < 2:
-        return
-    power = np.maximum(np.sum(rows**2, axis=0), 1e-300)
-    correlation = np.mean(np.abs(np.sum(rows[1:] * rows[:-1], axis=0)) / power)
-    if correlation > _AUTOCORRELATED + 2 / np.sqrt(len(rows)) or preparation.n_lags != 1:
-        warn_about_fit(
-            f"The prepared samples are autocorrelated ({correlation:.2f} at lag one) or overlap. "
-            "Stationary data of that kind give large Bayes factors too, so these do not show that "
-            "there are states. Test that against surrogates, with pyrodyn.null_test."
-        )
+Scores = dict[str, Score]
 
 
 @known_options
@@ -50,13 +30,16 @@ def compare(
     n_particles: int = 64,
     seed: int = 0,
     client: object = None,
+    scale: str = "auto",
+    evidence: bool = False,
 ) -> pd.DataFrame:
     """Rank fits by held-out log likelihood, on the samples that all of them score.
 
     Parameters
     ----------
     fits : dict
-        ``{name: Fit}``. They must share their training data and preparation.
+        ``{name: Fit}``. They must share their training data. On the signal scale, their
+        preparations may differ from the first embedding or PCA on.
     test : Dataset
         Unprepared data that they were not trained on.
     parameters : {"point", "posterior"}
@@ -67,14 +50,19 @@ def compare(
         The same seed gives the same result.
     client : dask.distributed.Client, optional
         Spreads the recordings over a cluster.
+    scale : {"auto", "prepared", "signal"}
+        As for `Fit.score`. ``"auto"`` takes the signal wherever the prepared samples are
+        autocorrelated or embedded, or the fits differ in their lags or components.
+    evidence : bool
+        Add the columns ``log_evidence`` and ``log_evidence_error``, from `Fit.evidence`.
 
     Returns
     -------
     DataFrame
         A row per fit, best first, in nats. ``difference`` is from the best, and ``tied`` marks
         fits within two paired standard errors of it, itself included. ``log_bayes_factor`` is
-        against one state with the fit's own observation model: the best such fit given, or else
-        one made here. ``attrs["static"]`` names them. ELBOs are comparable only where
+        against one baseline for all rows, which ``attrs["static"]`` names: the best model with one
+        state. ``attrs["scale"]`` is the scale that was used. ELBOs are comparable only where
         ``elbo_is_bound``.
 
     Examples
@@ -86,10 +74,67 @@ def compare(
     """
     _require_comparable(fits, parameters)
     models = {name: fitted_model_of(fit) for name, fit in fits.items()}
-    first = next(iter(fits))
-    data = models[first].preparation.conform(test)
-    warn_of_autocorrelation([fit.model for fit in fits.values()], models[first].preparation, data)
-    skip = max(fit.model.observation.lags for fit in fits.values())
+    preparations = [fitted.preparation for fitted in models.values()]
+    data = preparations[0].conform(test)
+    obstacles = (why_no_signal(models[name], record_of(fit)) for name, fit in fits.items())
+    obstacle = next(filter(None, obstacles), None)
+    kinds = [fit.model for fit in fits.values()]
+    scale = chosen_scale(scale, kinds, preparations, data, parameters, obstacle)
+    is_known = [recording.identity for recording in data] == next(iter(models.values())).known
+    if is_known and not any(recording.training_blocks for recording in data):
+        warn_about_fit("The test data are the training data, which favours larger models.")
+
+    if scale == "signal":
+        scores, statics = _on_signal(fits, data, n_particles, seed)
+    else:
+        scores, statics = _on_prepared(models, data, parameters, n_particles, seed, client)
+    static = max(statics, key=lambda name: statics[name].total, default="none")
+    order = sorted(scores, key=lambda name: -scores[name].total)
+    rows = [_row(fits[name], scores[name], scores[order[0]], statics.get(static)) for name in order]
+    table = Ranking(rows, pd.Index(order, name="model"))
+    if evidence:
+        found = [_evidence(name, fits[name], seed) for name in order]
+        table[["log_evidence", "log_evidence_error"]] = found
+    table.attrs = {
+        "static": static,
+        "n_samples": scores[order[0]].n_samples,
+        "parameters": parameters,
+        "scale": scale,
+    }
+    for name, own in scores.items():
+        if close := [o for o in order if o != name and abs(scores[o].total - own.total) < own.bias]:
+            warn_about_fit(
+                f"The score of {name} may be {own.bias:.1f} nats too low, to judge by quadrupling "
+                f"the particles or draws: more than its difference from {listing(close)}. Raise "
+                "n_particles, or compare with parameters='point'."
+            )
+    return table
+
+
+def _on_signal(
+    fits: Mapping[str, Fit], data: Dataset, n_particles: int, seed: int
+) -> tuple[Scores, Scores]:
+    """Each fit's signal score, and that of the autoregression that they all share."""
+    scores = {}
+    for name, fit in fits.items():
+        fitted = fitted_model_of(fit)
+        signal = signal_model(fitted, record_of(fit))
+        scores[name] = signal_score(fitted, signal, data, n_particles, seed)
+    static = signal_score(fitted, signal.with_one_state(), data, n_particles, seed)
+    return scores, {f"an autoregression of order {signal.autoregression.order}": static}
+
+
+def _on_prepared(
+    models: Mapping[str, FittedModel],
+    data: Dataset,
+    parameters: str,
+    n_particles: int,
+    seed: int,
+    client: object,
+) -> tuple[Scores, Scores]:
+    """Each fit's score, and those of the one-state fits: the given ones, and those made here."""
+    _require_same_observations(models)
+    skip = max(fitted.model.observation.lags for fitted in models.values())
     prepared: dict[tuple[object, ...], Samples] = {}
 
     def scored(fitted: FittedModel) -> Score:
@@ -97,58 +142,40 @@ def compare(
         form = (model.observation.lags, model.site_roles.grouping, fitted.preparation.covariates)
         if form not in prepared:
             prepared[form] = fitted.prepare(data, client)
-            if prepared[form].fingerprint == record_of(fits[first]).facts["fingerprint"]:
-                warn_about_fit("The test data are the training data, which favours larger models.")
         return score(fitted, prepared[form], skip, parameters, n_particles, seed)
 
     scores = {name: scored(fitted) for name, fitted in models.items()}
-    statics = _baselines(models, scores, scored)
-    order = sorted(scores, key=lambda name: -scores[name].total)
-    rows = []
-    for name in order:
-        _, static = statics.get(family(fits[name].model), ("", None))
-        rows.append(_row(fits[name], scores[name], scores[order[0]], static))
-        own = scores[name]
-        if close := [o for o in order if o != name and abs(scores[o].total - own.total) < own.bias]:
-            warn_about_fit(
-                f"The score of {name} may be {own.bias:.1f} nats too low, to judge by quadrupling "
-                f"the particles or draws: more than its difference from {listing(close)}. Raise "
-                "n_particles, or compare with parameters='point'."
-            )
-    names = [name for name, _ in statics.values()]
-    table = Ranking(rows, pd.Index(order, name="model"))
-    table.attrs = {
-        "static": names[0] if len(names) == 1 else "; ".join(map(str, names)) or "none",
-        "n_samples": scores[order[0]].n_samples,
-        "parameters": parameters,
-    }
-    return table
+    statics = {name: scores[name] for name, each in models.items() if each.model.n_states == 1}
+    served = {family(models[name].model) for name in statics}
+    lacking = []
+    for name, fitted in models.items():
+        if family(fitted.model) in served:
+            continue
+        try:
+            title = repr(one_state_model(fitted))
+            if title not in statics and (static := baseline(fitted)):
+                statics[title] = scored(static)
+        except (InputError, RuntimeError, LookupError):  # some programs cannot run with one state
+            title = ""
+        if title not in statics:
+            lacking.append(name)
+    if lacking:
+        outcome = "The baseline may be too easy" if statics else "There is no Bayes factor"
+        warn_about_fit(
+            f"{outcome}: the one-state version of {listing(lacking)} cannot be fitted here, as with "
+            "a saved fit. Add such a fit, with the same observation model."
+        )
+    return scores, statics
 
 
-def _baselines(
-    models: Mapping[str, FittedModel],
-    scores: dict[str, Score],
-    scored: Callable[[FittedModel], Score],
-) -> dict[str, tuple[str, Score]]:
-    """For each family, the name and score of its best one-state fit: a given one, or one made here."""
-    best = {}
-    for own in dict.fromkeys(family(fitted.model) for fitted in models.values()):
-        members = {name: fitted for name, fitted in models.items() if family(fitted.model) == own}
-        found = {name: scores[name] for name, each in members.items() if each.model.n_states == 1}
-        if not found:
-            # Some programs cannot run with one state.
-            with suppress(InputError, RuntimeError, LookupError):
-                kinds = {repr(one_state_model(fitted)): fitted for fitted in members.values()}
-                made = filter(None, map(baseline, kinds.values()))
-                found = {repr(static.model): scored(static) for static in made}
-        if found:
-            best[own] = max(found.items(), key=lambda item: item[1].total)
-        else:
-            warn_about_fit(
-                f"{listing(members)} has no Bayes factor: its one-state version cannot be fitted "
-                "here, as with a saved fit. Add such a fit, with the same observation model."
-            )
-    return best
+def _evidence(name: str, fit: Fit, seed: int) -> tuple[float, float]:
+    """A fit's log evidence and its error; NaN, with the reason as a warning, if it has none."""
+    try:
+        found = fit.evidence(seed=seed)
+    except InputError as reason:
+        warn_about_fit(f"{name} has no evidence. {reason}")
+        return np.nan, np.nan
+    return found.log_evidence, found.error
 
 
 def _row(fit: Fit, own: Score, best: Score, static: Score | None) -> dict[str, object]:
@@ -175,45 +202,39 @@ def _row(fit: Fit, own: Score, best: Score, static: Score | None) -> dict[str, o
 
 
 def _require_comparable(fits: Mapping[str, Fit], parameters: str) -> None:
-    """Raise unless the scores would be of the same things, and made in the same way."""
+    """Raise unless these are fits to the same data, which can be scored in the way asked."""
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError("compare takes a dictionary of fits, such as {'hmm': fit, 'other': fit2}.")
     (first, one), *rest = fits.items()
     for name, fit in rest:
-        ours, theirs = fitted_model_of(fit).preparation, fitted_model_of(one).preparation
-        if record_of(fit).facts["preparation"] != record_of(one).facts["preparation"]:
-            raise InputError(
-                f"{name} and {first} were prepared differently, so their likelihoods are of "
-                "different things. Fit both with the same prepare= steps."
-            )
         if record_of(fit).facts["fingerprint"] != record_of(one).facts["fingerprint"]:
             raise InputError(
                 f"{name} and {first} were trained on different data. Fit both to the same."
             )
-        if not ours.learnt_alike(theirs):
-            raise InputError(
-                f"{name} and {first} have the same steps, but learnt from different data or at "
-                "another rate, as after init=. Fit both with the same prepare= and init=."
-            )
-        if ours.continuous != theirs.continuous:
+        if fit.model.observation.continuous != one.model.observation.continuous:
             raise InputError(
                 f"{name} and {first} cannot be compared: only one of them models counts."
             )
-        if ours.keeps_incomplete != theirs.keeps_incomplete:
-            raise InputError(
-                f"Only one of {name} and {first} keeps samples with missing channels, so they would "
-                "be scored on different samples. Give both observations.IncompleteGaussian."
-            )
-        if fit.model.site_roles.observes != one.model.site_roles.observes:
-            raise InputError(
-                f"{name} and {first} do not observe the same values, so their likelihoods are of "
-                "different things. Let both observe batch.x as it is, with the same masks and "
-                "further observations; to transform the data, use a TransformedDistribution."
-            )
-    one_of("value of parameters", parameters, ["point", "posterior"])
     points = [name for name, fit in fits.items() if fitted_model_of(fit).posterior.is_point]
     if parameters == "posterior" and points:
         raise InputError(
             f"{listing(points)} has no posterior to average over. Compare with parameters='point', "
             "or fit with guide='conjugate'."
         )
+
+
+def _require_same_observations(models: Mapping[str, FittedModel]) -> None:
+    """Raise unless the programs' likelihoods are of the same prepared values."""
+    (first, one), *rest = models.items()
+    for name, fitted in rest:
+        if fitted.preparation.keeps_incomplete != one.preparation.keeps_incomplete:
+            raise InputError(
+                f"Only one of {name} and {first} keeps samples with missing channels, so they would "
+                "be scored on different samples. Give both observations.IncompleteGaussian."
+            )
+        if fitted.model.site_roles.observes != one.model.site_roles.observes:
+            raise InputError(
+                f"{name} and {first} do not observe the same values, so their likelihoods are of "
+                "different things. Let both observe batch.x as it is, with the same masks and "
+                "further observations; to transform the data, use a TransformedDistribution."
+            )

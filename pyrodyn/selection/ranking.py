@@ -9,6 +9,7 @@ from pyrodyn.results.scoring.score import standard_error
 
 _WIDTH = 80
 _MAIN_COLUMNS = ["log_likelihood", "difference", "difference_se", "tied", "log_bayes_factor"]
+_ON_REQUEST = ["log_evidence", "log_evidence_error"]
 _WHOLE_TABLE = {*_MAIN_COLUMNS, "per_sample", "log_bayes_factor_se", "elbo"}
 
 
@@ -23,11 +24,13 @@ class Ranking(pd.DataFrame):
         return Ranking
 
     def _main(self) -> pd.DataFrame:
-        return pd.DataFrame(self[_MAIN_COLUMNS]).round(1)
+        shown = _MAIN_COLUMNS + [name for name in _ON_REQUEST if name in self.columns]
+        return pd.DataFrame(self[shown]).round(1)
 
     def _footer(self) -> str:
-        others = [str(name) for name in self.columns if name not in _MAIN_COLUMNS]
-        return f"In nats. Other columns: {', '.join(others)}."
+        others = [str(name) for name in self.columns if name not in self._main()]
+        scale = f", on the {self.attrs['scale']} scale" if "scale" in self.attrs else ""
+        return f"In nats{scale}. Other columns: {', '.join(others)}."
 
     def __repr__(self) -> str:
         if not _WHOLE_TABLE.issubset(self.columns):

@@ -4,28 +4,35 @@ import inspect
 import itertools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.executor import executor_for
+from pyrodyn._utils.parts import rebuilt
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn._utils.progress import progress_bar
-from pyrodyn._utils.validation import one_of, require_int
+from pyrodyn._utils.validation import require_int
 from pyrodyn.core import Model
+from pyrodyn.data import Dataset
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.fitting.entry import fit
+from pyrodyn.prepare import PCA, TimeDelayEmbed
+from pyrodyn.prepare.preparation import Preparation
 from pyrodyn.results.scoring.score import standard_error
 from pyrodyn.selection.baseline import variant, without_unfitting_priors
-from pyrodyn.selection.compare import warn_of_autocorrelation
+from pyrodyn.selection.bi_cross_validation import bi_cross_validate
 from pyrodyn.selection.null_test import NullTest, null_test
 from pyrodyn.selection.ranking import Ranking, paired
+from pyrodyn.selection.scale import chosen_scale
 from pyrodyn.selection.trials import learn_preparation, quiet_fit
 from pyrodyn.tracing.printing import describe
+
+_OF_STEPS = {"n_lags": TimeDelayEmbed, "n_components": PCA}
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,9 @@ class Sweep(ShownAsText):
     Attributes
     ----------
     table : DataFrame
-        A row per setting, with the columns of `compare`, summed over folds. Each
-        ``log_bayes_factor`` is against one state at the same other settings.
+        A row per setting, with the columns of `compare`, summed over folds. Every
+        ``log_bayes_factor`` is against the best row with one state. ``gain_at_setting`` is against
+        one state at the row's own other settings.
     best : dict
         The setting with the highest held-out likelihood.
     simplest : dict
@@ -46,6 +54,11 @@ class Sweep(ShownAsText):
         number of states takes its best eta.
     null : NullTest or None
         With ``n_surrogates``.
+    scale : {"prepared", "signal"}
+        The scale on which the settings were ranked.
+    bi_cross_validation : DataFrame or None
+        If it was asked for, a row for each number of states, with ``log_likelihood``,
+        ``difference``, ``difference_se`` and ``tied``.
     """
 
     table: pd.DataFrame
@@ -53,6 +66,8 @@ class Sweep(ShownAsText):
     simplest: dict[str, Any]
     window: int | None
     null: NullTest | None = None
+    scale: str = "prepared"
+    bi_cross_validation: pd.DataFrame | None = None
 
     def plot(self) -> Any:
         """Log Bayes factors against the number of states."""
@@ -64,18 +79,40 @@ class Sweep(ShownAsText):
         lines = [str(self.table), f"Best: {self.best}", f"Simplest tied with it: {self.simplest}"]
         if self.window is not None:
             lines.append(f"Window at which states gain most: {self.window}")
+        if (second := self.bi_cross_validation) is not None:
+            lines.append(
+                f"Bi-cross-validation: best at {second['log_likelihood'].idxmax()} states, and "
+                f"simplest tied at {second.index[second['tied']].min()}"
+            )
         if self.null is not None:
             lines.append(str(self.null))
         return "\n".join(lines)
 
 
+class _Outcome(NamedTuple):
+    """What a sweep keeps of one fit and its score."""
+
+    units: pd.DataFrame
+    quadrupling_change: float
+    elbo: float
+    converged: bool
+
+
+Fold = tuple[Dataset, Dataset, dict[str, Preparation]]  # the preparations go by their steps' text
+
+
 def _trial(
-    options: dict[str, Any], parameters: str, job: tuple[Model, int], folds: list[Any]
-) -> Any:
-    train, test, preparation = folds[job[1]]
-    result = quiet_fit(job[0], train, {**options, "prepare": preparation})
-    score = result.score(test, parameters, seed=options["seed"])
-    return score.units, score.quadrupling_change, result.elbo, result.diagnostics["converged"]
+    options: dict[str, Any],
+    scoring: dict[str, Any],
+    job: tuple[Model, str, int],
+    folds: list[Fold],
+) -> _Outcome:
+    model, steps, fold = job
+    train, test, preparations = folds[fold]
+    result = quiet_fit(model, train, {**options, "prepare": preparations[steps]})
+    score = result.score(test, **scoring)
+    converged = result.diagnostics["converged"]
+    return _Outcome(score.units, score.quadrupling_change, result.elbo, converged)
 
 
 def sweep(
@@ -90,6 +127,10 @@ def sweep(
     test: Any = None,
     parameters: str = "point",
     prepare: Any = None,
+    n_lags: Sequence[int] | None = None,
+    n_components: Sequence[int] | None = None,
+    scale: str = "auto",
+    bi_cross_validation: bool = False,
     n_surrogates: int = 0,
     seed: int = 0,
     progress: bool = True,
@@ -121,6 +162,12 @@ def sweep(
         As for `Fit.score`.
     prepare : list, optional
         Steps from `pyrodyn.prepare`, in order.
+    n_lags, n_components : list of int, optional
+        Values to try for the `prepare.TimeDelayEmbed` and the `prepare.PCA` among those steps.
+    scale : {"auto", "prepared", "signal"}
+        As for `compare`.
+    bi_cross_validation : bool
+        Also choose the number of states by bi-cross-validation, at the best of the other settings.
     n_surrogates : int
         If given, the best setting with several states goes through `null_test`.
     seed : int
@@ -139,7 +186,7 @@ def sweep(
     Sweep
         Its ``table`` has a row per setting, with the columns of `compare` in nats. ``best`` is the
         setting with the highest score, and ``simplest`` the tied one with fewest states. It also
-        has ``window``, ``null`` and a ``plot`` method.
+        has ``scale``, ``window``, ``null``, ``bi_cross_validation`` and a ``plot`` method.
 
     Examples
     --------
@@ -148,9 +195,8 @@ def sweep(
     {'n_states': 2}
     """
     data = as_dataset(data)
-    one_of("value of parameters", parameters, ["point", "posterior"])
     fit_options = inspect.signature(fit).parameters
-    varied = {"window": window, "eta": eta}
+    varied = {"window": window, "eta": eta, "n_lags": n_lags, "n_components": n_components}
     varied |= {name: options.pop(name) for name in list(options) if name not in fit_options}
     counts = varied.pop("n_modes", None) if n_states is None else n_states
     counts = np.ravel(model.n_states if counts is None else counts).tolist()
@@ -165,60 +211,97 @@ def sweep(
     def setting(labels: Iterable[Hashable]) -> dict[str, object]:
         return {name: grid[name][label] for name, label in zip(grid, labels)}
 
-    models = [variant(model, setting(labels)) for labels in index]
+    settings = [setting(labels) for labels in index]
+    models = [
+        variant(model, {n: v for n, v in own.items() if n not in _OF_STEPS}) for own in settings
+    ]
+    steps = [_steps_with(prepare, own) for own in settings]
+    distinct = {repr(own): own for own in steps}
     splits = data.folds(n_folds, seed, by) if test is None else [(data, as_dataset(test))]
+    folds: list[Fold] = [
+        (
+            train,
+            held,
+            {text: learn_preparation(own, train, model) for text, own in distinct.items()},
+        )
+        for train, held in splits
+    ]
+    train, _, preparations = folds[0]
+    for i, each in enumerate(models):
+        if each.priors and each.n_states == 1:
+            n_channels = preparations[repr(steps[i])].labelled(train[:1])[0].sizes["channel"]
+            models[i] = without_unfitting_priors(each, n_channels)
+    scale = chosen_scale(scale, models, list(preparations.values()), train, parameters)
+
     executor = executor_for(client)
-    prepared = [(train, held, learn_preparation(prepare, train, model)) for train, held in splits]
-    if any(each.priors for each in models):
-        n_channels = prepared[0][2].labelled(splits[0][0][:1])[0].sizes["channel"]
-        models = [without_unfitting_priors(m, n_channels) if m.n_states == 1 else m for m in models]
-    if not n_surrogates:
-        warn_of_autocorrelation(models, prepared[0][2], splits[0][0])
-    folds = executor.put(prepared)
-    jobs = list(itertools.product(models, range(len(folds))))
-    running = executor.spread(partial(_trial, {**options, "seed": seed}, parameters), jobs, folds)
-    trials = list(progress_bar(running, "Sweeping", progress, total=len(jobs), unit="fit"))
-    groups = {
-        key: list(zip(*trials[i * len(folds) : (i + 1) * len(folds)]))
-        for i, key in enumerate(index)
-    }
-    units = {key: pd.concat(group[0]) for key, group in groups.items()}
-    best = max(units, key=lambda key: units[key]["log_likelihood"].sum())
+    jobs = [(m, repr(own), k) for m, own in zip(models, steps) for k in range(len(folds))]
+    scoring = {"parameters": parameters, "seed": seed, "scale": scale}
+    task = partial(_trial, {**options, "seed": seed}, scoring)
+    running = executor.spread(task, jobs, executor.put(folds))
+    outcomes = iter(list(progress_bar(running, "Sweeping", progress, total=len(jobs), unit="fit")))
+    table = _table({key: [next(outcomes) for _ in folds] for key in index}, index)
+    table.attrs["scale"] = scale
+
+    totals, sizes = table["log_likelihood"].to_numpy(), index.get_level_values(0).to_numpy()
+    best = int(totals.argmax())
+    simplest = min(np.flatnonzero(table["tied"]), key=lambda row: (sizes[row], -totals[row]))
+    found = Sweep(table, settings[best], settings[simplest], _heuristic(table), scale=scale)
+    # The further checks need several states, so they take the best setting that has those.
+    row = int(np.where(sizes > 1, totals, -np.inf).argmax())
+    if bi_cross_validation:
+        shared = dict(seed=seed, progress=progress, executor=executor, options=options)
+        second = bi_cross_validate(
+            models[row], list(grid["n_states"]), splits, steps[row], **shared
+        )
+        found = replace(found, bi_cross_validation=second)
+    if n_surrogates:
+        shared = dict(prepare=steps[row], by=by, seed=seed, progress=progress, client=client)
+        null = null_test(models[row], data, n_surrogates=n_surrogates, **shared, **options)
+        found = replace(found, null=null)
+    return found
+
+
+def _steps_with(steps: object, setting: dict[str, object]) -> object:
+    """The preparation steps with this setting's numbers of lags and components."""
+    for name in setting.keys() & _OF_STEPS:
+        kind, given = _OF_STEPS[name], list(steps) if isinstance(steps, Sequence) else [steps]
+        if sum(isinstance(step, kind) for step in given) != 1:
+            raise InputError(f"To vary {name}, give prepare= with one prepare.{kind.__name__}.")
+        steps = [rebuilt(s, {name: setting[name]}) if isinstance(s, kind) else s for s in given]
+    return steps
+
+
+def _table(outcomes: dict[tuple, list[_Outcome]], index: pd.MultiIndex) -> Ranking:
+    """A row for each setting, from its outcomes on all the folds."""
+    units = {key: pd.concat(each.units for each in own) for key, own in outcomes.items()}
+    totals = {key: own["log_likelihood"].sum() for key, own in units.items()}
+    best = max(totals, key=totals.__getitem__)
+    static = max((key for key in totals if key[0] == 1), key=totals.__getitem__)
     rows = []
     for key, own in units.items():
-        total, (gap, gap_error) = own["log_likelihood"].sum(), paired(own, units[best])
-        factor, factor_error = paired(own, units[(1, *key[1:])])
-        rows.append(
-            {
-                "log_likelihood": total,
-                "standard_error": standard_error(own["log_likelihood"], own["n_samples"]),
-                "per_sample": total / own["n_samples"].sum(),
-                "difference": gap,
-                "difference_se": gap_error,
-                "tied": bool(-gap <= 2 * gap_error or key == best),
-                "log_bayes_factor": factor,
-                "log_bayes_factor_se": factor_error,
-                "quadrupling_change": sum(groups[key][1]),
-                "elbo": np.mean(groups[key][2]),
-                "converged": all(groups[key][3]),
-            }
-        )
+        gap, gap_error = paired(own, units[best])
+        factor, factor_error = paired(own, units[static])
+        row = {
+            "log_likelihood": totals[key],
+            "standard_error": standard_error(own["log_likelihood"], own["n_samples"]),
+            "per_sample": totals[key] / own["n_samples"].sum(),
+            "difference": gap,
+            "difference_se": gap_error,
+            "tied": bool(-gap <= 2 * gap_error or key == best),
+            "log_bayes_factor": factor,
+            "log_bayes_factor_se": factor_error,
+            "gain_at_setting": totals[key] - totals[(1, *key[1:])],
+            "quadrupling_change": sum(each.quadrupling_change for each in outcomes[key]),
+            "elbo": np.mean([each.elbo for each in outcomes[key]]),
+            "converged": all(each.converged for each in outcomes[key]),
+        }
+        rows.append(row)
     table = Ranking(rows, index)
     unsure = (table["quadrupling_change"] > -table["difference"]) & (table["difference"] < 0)
     if unsure.any():
-        settings = listing(table.index[unsure])
-        message = f"For {settings} the Monte Carlo bias may exceed the difference from the best."
-        warn_about_fit(message)
-    simplest = min(
-        table.index[table["tied"]], key=lambda key: (key[0], -units[key]["log_likelihood"].sum())
-    )
-    null = None
-    if n_surrogates:
-        several = table["log_likelihood"].reset_index(drop=True)[[m.n_states > 1 for m in models]]
-        shared = dict(prepare=prepare, by=by, seed=seed, progress=progress, client=client)
-        chosen = models[several.idxmax()]
-        null = null_test(chosen, data, n_surrogates=n_surrogates, **shared, **options)
-    return Sweep(table, setting(best), setting(simplest), _heuristic(table), null)
+        names = listing(table.index[unsure])
+        warn_about_fit(f"For {names} the Monte Carlo bias may exceed the difference from the best.")
+    return table
 
 
 def _labelled(values: object) -> dict[Hashable, object]:

@@ -38,7 +38,9 @@ def test_student_t_beats_gaussian_on_heavy_tails():
 def test_autoregression_beats_gaussian_on_oscillations_on_the_same_samples():
     train, test = simulate.oscillating_networks(2000, 2, 3, n_recordings=2).data
     table = pyrodyn.compare(
-        {"ar": quick(HMM(2, o.Autoregressive(3)), train), "plain": quick(HMM(2), train)}, test
+        {"ar": quick(HMM(2, o.Autoregressive(3)), train), "plain": quick(HMM(2), train)},
+        test,
+        scale="prepared",
     )
     assert (
         table.index[0] == "ar"

@@ -74,3 +74,15 @@ def test_fast_data_are_resampled_for_the_papers_lags():
     )
     with pytest.warns(pyrodyn.DataWarning, match="21 lags at 1000 Hz span 21 ms"):
         pyrodyn.pipelines.bursts(data, n_lags=21, **options)
+
+
+def test_a_pipeline_chooses_the_number_of_states_and_reports_how(tmp_path, monkeypatch):
+    monkeypatch.setattr("pyrodyn.pipelines.running._CANDIDATES", (2, 3))
+    data = pyrodyn.simulate.markov(400, 2, 5, n_recordings=3).data
+    results = pyrodyn.pipelines.fmri(data, "auto", progress=False)
+    assert results.fit.model.n_states == 2 and list(results["sweep"]["n_states"]) == [1, 2, 3]
+    results.save(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "The number of states, 2, is the smallest" in page and "on the prepared scale" in page
+    with pytest.raises(pyrodyn.InputError, match="auto"):
+        pyrodyn.pipelines.fmri(data, "many")

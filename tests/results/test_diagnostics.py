@@ -46,7 +46,9 @@ def test_autocorrelated_data_get_a_warning_and_white_data_none(recwarn):
     pyrodyn.compare({"two": quick(HMM(2), noise(300, 2))}, noise(300, 2, seed=1))
     assert not [w for w in recwarn if "autocorrelated" in str(w.message)]
     with pytest.warns(FitWarning, match="autocorrelated.*null_test"):
-        pyrodyn.sweep(HMM(2), autocorrelated(300), n_folds=2, n_epochs=2, progress=False)
+        pyrodyn.sweep(
+            HMM(2), autocorrelated(300), n_folds=2, n_epochs=2, progress=False, scale="prepared"
+        )
 
 
 def test_a_mode_that_copies_another_is_flagged():

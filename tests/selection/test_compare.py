@@ -121,4 +121,4 @@ def test_the_same_steps_learnt_from_other_data_are_refused():
     steps = [prepare.PCA(2)]
     tuned = quick("HMM", X, init=quick("HMM", TEST * [1, 9, 1], prepare=steps))
     with pytest.raises(InputError, match="learnt from different data"):
-        compare({"own": quick("HMM", X, prepare=steps), "tuned": tuned}, TEST)
+        compare({"own": quick("HMM", X, prepare=steps), "tuned": tuned}, TEST, scale="prepared")

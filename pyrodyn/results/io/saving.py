@@ -26,6 +26,7 @@ from pyrodyn.prepare.signal import having_learnt, learnt_by
 from pyrodyn.results.fitted_model import FittedModel, example_arrays, example_from
 from pyrodyn.results.io import config, file
 from pyrodyn.results.record import Record
+from pyrodyn.results.scoring.signal.model import PREFIX
 from pyrodyn.tracing.site_roles import SiteRoles
 from pyrodyn.tracing.trace import ModelTrace, Values
 
@@ -49,6 +50,7 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
     tensors |= prefixed("example/", example_arrays(fitted.example))
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     arrays["example/opens"] = arrays["example/opens"].astype(np.int8)  # netCDF has no Booleans
+    arrays |= {name: array for name, array in record.arrays.items() if name.startswith(PREFIX)}
     for i, step in enumerate(preparation.steps):
         arrays |= prefixed(f"steps/{i}/", learnt_by(step))
     facts = record.facts | {

@@ -31,14 +31,14 @@ _BLOCKS = 20
 
 @dataclass(frozen=True)
 class Score(ShownAsText):
-    """The log density of prepared samples, in nats, with the latent states integrated out.
+    """The log density of some samples, in nats, with the latent states integrated out.
 
     Attributes
     ----------
     total, per_sample : float
         In nats. Higher is better.
     n_samples : int
-        The prepared samples that were scored.
+        The samples that were scored.
     standard_error : float
         Of `total`, over the rows of `units`.
     monte_carlo_error : float
@@ -54,8 +54,10 @@ class Score(ShownAsText):
         An estimate of how far `total` is too low: the larger of `quadrupling_change` and the
         bias predicted from the variance of the log weights. Zero where the score is exact.
     pointwise : list of DataArray (time,)
-        Per recording, the log density of each prepared sample given those before it, in nats. NaN
-        in gaps. A window's density is divided evenly among its samples.
+        Per recording, the log density of each sample given those before it, in nats. NaN
+        in gaps. On the prepared scale, a window's density is divided evenly among its samples.
+    scale : {"prepared", "signal"}
+        Whether it is the density of the prepared samples, or of the signal given its past.
     """
 
     total: float
@@ -68,6 +70,7 @@ class Score(ShownAsText):
     units: pd.DataFrame = field(repr=False, compare=False)
     bias: float = 0.0
     _rows: Decoded | None = field(default=None, repr=False, compare=False)
+    scale: str = "prepared"
 
     @property
     def pointwise(self) -> Sequence[xr.DataArray]:
@@ -78,6 +81,7 @@ class Score(ShownAsText):
         lines = [
             f"Log likelihood: {self.total:.1f} nats, with a standard error of {self.standard_error:.1f}",
             f"Per sample: {self.per_sample:.4f} nats, over {self.n_samples} samples",
+            f"Scale: {self.scale}",
             f"Method: {self.method}",
         ]
         if self.monte_carlo_error or self.bias:
@@ -132,30 +136,41 @@ def estimator(fitted: FittedModel, average: bool, n_particles: int) -> tuple[Est
     return averaged, f"{method}, averaged over {len(draws)} posterior draws"
 
 
-class _Part(NamedTuple):
-    """A shard's score. `sums` has the sizes and then each estimate, for the (recording, block) `names`."""
+class ScoredPart(NamedTuple):
+    """The score of some recordings.
+
+    `sums` has the sizes and then each estimate, for the (recording, block) units in `names`.
+    """
 
     sums: np.ndarray
     names: list[tuple[str, int]]
     pointwise: np.ndarray
-    shortfall: float
+    shortfall: float = 0.0
+
+    @classmethod
+    def of(
+        cls, timelines: list[Timeline], n_blocks: int, counts: np.ndarray, rows: np.ndarray
+    ) -> "ScoredPart":
+        """Sum (estimate, time) log densities over units. `counts` are the samples in each row."""
+        edges, names = unit_edges([int(timeline.sizes.sum()) for timeline in timelines], n_blocks)
+        sums = np.add.reduceat(np.vstack([counts, rows]), edges, axis=1)
+        return cls(sums, [(timelines[r].name, block) for r, block in names], rows[0].copy())
 
 
 def _shard_units(
     shard: Shard, task: Estimator, n_blocks: int, skip: int, *args: Any
-) -> _Part | None:
-    timelines = shard.contents.timelines
-    edges, names = unit_edges([int(t.trimmed(skip, 0).sizes.sum()) for t in timelines], n_blocks)
+) -> ScoredPart | None:
+    timelines = [timeline.trimmed(skip, 0) for timeline in shard.contents.timelines]
+    edges, _ = unit_edges([int(timeline.sizes.sum()) for timeline in timelines], n_blocks)
 
-    def scored(batch: Batch) -> _Part:
+    def scored(batch: Batch) -> ScoredPart:
         counts = np.ones(batch.n_samples)
         if batch.data.from_scatter:
             counts = scatter.unpack(batch.observed)[1].cpu().numpy()
         covariates = batch.covariates.without_optional()
         found = task(replace(batch, covariates=covariates, extras={"block_starts": edges}))
         rows, shortfall = found if isinstance(found, Estimates) else Estimates(found)
-        sums = np.add.reduceat(np.vstack([counts, rows]), edges, axis=1)
-        return _Part(sums, [(timelines[r].name, b) for r, b in names], rows[0].copy(), shortfall)
+        return ScoredPart.of(timelines, n_blocks, counts, rows)._replace(shortfall=shortfall)
 
     return on_shard(shard, scored, skip, *args)
 
@@ -177,6 +192,11 @@ def score(
         _shard_units, task, n_blocks, skip, samples.lags, fitted.example.data, seed
     )
     parts = [p for p in progress_bar(results, "Scoring", True, 3, total=len(samples.shards)) if p]
+    return totalled(parts, [timeline.trimmed(skip, 0) for timeline in samples.timelines], method)
+
+
+def totalled(parts: list[ScoredPart], timelines: list[Timeline], method: str) -> Score:
+    """The score of all the parts, whose rows belong to these timelines."""
     sizes, totals, *small = np.hstack([part.sums for part in parts])
     names = [name for part in parts for name in part.names]
     index = pd.MultiIndex.from_tuples(names, names=["recording", "block"])
@@ -196,5 +216,5 @@ def score(
         method,
         units,
         max(change, sum(part.shortfall for part in parts), 0.0),
-        Decoded([t.trimmed(skip, 0) for t in samples.timelines], ((p.pointwise,) for p in parts)),
+        Decoded(timelines, ((part.pointwise,) for part in parts)),
     )

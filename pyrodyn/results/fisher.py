@@ -1,9 +1,11 @@
 """Fisher scores: how each recording would move the group's parameters."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.progress import progress_bar
@@ -13,6 +15,7 @@ from pyrodyn.data import spans
 from pyrodyn.inference.objective import portable, tangent
 from pyrodyn.prepare.samples import Samples, Shard, after
 from pyrodyn.results.labels import Labeller
+from pyrodyn.site_names import replacement
 from pyrodyn.tracing.trace import Values
 
 
@@ -30,6 +33,17 @@ def _of_shard(shard: Shard, model: Model, values: Values, data: Summary) -> list
             own = {name: own[name] + slope for name, slope in zip(values, found.slopes)}
         scores.append(own)
     return scores
+
+
+def _in_inverse(slope: Tensor, precision: Tensor, dims: tuple[Hashable, ...]) -> Tensor:
+    """The gradient in a covariance C, from the gradient G in its precision P.
+
+    Since dP = -P dC P, it is -P G P. For the entries of a diagonal, that is -P^2 G.
+    """
+    is_square = precision.dim() >= 2 and precision.shape[-2] == precision.shape[-1]
+    if not is_square or dims[-2] == "state":
+        return -slope * precision**2
+    return -precision @ (slope + slope.mT) @ precision / 2
 
 
 def fisher_scores(
@@ -52,10 +66,16 @@ def fisher_scores(
     parts = samples.map(_of_shard, model, values, labeller.data)
     bar = progress_bar(parts, "Differentiating", delay=3, total=len(samples.shards))
     scores = [own for part in bar for own in part]
+    for name in filter(replacement, values):  # the paper differentiates in the covariances
+        dims = labeller.sites([{name: values[name]}], {})[name].dims
+        for own_scores in scores:
+            own_scores[name] = _in_inverse(own_scores[name], values[name], dims)
     found = labeller.sites(scores, {"row": len(scores)})
     found = found[[name for name, slopes in found.items() if slopes.any()]]
     if normalize:
         squares = sum((slopes**2).sum(slopes.dims[1:]) for slopes in found.values())
         found = found / np.sqrt(squares).clip(1e-300)
+    for name, slopes in found.items():
+        slopes.attrs["gradient_in"] = replacement(str(name)) or name
     labels = by_recording((({"recording": t.name, **t.labels}, {}) for t in samples.timelines), {})
     return found.drop_vars("row").rename(row="recording").assign_coords(labels.coords)

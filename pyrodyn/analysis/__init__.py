@@ -19,7 +19,6 @@ from pyrodyn.analysis.matching import (
     correlate,
     dice,
     match_states,
-    relabel,
     riemannian_distance,
     rv_coefficient,
 )
@@ -33,6 +32,7 @@ from pyrodyn.analysis.networks import (
     power_maps,
     threshold,
 )
+from pyrodyn.analysis.renumbering import relabel
 from pyrodyn.analysis.spectral.spectra import (
     covariance_spectra,
     multitaper,

@@ -1,13 +1,14 @@
 """Compare two sets of states, which come in an arbitrary order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, warn_about_fit
 from pyrodyn.analysis import inputs
+from pyrodyn.analysis.state_distances import StateMoments, distances, is_fit
 
 _MATRIX = ["channel", "channel_2"]
 
@@ -33,7 +34,9 @@ def _together(a: Any, b: Any, hard: bool) -> Iterator[tuple[np.ndarray, np.ndarr
 def _assign(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.optimize import linear_sum_assignment
 
-    return linear_sum_assignment(np.nan_to_num(similarity, nan=-1), maximize=True)
+    # A state that has no samples is no more like any other than the least alike pair.
+    worst = np.nanmin(similarity, initial=-1)
+    return linear_sum_assignment(np.nan_to_num(similarity, nan=worst), maximize=True)
 
 
 def correlate(a: Any, b: Any) -> xr.DataArray:
@@ -84,56 +87,59 @@ def dice(a: Any, b: Any, match: bool = True) -> float:
 def match_states(reference: Any, other: Any) -> np.ndarray:
     """The order of `other`'s states that best fits a reference.
 
+    Time courses and paths are matched by their correlation, and must be of the same recordings.
+    Fits and covariances need not be. They are matched by the size and the shape of each state's
+    covariance, and by its mean, on the channels whose names they share. Either set may have a gain
+    of its own in each channel, as different people do.
+
     Parameters
     ----------
-    reference, other : list of DataArray, or DataArray (state, channel, channel_2)
-        Paths and time courses are matched by correlation, and covariances by RV coefficient.
+    reference, other : Fit, list of DataArray, DataArray (state, channel, channel_2) or Dataset
+        Fits, which may be prepared differently; paths or time courses; covariances; or Datasets
+        with a ``covariance`` and a ``mean``. A fit can also be matched with any of the others.
 
     Returns
     -------
     array (state,)
         State ``order[k]`` of `other` is the reference's k. Unmatched states come last.
+
+    Examples
+    --------
+    >>> truth = pyrodyn.simulate.markov(2000, n_states=3, n_channels=5)
+    >>> shuffled = pyrodyn.analysis.relabel(truth.covariances, [1, 2, 0])
+    >>> pyrodyn.analysis.match_states(truth.covariances, 100 * shuffled).tolist()
+    [2, 0, 1]
     """
-    if not isinstance(reference, Sequence) and np.ndim(reference) == 3:
-        similarity = rv_coefficient(reference, other, pairwise=True).values
+    sets = (reference, other)
+    if all(map(StateMoments.describes, sets)) and not _needs_time_courses(sets):
+        similarity = -distances(*map(StateMoments.of, sets))
+    elif any(StateMoments.describes(each) and not is_fit(each) for each in sets):
+        raise InputError("Covariances cannot be matched with time courses. Give two of one kind.")
     else:
-        similarity = correlate(reference, other).values
+        similarity = correlate(*(s.time_courses() if is_fit(s) else s for s in sets)).values
     if similarity.shape[0] > similarity.shape[1]:
         raise InputError("The reference has more states than the other. Swap the arguments.")
     order = _assign(similarity)[1]
     return np.append(order, np.setdiff1d(np.arange(similarity.shape[1]), order))
 
 
-def relabel(results: Any, order: Any) -> Any:
-    """Renumber the states of any result.
+def _needs_time_courses(sets: tuple[Any, Any]) -> bool:
+    """Whether these are fits to the same recordings, with states that their moments do not describe.
 
-    Parameters
-    ----------
-    results : DataArray, Dataset or list
-        (time,) paths, or anything with a ``state`` dimension.
-    order : array (state,)
-        From `match_states`.
-
-    Returns
-    -------
-    DataArray, Dataset or list
-        Of the same shape, with state ``order[k]`` as state k.
+    If they are such fits to different recordings, a warning says what the match leaves out.
     """
-    if isinstance(results, Sequence):
-        return [relabel(item, order) for item in results]
-    if len(set(np.asarray(order).tolist())) < len(order):
-        raise InputError(f"order must name each state once; got {order}.")
-    if "logit_weight" in results.dims and isinstance(results, xr.Dataset):
-        # These weights are laid out in the old order. `effect` holds the same values by state.
-        results = results.drop_dims("logit_weight")
-    dims = [d for d in ("state", "state_2") if d in results.dims]
-    if not dims:
-        return results.copy(data=np.append(np.argsort(order), -1)[results.values])
-    moved = results.isel(dict.fromkeys(dims, order))
-    moved = moved.assign_coords(dict.fromkeys(dims, range(len(order))))
-    if dead := moved.attrs.get("dead_states"):
-        moved = moved.assign_attrs(dead_states=np.argsort(order)[dead].tolist())
-    return moved
+    observations = [each.model.observation for each in sets if is_fit(each)]
+    if len(observations) == 2 and not all(each.can_mix for each in observations):
+        first, second = ([path.attrs["source"] for path in fit.state_paths()] for fit in sets)
+        if first == second:
+            return True
+    if any(each.lags or each.covariates for each in observations):
+        warn_about_fit(
+            "These states were matched by their means and covariances alone, which leave out what "
+            "they predict from past samples or covariates. If you can, match the two fits' time "
+            "courses of the same data."
+        )
+    return False
 
 
 def _between(function: Any, name: str, a: Any, b: Any, pairwise: bool) -> xr.DataArray:

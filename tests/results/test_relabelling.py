@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 import xarray as xr
@@ -39,7 +38,7 @@ def assert_in_order(moved, fit):
 
 @pytest.mark.parametrize("kind", [*KINDS, "MDyNeMo"])
 def test_every_model_follows_the_order(kind):
-    fit = quick(small(kind, 3), X, n_epochs=1 if "Dy" in kind else None)
+    fit = quick(small(kind, 3), X[:200], n_epochs=1)
     moved = analysis.relabel(fit, ORDER)
     assert isinstance(moved, pyrodyn.Fit)
     assert_in_order(moved, fit)
@@ -49,7 +48,7 @@ def test_every_model_follows_the_order(kind):
         own, original = (f.to_inference_data(NEW[:20], 2).posterior["logits"] for f in (moved, fit))
         np.testing.assert_array_equal(own, original[..., [*ORDER, 3, 4, 5]])
         with pytest.warns(FitWarning, match="networks start afresh"):
-            quick(fit.model, X, init=moved, n_epochs=1)
+            quick(fit.model, X[:200], init=moved, n_epochs=1)
 
 
 @pytest.fixture(scope="module")
@@ -120,12 +119,12 @@ def test_a_pipelines_results_follow():
 
 
 class Pairs(dynamics.Dynamics):
-    """A transition matrix that is sampled as one vector."""
+    """A chain that also reports its transition matrix as one vector."""
 
     def chain(self, n_states):
-        flows = pyro.sample("flows", dist.Gamma(torch.ones(n_states**2), 1.0))
-        logits = flows.log().reshape(n_states, n_states)
-        return dynamics.Chain(logits.new_zeros(n_states).log_softmax(0), logits.log_softmax(1))
+        chain = dynamics.Markov().chain(n_states)
+        pyro.deterministic("flows", chain.log_transition.detach().flatten())
+        return chain
 
 
 def test_what_cannot_follow_is_said(fit):

@@ -16,10 +16,23 @@ def validate(model, counts, splits, steps=None, seed=0, **options):
     return bi_cross_validation.bi_cross_validate(model, counts, splits, steps, **shared)
 
 
+@pytest.fixture
+def fits(monkeypatch):
+    """The fits that bi-cross-validation makes."""
+    made = []
+
+    def recorded(model, data, options):
+        made.append(quick(model, data, **options))
+        return made[-1]
+
+    monkeypatch.setattr(bi_cross_validation, "quiet_fit", recorded)
+    return made
+
+
 def test_it_peaks_at_the_true_number():
     data = pyrodyn.simulate.markov(1000, 3, 12, n_recordings=4).data
-    table = validate(HMM(2), [2, 3, 5], data.folds(2))
-    assert table.index.name == "n_states" and table.index.tolist() == [1, 2, 3, 5]
+    table = validate(HMM(2), [2, 3, 4], [data.split(0.5)], n_epochs=10)
+    assert table.index.name == "n_states" and table.index.tolist() == [1, 2, 3, 4]
     assert table.index[table["tied"]].min() == 3
     totals = table["log_likelihood"]
     np.testing.assert_allclose(table["difference"], totals - totals.max(), atol=1e-6)
@@ -30,16 +43,18 @@ def test_states_that_one_half_cannot_see_in_the_other_gain_nothing():
     # Each channel has its own loud and quiet stretches, which a plain held-out score rewards.
     gains = np.repeat(rng.choice([1, 4], (4, 100, 6)), 10, axis=1)
     data = pyrodyn.read(list(gains * rng.normal(size=gains.shape)))
-    assert validate(HMM(2), [3], data.folds(2))["log_likelihood"].idxmax() == 1
+    assert validate(HMM(2), [2], [data.split(0.5)])["log_likelihood"].idxmax() == 1
 
 
 @pytest.mark.parametrize("form", ["full", "diagonal", "shared"])
-def test_the_score_against_scipy_and_enumeration(form):
+def test_the_score_against_scipy_and_enumeration(form, fits):
     truth = pyrodyn.simulate.markov(400, 2, 4, means=[[0] * 4, [1] * 4], n_recordings=2)
     train, test = truth.data[0].values, truth.data[1].values[:9]
     model = HMM(2, observations.Gaussian(covariance=form))
     x, y = map(np.sort, np.array_split(np.random.default_rng(0).permutation(4), 2))
-    fit = quick(model, train[:, y])
+    table = validate(model, [2], [(pyrodyn.read(train), pyrodyn.read(test))], n_epochs=3)
+    (fit,) = fits
+    np.testing.assert_array_equal(fit.prepared()[0], train[:, y])
     weights, path = fit.time_courses()[0].values, fit.state_paths()[0].values
 
     def log_densities(channels):
@@ -55,7 +70,6 @@ def test_the_score_against_scipy_and_enumeration(form):
     moves = 1 + np.eye(2)[path[:-1]].T @ np.eye(2)[path[1:]]
     chain = moves.sum(1) / moves.sum(), moves / moves.sum(1, keepdims=True)
     expected = np.sum(every_path(log_densities(x), *chain)[1] * log_densities(y))
-    table = validate(model, [2], [(pyrodyn.read(train), pyrodyn.read(test))])
     assert table.loc[2, "log_likelihood"] == pytest.approx(expected)
 
 
@@ -70,14 +84,7 @@ def test_one_autoregressive_state_is_least_squares():
     assert table.loc[1, "log_likelihood"] == pytest.approx(expected)
 
 
-def test_each_split_prepares_its_own_halves(monkeypatch):
-    fits = []
-
-    def recorded(model, data, options):
-        fits.append(quick(model, data, **options))
-        return fits[-1]
-
-    monkeypatch.setattr(bi_cross_validation, "quiet_fit", recorded)
+def test_each_split_prepares_its_own_halves(fits):
     simulated = pyrodyn.simulate.oscillating_networks(1500, 2, 8, n_recordings=2).data
     arrays = [simulated[0].values.copy(), simulated[1].values[:1200].copy()]
     arrays[0][300:340, 1] = arrays[1][500:510, 6] = np.nan

@@ -90,7 +90,7 @@ def _relabelled(item: Any, order: np.ndarray) -> Any:
         return Lazy(len(item), lambda i: _relabelled(item[i], order))
     if isinstance(item, list | tuple) and not (item and np.isscalar(item[0])):
         members = [_relabelled(member, order) for member in item]
-        return item._make(members) if hasattr(item, "_make") else members
+        return type(item)(*members) if hasattr(item, "_fields") else members
     if isinstance(item, np.ndarray | list | tuple) and _is_path(np.asarray(item)):
         return _numbers(np.asarray(item), order)
     raise InputError(

@@ -75,7 +75,7 @@ def fisher_scores(
     if normalize:
         squares = sum((slopes**2).sum(slopes.dims[1:]) for slopes in found.values())
         found = found / np.sqrt(squares).clip(1e-300)
-    for name, slopes in found.items():
-        slopes.attrs["gradient_in"] = replacement(str(name)) or name
+    for site, slopes in found.items():
+        slopes.attrs["gradient_in"] = replacement(str(site)) or site
     labels = by_recording((({"recording": t.name, **t.labels}, {}) for t in samples.timelines), {})
     return found.drop_vars("row").rename(row="recording").assign_coords(labels.coords)

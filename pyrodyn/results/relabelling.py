@@ -81,7 +81,7 @@ def in_order(fit: Fit, order: np.ndarray) -> Fit:
     """See `analysis.relabel`."""
     require_whole(order, fit.model.n_states)
     if isinstance(fit, RelabelledFit):
-        fit, order = fit._trained, fit._order[order]
+        order, fit = fit._order[order], fit._trained
     if np.array_equal(order, np.arange(len(order))):
         return fit
     _warn_of_unnamed_axes(fit.parameters, len(order))

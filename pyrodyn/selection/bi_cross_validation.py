@@ -5,7 +5,8 @@
 3. Decode the test data's X.
 4. Score the test data's Y under those probabilities: the sum of p(state | X) log p(y | state).
 
-The scored channels never choose their own states, so a spare state costs more than it gains.
+The scored channels never choose their own states, so states that one half of the channels cannot
+predict in the other lower the score.
 """
 
 import itertools
@@ -94,7 +95,7 @@ class _LinearStates:
         cls, recordings: Iterable[_Rows], courses: Iterable[xr.DataArray], model: Model
     ) -> "_LinearStates":
         """Weighted least squares, with the time courses as the weights."""
-        scatter, counts = np.zeros(()), np.zeros(model.n_states)
+        scatter, counts = np.zeros((1, 1, 1)), np.zeros(model.n_states)
         for rows, course in zip(recordings, courses, strict=True):
             weights = np.nan_to_num(_at_rows(course, rows.timeline)).astype(float)
             scatter = scatter + np.stack([(rows.values.T * w) @ rows.values for w in weights.T])
@@ -128,7 +129,7 @@ class _LinearStates:
 
 
 def _form(model: Model) -> str:
-    return str(settings_of(model.observation).get("covariance", "full"))
+    return getattr(model.observation, "covariance", "full")
 
 
 def _move_counts(

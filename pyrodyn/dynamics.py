@@ -20,11 +20,12 @@ from pyrodyn.distributions import (
     expect_log,
     logit_transitions,
 )
+from pyrodyn.distributions.chains.franchise import StickyUpdates
 from pyrodyn.distributions.chains.logit import with_stays
 from pyrodyn.distributions.chains.semi_markov import age_bins
 from pyrodyn.models import defaults
 
-__all__ = ["Chain", "Driven", "Dynamics", "Markov", "SemiMarkov", "expect_log"]
+__all__ = ["Chain", "Driven", "Dynamics", "Markov", "SemiMarkov", "StickyHDP", "expect_log"]
 
 _PEOPLE = ("subject", "recording")
 
@@ -246,3 +247,40 @@ class SemiMarkov(Dynamics):
         by_bin = expect_log(initial)[:, None] + expect_log(initial_age) - widths.to(hazard).log()
         log_leave, log_stay = expect_log(hazard)[:, bins].unbind(2)
         return DurationChain(by_bin[:, bins], log_stay, log_leave, expect_log(jump))
+
+
+class StickyHDP(Dynamics):
+    """A chain that uses only as many of its L states as the data call for.
+
+    It is the weak limit of the sticky hierarchical Dirichlet process of Fox et al. (2011), whose
+    alpha is concentration (1 - rho) and whose kappa is concentration rho:
+
+        gamma ~ Gamma(1, 0.01)      concentration ~ Gamma(1, 0.01)      rho ~ Beta(10, 1)
+        beta ~ Dirichlet(gamma / L)             the states' weights, and the first state's
+        transition[j] ~ Dirichlet(concentration ((1 - rho) beta + rho e_j))
+
+    Give the HMM more states than you expect, such as 20, and fit it with ``guide=pyrodyn.Gibbs()``.
+    ``fit.state_count()`` is then the posterior of the number in use. The other results are given
+    the most probable number, with the largest state first. The HMM's ``priors=`` may fix the three
+    hyperparameters, or give them other priors of the same families.
+
+    Examples
+    --------
+    >>> data = pyrodyn.simulate.markov(600, n_states=2, n_channels=4).data
+    >>> model = pyrodyn.HMM(8, dynamics=pyrodyn.dynamics.StickyHDP())
+    >>> fit = pyrodyn.fit(model, data, guide=pyrodyn.Gibbs(20, 20, n_chains=2))
+    >>> int(fit.state_count().idxmax())
+    2
+    """
+
+    dims = {"beta": ("state",), "transition": ("state", "state_2")}
+    slot_updates = StickyUpdates  # provisional: Gibbs draws this part's sites by them
+
+    def chain(self, n_states: int) -> Chain:
+        gamma = pyro.sample("gamma", dist.Gamma(1.0, 0.01))
+        concentration = pyro.sample("concentration", dist.Gamma(1.0, 0.01))
+        rho = pyro.sample("rho", dist.Beta(10.0, 1.0))
+        beta = pyro.sample("beta", dist.Dirichlet(gamma.expand(n_states) / n_states))
+        expected_rows = (1 - rho) * beta + rho * torch.eye(n_states).to(beta)
+        transition = pyro.sample("transition", dist.Dirichlet(concentration * expected_rows))
+        return Chain(expect_log(beta), expect_log(transition))

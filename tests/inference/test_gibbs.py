@@ -162,7 +162,7 @@ def test_shards_on_disk_draw_their_own_paths(monkeypatch):
     monkeypatch.setattr(batches, "reseed", lambda *key: (seeds.append(key), real(*key))[1])
     x, path = two_states(200)
     fit = quick("HMM", [x, x.copy(), x[::-1]], guide=Gibbs(4, 0, 1))
-    assert len(set(seeds)) == len(seeds) == 4 * 3
+    assert len(set(seeds)) == len(seeds) == (4 + 1) * 3  # the sweeps, and then the states' count
     assert pyrodyn.analysis.dice(path, fit.state_paths()[0]) > 0.95
 
 
@@ -187,6 +187,15 @@ def test_results_carry_both_uncertainties_and_survive_saving(tmp_path):
     assert fit.to_inference_data(n_draws=7).log_likelihood["x"].shape[:2] == (3, 7)
     with pytest.raises(InputError, match="Each chain has 60 draws"):
         fit.to_inference_data(n_draws=61)
+
+
+@pytest.mark.parametrize("kind", ["HMM", "WishartMixture"])
+def test_any_gibbs_fit_counts_its_states_and_other_fits_refuse(kind):
+    x = two_states()[0]
+    count = quick(kind, x, guide=Gibbs(12, 4, 1)).state_count()
+    assert count.sel(n_states=2) == 1 and count.sum() == 1
+    with pytest.raises(InputError, match="no draws of the number of states"):
+        quick(kind, x).state_count()
 
 
 def test_chains_that_have_not_mixed_say_so(monkeypatch):

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data import limits
+from pyrodyn.inference.mcmc import counting
 from pyrodyn.inference.posteriors.draws import Draws
 from pyrodyn.inference.restarts import Job, Trained
 from pyrodyn.latents.marginalisation import states_of
@@ -47,23 +48,48 @@ def outcome(
     `statistics` are (chain, draw) arrays for ArviZ's ``sample_stats``.
     """
     _align(job, draws, start.posterior.centre())
-    r_hat, least = _mixing(draws)
+    posterior = Draws(draws)
+    counts = counting.drawn_counts(job, posterior)
+    trained = sampled(job, posterior, draws, counts, sampler, start.updates | updates, statistics)
+    return replace(trained, model=start.model, history=start.history, restarts=start.restarts)
+
+
+def sampled(
+    job: Job,
+    posterior: Draws,
+    checked: Values,
+    counts: np.ndarray,
+    sampler: str,
+    updates: dict[str, str],
+    statistics: dict[str, np.ndarray],
+) -> Trained:
+    """A sampler's result. Mixing is judged by the (chain, draw, ...) values in `checked`.
+
+    `counts` are draws of the number of occupied states.
+    """
+    r_hat, least = _mixing(checked)
     notes = []
     if r_hat > _MIXED:
         notes.append(
             f"{sampler} has not mixed: the largest R-hat is {r_hat:.2f}. Run longer chains."
         )
-    return replace(
-        start,
-        posterior=Draws(draws),
+    return Trained(
+        model=job.model,
+        posterior=posterior,
         elbo=math.nan,
         log_joint=None,
         method=f"none: {sampler} gives draws, not a bound",
         is_bound=False,
-        updates=start.updates | {n.removesuffix(UNCONSTRAINED): how for n, how in updates.items()},
+        updates={name.removesuffix(UNCONSTRAINED): how for name, how in updates.items()},
+        history=[],
         converged=r_hat <= _MIXED,
         notes=notes,
-        extras={"guide": sampler, "r_hat": r_hat, "effective_sample_size": least},
+        extras={
+            "guide": sampler,
+            "r_hat": r_hat,
+            "effective_sample_size": least,
+            "state_count": counting.probabilities(counts, job.model.n_states).tolist(),
+        },
         sample_stats={name: values.tolist() for name, values in statistics.items()},
     )
 
@@ -87,7 +113,7 @@ def _align(job: Job, draws: Values, reference: Values) -> None:
     flat = {name: tensor.flatten(0, 1) for name, tensor in draws.items()}
     for index in np.flatnonzero(_may_have_switched(job, flat, reference)):
         draw = {name: tensor[index] for name, tensor in flat.items()}
-        for name, value in _rotated(job, _relabelled(job, draw, reference), reference).items():
+        for name, value in rotated(job, _relabelled(job, draw, reference), reference).items():
             flat[name][index] = value
 
 
@@ -119,25 +145,36 @@ def _relabelled(job: Job, draw: Values, reference: Values) -> Values:
     order = linear_sum_assignment(spread.diagonal(dim1=-2, dim2=-1).sum(-1).cpu())[1]
     if np.array_equal(order, np.arange(len(order))):
         return draw
+    return if_equivalent(job, draw, permuted(job, draw, order))
+
+
+def state_axes(job: Job, name: str, shape: torch.Size) -> list[int]:
+    """The axes of a site's value that run over the states."""
+    axes = enumerate(job.model.site_roles.dims[name])
+    return [i for i, axis in axes if axis.startswith("state") and shape[i] == job.model.n_states]
+
+
+def permuted(job: Job, draw: Values, order: np.ndarray) -> Values:
+    """The draw with these states in place of states 0, 1 and so on."""
     moved = dict(draw)
     for name, value in draw.items():
         index = torch.as_tensor(order, device=value.device)
-        for dim, axis in enumerate(model.site_roles.dims[name]):
-            if axis.startswith("state") and value.shape[dim] == len(order):
-                moved[name] = moved[name].index_select(dim, index)
-    return _if_equivalent(job, draw, moved)
+        for dim in state_axes(job, name, value.shape):
+            moved[name] = moved[name].index_select(dim, index)
+    return moved
 
 
-def _rotated(job: Job, draw: Values, reference: Values) -> Values:
+def rotated(job: Job, draw: Values, reference: Values) -> Values:
     """Loadings are known only up to a rotation, so take the one nearest the reference."""
     for name, value in draw.items():
         if convention(name).rotates and value.dim() >= 2:
             left, _, right = torch.linalg.svd(value.mT @ reference[name])
-            return _if_equivalent(job, draw, draw | {name: value @ left @ right})
+            return if_equivalent(job, draw, draw | {name: value @ left @ right})
     return draw
 
 
-def _if_equivalent(job: Job, draw: Values, moved: Values) -> Values:
+def if_equivalent(job: Job, draw: Values, moved: Values) -> Values:
+    """`moved` if it has the same density as `draw`, and otherwise `draw`."""
     traces = (ModelTrace(job.model, job.probe, values) for values in (draw, moved))
     before, after = (trace.log_prior() + states_of(trace).log_likelihood() for trace in traces)
     return moved if torch.isclose(before, after, rtol=1e-8, atol=1e-6) else draw

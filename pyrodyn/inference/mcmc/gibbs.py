@@ -1,9 +1,4 @@
-"""Blocked Gibbs sampling, read off the model's trace.
-
-A sweep draws the states given the parameters, in one pass over the data. The log joint is then
-linear in each conjugate site's statistics, so its gradient in them is the natural parameter of that
-site's full conditional. The other sites take a Hamiltonian step.
-"""
+"""Blocked Gibbs sampling: its options, and the running of its chains."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,27 +13,15 @@ from pyrodyn._utils.isolation import reseed
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn._utils.validation import require_int
-from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.core import ModelTrace
 from pyrodyn.core.guide import guide_class
-from pyrodyn.distributions.augmentation import completing
-from pyrodyn.distributions.expected import at_point
 from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.checkpoint import Checkpoint
-from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.mcmc import chains
-from pyrodyn.inference.mcmc.hmc import Hamiltonian
-from pyrodyn.inference.objective import (
-    Likelihood,
-    Objective,
-    Portable,
-    Tangent,
-    inputs_of,
-    portable,
-    tangent,
-)
-from pyrodyn.inference.posteriors.point_factor import NormalFactor
+from pyrodyn.inference.mcmc.slots import summary
+from pyrodyn.inference.mcmc.slots.sampler import SlotChain, SlotSampler, part_with_slots
+from pyrodyn.inference.mcmc.traced import TracedChain, completed_structure
 from pyrodyn.inference.restarts import Job, Trained
-from pyrodyn.inference.vi.laplace import UnconstrainedSites
 from pyrodyn.latents.marginalisation import states_of
 from pyrodyn.tracing.dry_run import has_users_code
 from pyrodyn.tracing.trace import Values
@@ -52,6 +35,7 @@ class Gibbs:
 
     The chains start at draws from one variational fit, so they explore the posterior around that
     optimum. States are relabelled to match it wherever the priors are the same for every state.
+    With `dynamics.StickyHDP` the chains start by turns from many states and from one.
 
     Parameters
     ----------
@@ -82,65 +66,9 @@ class Gibbs:
 
     def sample(self, job: Job, checkpoint: Checkpoint, show: bool) -> Trained:
         """Provisional: run the sampler. `pyrodyn.fit` calls this."""
-        return _sample(job, self, checkpoint, show)
-
-
-def _drawn_tangent(batch: Batch, model: Model, sent: Portable, linear: bool) -> Tangent:
-    """The tangent of the log likelihood, given one draw of the states."""
-    with completing():
-        return tangent(batch, model, sent, linear, None)
-
-
-class TracedChain:
-    """The current values of one chain."""
-
-    def __init__(self, job: Job, structure: Structure, start: Values) -> None:
-        self.source = job.batches
-        self.structure = structure
-        self.objective = Objective(job.model, job.probe, structure.linear)
-        sites = structure.sites
-        self._families = {n: unwrap(sites[n].distribution).detached() for n in structure.conjugate}
-        self._statistics = {name: list(q.expectations()) for name, q in self._families.items()}
-        free = {n: NormalFactor(s, start[n]) for n, s in sites.items() if n not in self._families}
-        self.hamiltonian = Hamiltonian(UnconstrainedSites(free))
-        self.values = dict(start)
-        self._set(start)
-
-    def _set(self, values: Values) -> None:
-        for name, value in values.items():
-            self.values[name] = at_point(value, self._statistics.get(name, ()))
-
-    def _completed(self, rng: np.random.Generator) -> Likelihood:
-        """The log density of the data and a fresh draw of the states, near the current values."""
-        model, linear, seed = self.objective.model, self.structure.linear, int(rng.integers(2**62))
-        found = self.source.total(_drawn_tangent, model, portable(self.values), linear, seed=seed)
-        return found if linear else lambda trace, now: found.at(inputs_of(model, now))
-
-    def _given_conjugate(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
-        return lambda free: self.objective.log_joint(likelihood, self.values | free)
-
-    def sweep(self, rng: np.random.Generator, number: int, n_warmup: int) -> None:
-        """Draw every site once. Without sufficient statistics, each block has its own states."""
-        completed = self._completed(rng) if self.structure.linear else None
-        for block in self.structure.blocks:
-            _, slopes = self.objective.slopes(completed or self._completed(rng), self.values, block)
-            self._set({n: self._families[n].from_gradient(slopes[n]).sample() for n in block})
-        if self.hamiltonian.free.factors:
-            summed_out = completed or self.objective.likelihood(self.source, self.values)
-            target = self._given_conjugate(summed_out)
-            if number == 0:
-                self.hamiltonian.free.precondition(target)
-            self.hamiltonian.move(target, (number + 1) ** -0.5 if number < n_warmup else 0.0)
-            self._set(self.hamiltonian.values())
-
-    def state(self) -> dict[str, Tensor]:
-        """Everything needed to go on from here."""
-        return prefixed("values/", self.values) | prefixed("free/", self.hamiltonian.state())
-
-    def restore(self, state: dict[str, Tensor]) -> None:
-        """The inverse of `state`."""
-        self._set(strip_prefix("values/", state))
-        self.hamiltonian.restore(strip_prefix("free/", state))
+        chains.require_samplable(job, "Gibbs", self.n_chains * self.n_draws)
+        run = _sample_slots if part_with_slots(job.model) else _sample
+        return run(job, self, checkpoint, show)
 
 
 class CompiledChain:
@@ -187,34 +115,56 @@ def compiled_sweeps(job: Job, values: Values) -> tuple[Callable[..., Values] | N
     return lambda now, rng: sweeps.run(now, n_sweeps, rng)[0], n_sweeps
 
 
+AnyChain = TracedChain | CompiledChain | SlotChain
+
+
 def _sample(job: Job, options: Gibbs, checkpoint: Checkpoint, show: bool) -> Trained:
-    """Fit variationally, and run the chains from there one after another."""
-    chains.require_samplable(job, "Gibbs", options.n_chains * options.n_draws)
+    """Fit variationally, and run the chains from there."""
     start = job.run(checkpoint, show)
     job.model = start.model  # with its trained networks, on which the chains condition
-    with completing():
-        trusted = job.structure.linear and not has_users_code(job.model)
-        structure = Structure.of(job.model, job.probe, job.structure.linear, trusted)
-    shape = (options.n_chains, options.n_draws)
-    draws = {
-        n: site.value.new_zeros(shape + site.value.shape) for n, site in structure.sites.items()
-    }
+    structure = completed_structure(job)
     compiled, n_sweeps = compiled_sweeps(job, start.posterior.centre())
-    for index in range(options.n_chains):
-        key = (job.settings.seed, _FIRST_KEY + index)
-        reseed(*key)
+
+    def begin(index: int, rng: np.random.Generator) -> AnyChain:
         first = start.posterior.draw()
-        chain = CompiledChain(compiled, first) if compiled else TracedChain(job, structure, first)
-        label = f"Chain {index + 1} of {options.n_chains}" if show else None
-        _run(chain, options, {n: kept[index] for n, kept in draws.items()}, key, checkpoint, label)
+        return CompiledChain(compiled, first) if compiled else TracedChain(job, structure, first)
+
+    draws = _draws(begin, job, options, checkpoint, show)
     updates = {name: "Gibbs" if name in structure.conjugate else "HMC" for name in draws}
     trained = chains.outcome(job, start, draws, "Gibbs", updates, {})
     trained.extras["sweeps_per_draw"] = n_sweeps
     return trained
 
 
+def _sample_slots(job: Job, options: Gibbs, checkpoint: Checkpoint, show: bool) -> Trained:
+    """Run chains that start from different numbers of states, with a part's own updates."""
+    sampler = SlotSampler(job)
+    return summary.outcome(sampler, _draws(sampler.begin, job, options, checkpoint, show))
+
+
+def _draws(
+    begin: Callable[[int, np.random.Generator], AnyChain],
+    job: Job,
+    options: Gibbs,
+    checkpoint: Checkpoint,
+    show: bool,
+) -> Values:
+    """(chain, draw, ...) values from the chains that `begin` makes, run one after another."""
+    draws: Values = {}
+    shape = (options.n_chains, options.n_draws)
+    for index in range(options.n_chains):
+        key = (job.settings.seed, _FIRST_KEY + index)
+        chain = begin(index, reseed(*key))
+        draws = draws or {
+            n: value.new_zeros(shape + value.shape) for n, value in chain.values.items()
+        }
+        label = f"Chain {index + 1} of {options.n_chains}" if show else None
+        _run(chain, options, {n: kept[index] for n, kept in draws.items()}, key, checkpoint, label)
+    return draws
+
+
 def _run(
-    chain: TracedChain | CompiledChain,
+    chain: AnyChain,
     options: Gibbs,
     kept: Values,
     key: tuple[int, int],

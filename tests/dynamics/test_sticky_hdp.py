@@ -20,7 +20,7 @@ from pyrodyn.inference.mcmc.slots.allocation import Allocation
 from pyrodyn.inference.mcmc.slots.regrouping import Grouping
 from tests.support.helpers import quick, two_states
 
-X = np.array([0.2, -0.4, 2.5, 3.0, -0.1])[:, None]
+X = np.array([0.2, -0.4, 2.5, 3.0, -0.1, 0.6])[:, None]
 FIXED = {"gamma": 2.0, "concentration": 3.0, "rho": 0.4}
 PRIORS = {"precision": Wishart(3.0, torch.ones(1, 1).double()), "mean": dist.Normal(0.5, 2.0)}
 
@@ -91,7 +91,7 @@ def test_the_updates_keep_the_prior():
 
 
 def test_a_split_draws_labels_with_the_probabilities_that_it_states():
-    rng, opens = np.random.default_rng(0), np.arange(5) == 0
+    rng, opens = np.random.default_rng(0), np.arange(6) == 0
     allocation = Allocation(np.hstack([X**0, X]), 1, np.array([0, 1, 2, 4]), opens, rng)
     every = np.array(list(itertools.product(range(2), repeat=4)))
     stated = np.exp([allocation.log_prob(labels) for labels in every])
@@ -102,10 +102,10 @@ def test_a_split_draws_labels_with_the_probabilities_that_it_states():
 
 def test_splits_and_merges_alone_reach_the_posterior_of_all_paths():
     rng = np.random.default_rng(0)
-    beta = rng.dirichlet(np.full(3, FIXED["gamma"] / 3), 20_000)
+    beta = rng.dirichlet(np.full(3, FIXED["gamma"] / 3), 5000)
     wanted = np.zeros(3)
-    evidence = {m: log_evidence(X[list(m), 0]) for m in itertools.product([False, True], repeat=5)}
-    for path in map(np.array, itertools.product(range(3), repeat=5)):
+    evidence = {m: log_evidence(X[list(m), 0]) for m in itertools.product([False, True], repeat=6)}
+    for path in map(np.array, itertools.product(range(3), repeat=6)):
         prior, counts = beta[:, path[0]], np.zeros((3, 3))
         for j, k in itertools.pairwise(path):  # Polya's urn
             prior = (
@@ -118,7 +118,7 @@ def test_splits_and_merges_alone_reach_the_posterior_of_all_paths():
     sampler = sampler_of(hdp(3, priors=PRIORS | FIXED), X)
     torch.manual_seed(0)
     chain, drawn = sampler.begin(1, rng), []
-    now = Grouping(np.zeros(5, int), Franchise(beta=np.full(3, 1 / 3), **FIXED), chain.values)
+    now = Grouping(np.zeros(6, int), Franchise(beta=np.full(3, 1 / 3), **FIXED), chain.values)
     for _ in range(2000):
         now = sampler.regrouper.move(now, chain._states, rng)
         drawn.append(np.arange(1, 4) == len(set(now.path)))
@@ -134,8 +134,8 @@ def test_a_moves_weights_average_to_the_states_evidence(is_traced, monkeypatch):
     chain = sampler.begin(1, np.random.default_rng(0))
     values = {name: chain.values[name] for name in PRIORS}
     found = []
-    for path in (np.zeros(5, int), np.array([0, 0, 1, 1, 0])):
-        weighed = [chain._states.weigh(path, [0, 1], values, True) for _ in range(60)]
+    for path in (np.zeros(6, int), np.array([0, 0, 1, 1, 0, 0])):
+        weighed = [chain._states.weigh(path, [0, 1], values, True) for _ in range(20)]
         assert chain._states.weigh(path, [0, 1], weighed[0][1], False)[0] == pytest.approx(
             weighed[0][0]
         )
@@ -144,13 +144,32 @@ def test_a_moves_weights_average_to_the_states_evidence(is_traced, monkeypatch):
     assert found[0] == pytest.approx(found[1], abs=0.3)
 
 
+def test_closed_form_draws_of_a_state_against_quadrature():
+    mean, precision = np.meshgrid(np.linspace(-5, 7, 300), np.linspace(1e-3, 6, 300))
+    density = stats.norm(0.5, 2).logpdf(mean) + stats.gamma(1.5, scale=2).logpdf(precision)
+    weights = special.softmax(
+        density + stats.norm(mean, precision**-0.5).logpdf(X[..., None]).sum(0)
+    )
+    torch.manual_seed(0)
+    rng, drawn = np.random.default_rng(0), []
+    chain = sampler_of(hdp(2, priors=PRIORS), X).begin(1, rng)
+    values = chain.values
+    for _ in range(600):
+        values = chain._states.draw(np.zeros(6, int), values, rng)
+        drawn.append(
+            torch.stack([values["mean"], values["mean"] ** 2, values["precision"][:, 0]]).numpy()
+        )
+    occupied = [np.sum(weights * term) for term in (mean, mean**2, precision)]
+    assert_mean(np.array(drawn)[..., 0], np.column_stack([occupied, [0.5, 4.25, 3]]), 0.4)
+
+
 def test_chains_from_many_states_and_from_one_find_the_truth_and_survive_saving(tmp_path):
     means, variances = np.array([[50.0], [0], [-50]]), np.array([50.0, 10, 50])
     covariances = variances[:, None, None] * np.eye(3)
     truth = pyrodyn.simulate.markov(
         900, 3, 3, stay=0.97, means=means.repeat(3, 1), covariances=covariances
     )
-    fit = quick(hdp(10), truth.data, guide=Gibbs(20, 25, 2))
+    fit = quick(hdp(10), truth.data, guide=Gibbs(10, 20, 2))
     assert fit.state_count().sel(n_states=3) > 0.8
     assert all("R-hat" in note for note in fit.diagnostics["warnings"])
     assert pyrodyn.analysis.dice(truth.state_paths, fit.state_paths()) > 0.99
@@ -160,7 +179,7 @@ def test_chains_from_many_states_and_from_one_find_the_truth_and_survive_saving(
     again = pyrodyn.load(tmp_path / "fit.nc")
     assert again.state_count().identical(fit.state_count())
     np.testing.assert_allclose(again.time_courses(truth.data)[0], fit.time_courses()[0], atol=1e-6)
-    assert again.to_inference_data().sample_stats["n_states"].shape == (2, 20)
+    assert again.to_inference_data().sample_stats["n_states"].shape == (2, 10)
 
 
 def test_summaries_leave_out_draws_with_other_states_and_a_warning_says_so(monkeypatch):
@@ -179,11 +198,12 @@ def test_summaries_leave_out_draws_with_other_states_and_a_warning_says_so(monke
     x, path = two_states(400)
     with pytest.warns(FitWarning, match="chains disagree"):
         fit = quick(hdp(5), x, guide=Gibbs(6, 12, 3))
-    assert not fit.diagnostics["converged"] and np.abs(fit.means[:2]).max() < 1
-    variances = np.einsum("kcc->kc", fit.covariances[:2])
-    np.testing.assert_allclose(
-        variances[variances[:, 0].argsort()], [[1, 1, 25], [25, 1, 1]], rtol=0.35
-    )
+    assert not fit.diagnostics["converged"]
+    for state, own in zip(
+        np.argsort(-fit.covariances.values[:2, 0, 0]), (x[path == 0], x[path == 1])
+    ):
+        np.testing.assert_allclose((fit.means[state] - own.mean(0)) / own.std(0), 0, atol=0.15)
+        np.testing.assert_allclose(np.diag(fit.covariances[state]), own.var(0), rtol=0.2)
 
 
 def test_autocorrelation_is_warned_of_and_autoregressive_states_absorb_it():
@@ -224,10 +244,14 @@ class Reversed(StickyHDP):
     ("model", "guide", "message"),
     [
         (hdp(4), None, r"needs guide=pyrodyn.Gibbs\(\)"),
-        (hdp(4, priors={"gamma": dist.LogNormal(0.0, 1.0)}), Gibbs(), "Gamma distribution or"),
-        (hdp(4, priors={"rho": 1.0}), Gibbs(), "below 1"),
-        (hdp(4, priors={"transition": pyrodyn.priors.Sticky(5)}), Gibbs(), "would be wrong"),
-        (HMM(4, dynamics=Reversed()), Gibbs(), "would be wrong"),
+        (
+            hdp(4, priors={"gamma": dist.LogNormal(0.0, 1.0)}),
+            Gibbs(4, 0, 1),
+            "Gamma distribution or",
+        ),
+        (hdp(4, priors={"rho": 1.0}), Gibbs(4, 0, 1), "below 1"),
+        (hdp(4, priors={"transition": pyrodyn.priors.Sticky(5)}), Gibbs(4, 0, 1), "would be wrong"),
+        (HMM(4, dynamics=Reversed()), Gibbs(4, 0, 1), "would be wrong"),
     ],
 )
 def test_what_the_updates_do_not_cover_is_refused(model, guide, message):

@@ -96,28 +96,39 @@ class SlotSampler:
     def _require_agreement(self) -> None:
         """The part's sites must enter the program's log joint just as its updates assume."""
         model, probe, rng = self.job.model, self.job.probe, np.random.default_rng(0)
-        gaps, size = [], 0.0
+        rests = []
         for _ in range(2):
             path = rng.integers(model.n_states, size=probe.n_samples)
             own = self.updates.first(Counts.of(path, probe.bounds, model.n_states), rng)
             trace = ModelTrace(model, probe, self._typical | own)
-            stepper = states_of(trace).stepper()
-            if stepper is None:
+            if not self._has_assumed_chain(trace, own):
                 break
-            if not gaps:
-                table = stepper.table
-            first, rows = (logs.to(table) for logs in self.updates.log_chain(own))
-            moves = rows.repeat(len(table), 1, 1)
-            moves[probe.bounds[:-1]] = first
-            assumed = self.updates.log_prior(own) + VaryingChain(moves, table).pointwise().sum()
-            gaps.append(float(trace.log_prior() + states_of(trace).log_likelihood() - assumed))
-            size += abs(float(assumed))
-        if len(gaps) < 2 or not abs(gaps[0] - gaps[1]) < 1e-4 + 1e-9 * size:
+            # Nothing else may depend on those sites.
+            prior = float(trace.log_prior()) - self.updates.log_prior(own)
+            others = sum(float(site.term()) for site in states_of(trace).others)
+            table = model.latents.stepper(model, self._typical | own, probe).table
+            rests.append([prior, others, float(table.sum())])
+        if len(rests) < 2 or not np.allclose(*rests, rtol=1e-8, atol=1e-4):
             raise InputError(
                 f"The program does not use the sites of {self.part!r} as that part defines them, so "
                 "its Gibbs updates would be wrong. Keep its chain, and its priors on 'beta' and "
                 "'transition'; or subclass dynamics.Dynamics."
             )
+
+    def _has_assumed_chain(self, trace: ModelTrace, own: Values) -> bool:
+        """Whether the program's chain and the updates' give made-up evidence the same density."""
+        states = states_of(trace)
+        stepper = states.stepper()
+        if stepper is None or any(site.scale != 1 for site in states.own):
+            return False
+        table = 5 * torch.arange(stepper.table.numel()).sin().to(stepper.table).view_as(
+            stepper.table
+        )
+        first, rows = (logs.to(table) for logs in self.updates.log_chain(own))
+        moves = rows.repeat(len(table), 1, 1)
+        moves[trace.batch.bounds[:-1]] = first
+        traced = (stepper.predict(table) + table).logsumexp(1)
+        return torch.allclose(traced, VaryingChain(moves, table).pointwise(), atol=1e-6)
 
     @torch.no_grad()
     def _linear_states(self) -> LinearStates | None:

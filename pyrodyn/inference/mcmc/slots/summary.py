@@ -1,5 +1,7 @@
 """The result of chains over slots: the count, the draws that summaries use, and the warnings."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -31,6 +33,8 @@ def outcome(sampler: SlotSampler, draws: Values) -> Trained:
     statistics = {"n_states": counts}
     trained = chains.sampled(job, posterior, checked, counts, "Gibbs", sampler.methods, statistics)
     trained.extras["sweeps_per_draw"] = 1
+    if not checked:
+        trained.extras |= {"r_hat": math.nan, "effective_sample_size": math.nan}
     if doubt := _disagreement(counts, alike, sampler.can_regroup):
         trained.notes, trained.converged = [doubt], False
     n_slots = job.model.n_states
@@ -103,7 +107,7 @@ def _dependence(sampler: SlotSampler, centre: Values) -> list[str]:
         return []
     white = directions @ whitening(directions.T @ directions / len(path))
     product = white[1:][goes_on].T @ white[:-1][goes_on] / goes_on.sum()
-    correlation = np.linalg.norm(product, 2)
+    correlation = min(1.0, np.linalg.norm(product, 2))
     if correlation < _DEPENDENT + 3 * np.sqrt(len(product) / goes_on.sum()):
         return []
     return [

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from pyrodyn.core import Batch, ModelTrace
 from pyrodyn.distributions.augmentation import completing
+from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.batches import Local
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.mcmc import chains
@@ -37,7 +38,9 @@ class TracedStates(TracedChain):
     def can_weigh(job: Job, structure: Structure) -> bool:
         """Whether every state's own sites have conditionals in closed form, as `weigh` needs."""
         return structure.linear and all(
-            name in structure.conjugate and axes == [0]
+            name in structure.conjugate
+            and axes == [0]
+            and unwrap(structure.sites[name].distribution).batch_shape
             for name, axes in _per_state(job, structure).items()
         )
 

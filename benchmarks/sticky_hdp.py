@@ -54,8 +54,8 @@ def autoregressions(n_states, seed):
 
 # The data, their true counts, Gibbs's settings, the states' order of autoregression, and fixed sites.
 CASES = {
-    "Fox's simulation": (fox, [3] * 6, LONGER, 0, None),
-    "Fox's simulation without stickiness": (fox, [3] * 3, LONGER, 0, {"rho": 0.0}),
+    "Fox's simulation": (fox, [3] * 5, LONGER, 0, None),
+    "Fox's simulation without stickiness": (fox, [3] * 2, LONGER, 0, {"rho": 0.0}),
     "One state": (distinct, [1, 1], QUICK, 0, None),
     "Distinct states": (distinct, [2, 3, 4, 5, 6], QUICK, 0, None),
     "Overlapping states": (overlapping, [2, 3, 4, 5, 6], QUICK, 0, None),

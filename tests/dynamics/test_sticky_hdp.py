@@ -131,12 +131,13 @@ def test_a_moves_weights_average_to_the_states_evidence(is_traced, monkeypatch):
         monkeypatch.setattr(slots.LinearStates, "suits", lambda priors, batch: False)
     sampler = sampler_of(hdp(2, priors=PRIORS), X)
     torch.manual_seed(0)
-    chain = sampler.begin(1, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    chain = sampler.begin(1, rng)
     values = {name: chain.values[name] for name in PRIORS}
     found = []
     for path in (np.zeros(6, int), np.array([0, 0, 1, 1, 0, 0])):
-        weighed = [chain._states.weigh(path, [0, 1], values, True) for _ in range(20)]
-        assert chain._states.weigh(path, [0, 1], weighed[0][1], False)[0] == pytest.approx(
+        weighed = [chain._states.weigh(path, [0, 1], values, rng) for _ in range(20)]
+        assert chain._states.weigh(path, [0, 1], weighed[0][1], None)[0] == pytest.approx(
             weighed[0][0]
         )
         estimate = special.logsumexp([weight for weight, _ in weighed])

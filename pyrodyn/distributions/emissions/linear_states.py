@@ -49,6 +49,7 @@ class LinearStates:
     def __init__(self, priors: Mapping[str, Conjugate], batch: Batch) -> None:
         self._priors = priors
         self._df, self._rate = (part.numpy() for part in priors["precision"].parameters())
+        self._log_constants = list(map(_log_wishart_constant, self._df, self._rate))
         self._x = batch.observed.double().numpy()
         n_states, size = self._rate.shape[:2]
         regressors = [np.zeros((len(self._x), 0))]
@@ -71,6 +72,7 @@ class LinearStates:
             certainty[:, :, -1, :, -1] = priors["mean"].parameters()[1].numpy()
         self._certainty = certainty.reshape(n_states, size * width, size * width)
         self._log_certainty = np.linalg.slogdet(self._certainty)[1]
+        self._roots = np.linalg.inv(np.linalg.cholesky(self._certainty)).swapaxes(1, 2)
         moment = self._r.T @ self._r / len(self._r)
         self._ridge = (moment + np.diag(1e-3 * moment.diagonal())) / 100
 
@@ -124,7 +126,8 @@ class LinearStates:
 
         The sweep's `number` and `n_warmup` are for updates that tune themselves, which these do not.
         """
-        weights = self._joined({n: p.sample() for n, p in self._priors.items() if n != "precision"})
+        noise = self._roots @ rng.standard_normal((*self._roots.shape[:2], 1))
+        weights = self._centres + noise.reshape(self._centres.shape)
         df, rate = self._df.copy(), self._rate.copy()
         for state in np.flatnonzero(np.bincount(path)):
             sums = self._sums(path, state)
@@ -134,7 +137,7 @@ class LinearStates:
             weights[state] = self._centres[state] + offset
             df[state] += sums.n_samples
             rate[state] += _scatter(sums, offset)
-        drawn = {"precision": Wishart(torch.from_numpy(df), torch.from_numpy(rate)).sample()}
+        drawn = {"precision": torch.from_numpy(_wishart(df, rate, rng))}
         if "mean" in self._priors:
             drawn["mean"], weights = torch.tensor(weights[..., -1]), weights[..., :-1]
         if "coefficients" in self._priors:
@@ -142,14 +145,15 @@ class LinearStates:
         return drawn
 
     def weigh(
-        self, path: np.ndarray, pair: list[int], values: Values, anew: bool
+        self, path: np.ndarray, pair: list[int], values: Values, rng: np.random.Generator | None
     ) -> tuple[float, Values]:
         """The states' part in a split or a merge: log p(x, precision | path) / q(precision).
 
         B is integrated out, so `draw` must follow. The Wishart q rests on the residuals of least
-        squares, and gives the two slots new precisions if `anew`. An empty slot's q is its prior.
+        squares, and gives the two slots new precisions if there is an `rng`. An empty slot's q is
+        its prior.
         """
-        total, precisions = 0.0, values["precision"].clone() if anew else values["precision"]
+        total, precisions = 0.0, values["precision"].numpy().copy()
         for state in pair:
             sums = self._sums(path, state)
             if not sums.n_samples:
@@ -157,28 +161,37 @@ class LinearStates:
             fitted = np.linalg.solve(sums.rr + self._ridge, sums.yr.T).T
             count, scatter = max(0, sums.n_samples - len(sums.rr)), _scatter(sums, fitted)
             df, rate = self._df[state] + count, self._rate[state] + scatter
-            if anew:
-                precisions[state] = Wishart(df, torch.from_numpy(rate)).sample()
-            precision = precisions[state].numpy()
+            if rng is not None:
+                precisions[state] = _wishart(df, rate, rng)
+            precision = precisions[state]
             lower, white = self._conditional(sums, state, precision)
-            total += _log_wishart_constant(df, rate)
-            total -= _log_wishart_constant(self._df[state], self._rate[state])
+            total += _log_wishart_constant(df, rate) - self._log_constants[state]
             total += (sums.n_samples - count) * np.linalg.slogdet(precision)[1] / 2
             total += (white @ white - np.sum(precision * (sums.yy - scatter))) / 2
             total += self._log_certainty[state] / 2 - np.log(lower.diagonal()).sum()
-        return float(total), values | {"precision": precisions}
+        return float(total), values | {"precision": torch.from_numpy(precisions)}
 
 
 def _solve(lower: np.ndarray, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
     if not len(vector):
         return vector
-    return linalg.solve_triangular(lower, vector, int(transposed), True, check_finite=False)
+    return linalg.lapack.dtrtrs(lower, vector, lower=1, trans=int(transposed))[0]
 
 
 def _scatter(sums: _Sums, offset: np.ndarray) -> np.ndarray:
     """The scatter matrix of the residuals y - offset r."""
     cross = offset @ (sums.rr @ offset.T / 2 - sums.yr.T)
     return sums.yy + cross + cross.T
+
+
+def _wishart(df: np.ndarray, rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A draw by Bartlett's decomposition. For a few small matrices, NumPy is much faster than torch."""
+    along = np.arange(rate.shape[-1])
+    bartlett = np.tril(rng.standard_normal(rate.shape), -1)
+    bartlett[..., along, along] = np.sqrt(rng.chisquare(df[..., None] - along))
+    root = np.linalg.solve(np.linalg.cholesky(rate).swapaxes(-1, -2), bartlett)
+    product = root @ root.swapaxes(-1, -2)
+    return (product + product.swapaxes(-1, -2)) / 2
 
 
 def _log_wishart_constant(df: float, rate: np.ndarray) -> float:

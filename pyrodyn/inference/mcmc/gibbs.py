@@ -182,7 +182,7 @@ def _run(
     for number in progress_bar(sweeps, label or "", label is not None, unit="sweep"):
         try:
             chain.sweep(reseed(*key, 1 + number), number, options.n_warmup)
-        except torch.linalg.LinAlgError as error:
+        except (torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
             raise InputError(
                 f"Gibbs sampling drew a singular matrix in sweep {number + 1}, as an empty state "
                 "can under a vague prior. Use fewer states, or a firmer prior."

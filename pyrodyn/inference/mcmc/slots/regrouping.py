@@ -25,11 +25,11 @@ class Weighable(Protocol):
     """The states' own sites, as a move sees them."""
 
     def weigh(
-        self, path: np.ndarray, pair: list[int], values: Values, anew: bool
+        self, path: np.ndarray, pair: list[int], values: Values, rng: np.random.Generator | None
     ) -> tuple[float, Values]:
-        """log p(x, values | path) / q(the pair's values | path), and the values; drawn if `anew`.
+        """log p(x, values | path) / q(the pair's values | path), and the values.
 
-        Terms that no move of this pair can change may be left out.
+        With an `rng` the pair's are drawn anew. Terms that no move of this pair can change may be left out.
         """
 
 
@@ -87,9 +87,9 @@ class Regrouper:
         """A grouping with this path, and the log acceptance ratio but for the choice of the path."""
         before, after = (Counts.of(p, self._bounds, self._n_states) for p in (now.path, path))
         of_chain, franchise = now.franchise.weigh(after, pair, rng)
-        of_states, values = states.weigh(path, pair, now.values, True)
+        of_states, values = states.weigh(path, pair, now.values, rng)
         gain = of_chain - now.franchise.weigh(before, pair, None)[0]
-        gain += of_states - states.weigh(now.path, pair, now.values, False)[0]
+        gain += of_states - states.weigh(now.path, pair, now.values, None)[0]
         return gain, Grouping(path, franchise, values)
 
     def _split(

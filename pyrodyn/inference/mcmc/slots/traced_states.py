@@ -68,7 +68,7 @@ class TracedStates(TracedChain):
         return {name: value.detach() for name, value in self.values.items()}
 
     def weigh(
-        self, path: np.ndarray, pair: list[int], values: Values, anew: bool
+        self, path: np.ndarray, pair: list[int], values: Values, rng: np.random.Generator | None
     ) -> tuple[float, Values]:
         """See `regrouping.Weighable`. q is one scan over the conditionals of the pair's sites.
 
@@ -88,7 +88,7 @@ class TracedStates(TracedChain):
         for block in blocks:
             conditionals = self._conditionals(likelihood, block)
             self._place(
-                {n: q.sample() if anew else values[n] for n, q in conditionals.items()}, pair
+                {n: q.sample() if rng else values[n] for n, q in conditionals.items()}, pair
             )
             log_q += sum(
                 float(q.log_prob(self.values[n])[pair].sum()) for n, q in conditionals.items()

@@ -17,7 +17,7 @@ from pyrodyn.inference.mcmc import gibbs
 from pyrodyn.inference.mcmc.slots import sampler as slots
 from pyrodyn.inference.mcmc.slots import summary
 from pyrodyn.inference.mcmc.slots.allocation import Allocation
-from pyrodyn.inference.mcmc.slots.regrouping import Grouping
+from pyrodyn.inference.mcmc.slots.regrouping import Arrangement
 from tests.support.helpers import quick, two_states
 
 X = np.array([0.2, -0.4, 2.5, 3.0, -0.1, 0.6])[:, None]
@@ -118,7 +118,7 @@ def test_splits_and_merges_alone_reach_the_posterior_of_all_paths():
     sampler = sampler_of(hdp(3, priors=PRIORS | FIXED), X)
     torch.manual_seed(0)
     chain, drawn = sampler.begin(1, rng), []
-    now = Grouping(np.zeros(6, int), Franchise(beta=np.full(3, 1 / 3), **FIXED), chain.values)
+    now = Arrangement(np.zeros(6, int), Franchise(beta=np.full(3, 1 / 3), **FIXED), chain.values)
     for _ in range(2000):
         now = sampler.regrouper.move(now, chain._states, rng)
         drawn.append(np.arange(1, 4) == len(set(now.path)))

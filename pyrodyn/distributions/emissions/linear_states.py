@@ -129,7 +129,7 @@ class LinearStates:
         noise = self._roots @ rng.standard_normal((*self._roots.shape[:2], 1))
         weights = self._centres + noise.reshape(self._centres.shape)
         df, rate = self._df.copy(), self._rate.copy()
-        for state in np.flatnonzero(np.bincount(path)):
+        for state in np.flatnonzero(np.bincount(path)).tolist():
             sums = self._sums(path, state)
             lower, white = self._conditional(sums, state, values["precision"][state].numpy())
             offset = _solve(lower, white + rng.standard_normal(len(white)), transposed=True)

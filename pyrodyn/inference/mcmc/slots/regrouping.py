@@ -34,7 +34,7 @@ class Weighable(Protocol):
 
 
 @dataclass(frozen=True)
-class Grouping:
+class Arrangement:
     """What a move changes: the (time,) path, the chain's sites, and the states' own sites."""
 
     path: np.ndarray
@@ -59,7 +59,7 @@ class Regrouper:
         self.features = np.hstack([np.ones((batch.n_samples, int(learn_mean))), *white])
         self.n_given = self.features.shape[1] - white[-1].shape[1]
 
-    def move(self, now: Grouping, states: Weighable, rng: np.random.Generator) -> Grouping:
+    def move(self, now: Arrangement, states: Weighable, rng: np.random.Generator) -> Arrangement:
         """Propose one split or merge, and return where the chain is afterwards."""
         sizes = np.bincount(now.path, minlength=self._n_states)
         used, empty = np.flatnonzero(sizes), np.flatnonzero(sizes == 0)
@@ -78,28 +78,28 @@ class Regrouper:
 
     def _proposed(
         self,
-        now: Grouping,
+        now: Arrangement,
         path: np.ndarray,
         pair: list[int],
         states: Weighable,
         rng: np.random.Generator,
-    ) -> tuple[float, Grouping]:
-        """A grouping with this path, and the log acceptance ratio but for the choice of the path."""
+    ) -> tuple[float, Arrangement]:
+        """An arrangement with this path, and the log acceptance ratio but for the choice of the path."""
         before, after = (Counts.of(p, self._bounds, self._n_states) for p in (now.path, path))
         of_chain, franchise = now.franchise.weigh(after, pair, rng)
         of_states, values = states.weigh(path, pair, now.values, rng)
         gain = of_chain - now.franchise.weigh(before, pair, None)[0]
         gain += of_states - states.weigh(now.path, pair, now.values, None)[0]
-        return gain, Grouping(path, franchise, values)
+        return gain, Arrangement(path, franchise, values)
 
     def _split(
         self,
-        now: Grouping,
+        now: Arrangement,
         pair: list[int],
         n_merged: int,
         states: Weighable,
         rng: np.random.Generator,
-    ) -> Grouping:
+    ) -> Arrangement:
         rows = np.flatnonzero(now.path == pair[0])
         allocation = Allocation(self.features, self.n_given, rows, self._opens, rng)
         labels = allocation.draw()
@@ -116,12 +116,12 @@ class Regrouper:
 
     def _merge(
         self,
-        now: Grouping,
+        now: Arrangement,
         pair: list[int],
         n_merged: int,
         states: Weighable,
         rng: np.random.Generator,
-    ) -> Grouping:
+    ) -> Arrangement:
         path = np.where(now.path == pair[1], pair[0], now.path)
         gain, merged = self._proposed(now, path, pair, states, rng)
         margin = gain - self._log_odds_of_choice(n_merged) + rng.standard_exponential()

@@ -22,7 +22,7 @@ from pyrodyn.distributions.emissions.linear_states import LinearStates
 from pyrodyn.distributions.stock import unwrap
 from pyrodyn.inference.batches import Local
 from pyrodyn.inference.conjugacy import Structure
-from pyrodyn.inference.mcmc.slots.regrouping import Grouping, Regrouper
+from pyrodyn.inference.mcmc.slots.regrouping import Arrangement, Regrouper
 from pyrodyn.inference.mcmc.slots.traced_states import TracedStates
 from pyrodyn.inference.mcmc.traced import completed_structure
 from pyrodyn.inference.restarts import Job
@@ -73,7 +73,7 @@ class SlotSampler:
         self._held = copy.copy(job)
         self._held.model = changed(model, priors={**model.priors, **held})
         self._structure = completed_structure(self._held)
-        self._linear = self._linear_states()
+        self._closed_form = self._linear_states()
 
     def _require_suitable(self) -> None:
         job, part = self.job, self.part
@@ -108,7 +108,7 @@ class SlotSampler:
             others = sum(float(site.term()) for site in states_of(trace).others)
             table = model.latents.stepper(model, self._typical | own, probe).table
             rests.append([prior, others, float(table.sum())])
-        if len(rests) < 2 or not np.allclose(*rests, rtol=1e-8, atol=1e-4):
+        if len(rests) < 2 or not np.allclose(rests[0], rests[1], rtol=1e-8, atol=1e-4):
             raise InputError(
                 f"The program does not use the sites of {self.part!r} as that part defines them, so "
                 "its Gibbs updates would be wrong. Keep its chain, and its priors on 'beta' and "
@@ -153,8 +153,8 @@ class SlotSampler:
             many = changed(model, n_states=math.ceil(_MANY * model.n_states))
             path = next(model.training.guesses(many, batch, rng)).argmax(1).cpu().numpy()
         states: LinearStates | TracedStates
-        if self._linear:
-            states, values = self._linear, self._typical
+        if self._closed_form:
+            states, values = self._closed_form, self._typical
             for _ in range(_FIRST_UPDATES):
                 values = states.draw(path, values, rng)
         else:
@@ -181,7 +181,9 @@ class SlotSampler:
     @property
     def methods(self) -> dict[str, str]:
         """How each site is updated."""
-        stepped = set() if self._linear else self._typical.keys() - set(self._structure.conjugate)
+        stepped = (
+            set() if self._closed_form else self._typical.keys() - set(self._structure.conjugate)
+        )
         fixed = {
             name: "fixed" for name in self.job.structure.derived if name in self.job.model.priors
         }
@@ -190,7 +192,7 @@ class SlotSampler:
     @property
     def can_regroup(self) -> bool:
         """Whether the states can be split and merged."""
-        return bool(self._linear) or TracedStates.can_weigh(self._held, self._structure)
+        return bool(self._closed_form) or TracedStates.can_weigh(self._held, self._structure)
 
 
 class SlotChain:
@@ -211,7 +213,7 @@ class SlotChain:
         with torch.no_grad():
             path = states_of(ModelTrace(model, batch, self.values)).sample_paths(1)[0]
         own = {n: value for n, value in self.values.items() if n not in (*updates.sites, SHARES)}
-        now = Grouping(path, updates.collapsed(self.values), own)
+        now = Arrangement(path, updates.collapsed(self.values), own)
         for _ in range(self._n_moves * (2 if number < n_warmup else 1)):
             now = sampler.regrouper.move(now, states, rng)
         of_states = states.draw(now.path, now.values, rng, number, n_warmup)

@@ -16,7 +16,7 @@ from pyrodyn.core.guide import Fixed, Guide
 from pyrodyn.data.batch import Batch
 from pyrodyn.distributions.recurrent import Marginals
 from pyrodyn.inference import distributed
-from pyrodyn.inference.batches import Batches
+from pyrodyn.inference.batches import Batches, Local, Source
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.posteriors.draws import Draws, Posterior
 from pyrodyn.inference.posteriors.mean_field import MeanField
@@ -25,6 +25,8 @@ from pyrodyn.tracing.trace import ModelTrace, TracedSite, Values, traced
 _SHARPNESS = 10  # of the tanh KL annealing, as in the DyNeMo paper
 _STORED_VALUES = 10_000_000  # of the draws that stand for a user's guide
 _ELBO_SAMPLES = 400_000  # over which the final ELBO is averaged, in repeated passes
+_ENOUGH_ESTIMATES = 6  # to measure their spread
+_NOISE_SAMPLES = 2000  # on which the noise of a latent sequence's draws is measured
 
 
 @dataclass
@@ -101,6 +103,7 @@ class GradientTrainer:
         typical = {name: site.value for name, site in structure.sites.items()}
         trace = ModelTrace(self.model, probe, typical)
         self._stages = self.model.training.stages(self.model, trace)
+        self.elbo_error = math.nan
         self._rate_factor = 1.0  # halved after each divergence
         nodes = pyro.poutine.trace(guide.shared, param_only=True).get_trace(probe).nodes.values()
         leaves = (node["value"].unconstrained() for node in nodes if node["type"] == "param")  # type: ignore[union-attr]
@@ -192,7 +195,10 @@ class GradientTrainer:
 
     @torch.no_grad()
     def finish(self) -> float:
-        """The ELBO of whole segments, with no annealing and no relaxation, by Monte Carlo."""
+        """The ELBO of whole segments, with no annealing and no relaxation, by Monte Carlo.
+
+        Its standard error is left in `elbo_error`.
+        """
         self.networks.eval()
         sites = self.structure.sites
         if self._factors is None:
@@ -200,14 +206,32 @@ class GradientTrainer:
             count = int(np.clip(_STORED_VALUES // max(size, 1), 50, 1000))
             draws = [self._draw()[0] for _ in range(count)]
             self.posterior = Draws({n: torch.stack([d[n] for d in draws])[None] for n in sites})
-        estimates, last_guide = [], type(self._guide_at(1.0))
         # A later stage's sampler is slow, and far less noisy.
-        for _ in range(1 if self._stages else np.clip(_ELBO_SAMPLES // self.batches.n_rows, 1, 16)):
-            values, log_guide = self._draw()
-            found = self.batches.total(terms, last_guide(self.model, Fixed(values)))
-            shared = 0 if self.posterior.is_point else found.log_prior - log_guide
-            estimates.append(float(shared + found.likelihood - found.divergence))
+        n_passes = 1 if self._stages else int(np.clip(_ELBO_SAMPLES // self.batches.n_rows, 1, 16))
+        estimates = [self._estimate(self.batches) for _ in range(n_passes)]
+        with torch.random.fork_rng([]):  # so that measuring the error changes no later draw
+            self.elbo_error = math.sqrt(self._variance(estimates) / n_passes)
         return float(np.mean(estimates))
+
+    def _estimate(self, source: Source) -> float:
+        """The ELBO of some data, from one draw of the guide."""
+        values, log_guide = self._draw()
+        found = source.total(terms, type(self._guide_at(1.0))(self.model, Fixed(values)))
+        shared = 0 if self.posterior.is_point else found.log_prior - log_guide
+        return float(shared + found.likelihood - found.divergence)
+
+    def _variance(self, estimates: list[float]) -> float:
+        """The variance of one pass's estimate. Where the passes are too few, more draws are made."""
+        if self.posterior.is_point and not self.model.site_roles.latent_sequences:
+            return 0.0  # nothing is drawn
+        n_lacking = _ENOUGH_ESTIMATES - len(estimates)
+        if n_lacking <= 0 or not self.posterior.is_point:
+            more = [self._estimate(self.batches) for _ in range(n_lacking)]
+            return float(np.var(estimates + more, ddof=1))
+        # Only the latent sequence is drawn. Its noise adds up over time, so a part shows it.
+        part = self.batches.subset(np.random.default_rng(0), _NOISE_SAMPLES)[0]
+        repeats = [self._estimate(Local([part])) for _ in range(_ENOUGH_ESTIMATES)]
+        return float(np.var(repeats, ddof=1)) * self.batches.n_rows / part.n_samples
 
     def expected_log_joint(self) -> None:
         """None: the ELBO is estimated from random draws, so there is no exact log joint to check."""

@@ -31,6 +31,13 @@ class UnconstrainedSites:
         parts = [factor.loc.detach().flatten() for factor in self.factors.values()]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
+    def vector_at(self, values: Values) -> Tensor:
+        """The coordinates of these values of the sites."""
+        parts = [
+            factor.unconstrain(values[name]).flatten() for name, factor in self.factors.items()
+        ]
+        return torch.cat(parts) if parts else self.vector()
+
     def _split(self, vector: Tensor) -> list[tuple[str, PointFactor, Tensor]]:
         parts = zip(self.factors.items(), vector.split(self._sizes))
         return [(name, factor, part.view(factor.loc.shape)) for (name, factor), part in parts]
@@ -100,8 +107,8 @@ class UnconstrainedSites:
             return 0.0
         return self.values(self.vector())[1] + (self.scale.log() + math.log(2 * math.pi) / 2).sum()
 
-    def spread(self, objective: Objective, n_pairs: int = 24) -> float:
-        """Set the Gaussians' variances; return E[objective] plus their entropy, by Monte Carlo."""
+    def spread(self, objective: Objective, n_pairs: int = 24) -> tuple[float, float]:
+        """Set the Gaussians' variances; estimate E[objective] plus their entropy, with its error."""
         kept = self.scale
         self.precondition(objective)
         signs, bends = self._bends(objective, n_pairs)
@@ -117,7 +124,10 @@ class UnconstrainedSites:
                     float(self.log_density(objective, origin + s * scale * noise) - log_q)
                     for s in (-1, 1)
                 ]
-        return float(np.mean(draws))
+        pairs = np.reshape(draws, (-1, 2)).mean(
+            axis=1
+        )  # only whole antithetic pairs are independent
+        return float(np.mean(draws)), float(pairs.std(ddof=1) / math.sqrt(len(pairs)))
 
     def state(self) -> dict[str, Tensor]:
         """The scale; the factors hold the rest."""

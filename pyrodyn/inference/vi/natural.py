@@ -96,13 +96,14 @@ class CoordinateAscent:
     def _entropy(self) -> Tensor | int:
         return sum(factor.entropy() for factor in self.closed.values())
 
-    def finish(self, likelihood: Likelihood) -> float:
-        """Give the non-conjugate sites their spread, and return the bound to report."""
+    def finish(self, likelihood: Likelihood) -> tuple[float, float]:
+        """Give the non-conjugate sites their spread; return the bound and its Monte Carlo error."""
         if self.guide.is_point:
-            return float(self.objective.terms(likelihood, self.guide.centre())[1])
+            return float(self.objective.terms(likelihood, self.guide.centre())[1]), 0.0
         if not self.free.factors:
-            return self.elbo(likelihood)
-        return float(self.free.spread(self._free_objective(likelihood)) + self._entropy())
+            return self.elbo(likelihood), 0.0
+        estimate, error = self.free.spread(self._free_objective(likelihood))
+        return float(estimate + self._entropy()), error
 
 
 class NaturalTrainer:
@@ -121,6 +122,7 @@ class NaturalTrainer:
         self.minibatch = minibatch
         self.model = ascent.model
         self.posterior = ascent.guide
+        self.elbo_error = np.nan
         self._weights = [w for w in self.model.networks.parameters() if w.requires_grad]
         self.monotone = minibatch is None and not ascent.free.factors and not self._weights
         self._likelihood: Likelihood | None = None
@@ -202,8 +204,9 @@ class NaturalTrainer:
         return False
 
     def finish(self) -> float:
-        """The ELBO to report."""
-        return self.ascent.finish(self._current())
+        """The ELBO to report. Its standard error is left in `elbo_error`."""
+        elbo, self.elbo_error = self.ascent.finish(self._current())
+        return elbo
 
     @torch.no_grad()
     def expected_log_joint(self) -> float:

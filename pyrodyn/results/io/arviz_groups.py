@@ -11,9 +11,12 @@ import xarray as xr
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.version import __version__
+from pyrodyn.core import Model
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.inference.posteriors.draws import Draws, Posterior
+from pyrodyn.latents.leave_out import given_other_blocks
+from pyrodyn.latents.marginalisation import States, states_of
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.io.predictions import Predictions, excerpt_length
 from pyrodyn.results.labels import Labeller
@@ -98,6 +101,31 @@ def _units(
     return name, edges, names[np.searchsorted(starts, edges, side="right") - 1]
 
 
+def _log_likelihoods(
+    model: Model, draws: list[Values], batch: Batch, unit: str, edges: np.ndarray
+) -> tuple[list[np.ndarray], list[Values], str]:
+    """For each draw, the units' log densities and any latent sequence; and what those are, in words."""
+
+    def states(values: Values) -> States:
+        return states_of(model.latents.trace(model, values, batch))
+
+    may_depend = unit == "block" and not model.latents.is_amortised
+    is_chain = may_depend and hasattr(states(draws[0]), "chain")
+    given = "which is independent of the others given a draw"
+    totals, latents = [], []
+    for values in draws:
+        latent: Values = {}
+        if is_chain and (found := given_other_blocks(states(values), edges)) is not None:
+            given = "given all the other blocks"
+        else:
+            pointwise, latent = model.latents.conditional(model, values, batch)
+            found = np.add.reduceat(pointwise, edges)
+            given = "given only the earlier blocks, which does not suit loo" if is_chain else given
+        totals.append(found)
+        latents.append(latent)
+    return totals, latents, f"x is the log density of each {unit}, {given}"
+
+
 def groups(
     labeller: Labeller, drawn: Drawn, samples: Samples, n_training: int, is_training: bool
 ) -> dict[str, xr.Dataset]:
@@ -116,15 +144,11 @@ def groups(
     n_rows = excerpt_length(batch, len(draws), _EXCERPT)
     predictions = Predictions(labeller, batch, unit, edges, n_rows)
 
-    totals, latents = [], []
-    for values in draws:
-        pointwise, latent = model.latents.conditional(model, values, batch)
-        totals.append(np.add.reduceat(pointwise, edges))
-        latents.append(latent)
+    totals, latents, about = _log_likelihoods(model, draws, batch, unit, edges)
     likelihood = xr.Dataset(
         {"x": ((*lead, unit), np.reshape(totals, (*lead.values(), -1)))},
         {**{d: np.arange(n) for d, n in lead.items()}, unit: np.arange(len(edges))},
-        {"n_samples": batch.n_samples, "n_samples_in_data": n_training},
+        {"n_samples": batch.n_samples, "n_samples_in_data": n_training, "about": about},
     )
     likelihood.attrs["states"] = "given each draw's latent sequence" if latents[0] else "summed out"
 

@@ -23,7 +23,7 @@ from pyrodyn.tracing.trace import Values
 
 _MOST_PARAMETERS = 1000
 _FEWEST_DRAWS = 20 * N_CHAINS
-_START_PASSES = 40  # of a variational fit from which a chain starts
+_START_PASSES = 20  # of a variational fit from which a chain starts
 _LARGE_ERROR = 0.5  # in nats
 _INSTEAD = "Compare held-out scores instead, with fit.score or pyrodyn.compare."
 

@@ -1,4 +1,4 @@
-"""The density whose integral is the evidence, and Gibbs chains that also move between labellings."""
+"""The density whose integral is the evidence, and Gibbs chains with added Metropolis steps."""
 
 import itertools
 import math
@@ -6,9 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch.distributions import constraints
 
 from pyrodyn.core import Batch, ModelTrace
 from pyrodyn.distributions.augmentation import completing
+from pyrodyn.distributions.stock import support_of
+from pyrodyn.distributions.supports import SparseSimplex
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.evidence.proposal import Conditionals, taken
 from pyrodyn.inference.evidence.relabelling import Order, Relabelling, generators, renumbered
@@ -17,6 +20,10 @@ from pyrodyn.inference.restarts import Job
 from pyrodyn.latents.marginalisation import states_of
 from pyrodyn.tracing.dry_run import has_users_code
 from pyrodyn.tracing.trace import Values
+
+_MANY_UNITS = 150  # with fewer, a drawn path says little about the probabilities
+_N_TILTS = 2  # after each sweep
+_USEFUL = 0.1  # the share of tilts that must be accepted during the warm-up
 
 
 def _listed(batch: Batch) -> list[Batch]:
@@ -55,6 +62,12 @@ class Target:
             self.structure = Structure.of(job.model, job.probe, job.structure.linear, trusted)
         self.relabelling = Relabelling(job.model, self.structure.sites)
         self.is_exchangeable = self.relabelling.is_unrestricted and self._is_symmetric(typical)
+        supports = {n: support_of(site.distribution) for n, site in self.structure.sites.items()}
+        self._simplices = [
+            name
+            for name, support in supports.items()
+            if support is constraints.simplex or isinstance(support, SparseSimplex)
+        ]
         self._compiled = compiled_sweeps(job, typical)[0] if self.is_exchangeable else None
 
     @torch.no_grad()
@@ -108,6 +121,26 @@ class Target:
                 values, own = moved, other
         return values
 
+    def _tilted(self, values: Values, rng: np.random.Generator) -> tuple[Values, int]:
+        """Metropolis steps in the probabilities, with the states summed out; and how many were taken.
+
+        Where two states are alike the data hardly fix the probabilities, but any one path does. So
+        Gibbs sweeps alone would creep. A step is symmetric in the log odds of one row, or of all.
+        """
+        own, n_taken = self.log_joint(values), 0
+        sizes = np.array([values[name].numel() for name in self._simplices]) ** 2
+        for name in rng.choice(self._simplices, _N_TILTS, p=sizes / sizes.sum()):
+            old = values[name].reshape(-1, values[name].shape[-1])
+            noise = torch.randn_like(old[0]) * math.exp(rng.uniform(-1, 1))
+            chosen = slice(None) if rng.random() < 0.5 else int(rng.integers(len(old)))
+            new = old.clone()
+            new[chosen] = (old[chosen].log() + noise).softmax(-1)
+            log_jacobian = float((new / old)[old > 0].log().sum())
+            moved = values | {name: new.view(values[name].shape)}
+            if (other := self.log_joint(moved)) + log_jacobian - own > -rng.exponential():
+                values, own, n_taken = moved, other, n_taken + 1
+        return values, n_taken
+
     def draws(self, start: Values, n_warmup: int, rng: np.random.Generator) -> Iterator[Values]:
         """An endless Markov chain from `start`. It tunes itself during the first `n_warmup` draws."""
         n_states = self.relabelling.n_states
@@ -116,10 +149,20 @@ class Target:
             start = self._jumped(start, 6 * n_states**2, rng)
         traced = _MovableChain(self.job, self.structure, start)
         chain = CompiledChain(self._compiled, start) if self._compiled else traced
+        n_units, n_taken = sum(len(batch.observed) for batch in self.batches), 0
+        needs_tilts = (
+            bool(self._simplices) and self.job.model.n_states > 1 and n_units > _MANY_UNITS
+        )
         for number in itertools.count():
             chain.sweep(rng, number, n_warmup)
-            values = {name: value.detach() for name, value in chain.values.items()}
+            values = swept = {name: value.detach() for name, value in chain.values.items()}
             if needs_jumps:
                 values = self._jumped(values, 2, rng)
+            if needs_tilts:
+                values, count = self._tilted(values, rng)
+                n_taken += count
+                needs_tilts = number != n_warmup or n_taken > _USEFUL * _N_TILTS * n_warmup
+            if values is not swept:
                 traced.move_to(values)
+                chain.values = traced.values
             yield values

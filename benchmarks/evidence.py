@@ -102,7 +102,7 @@ def run(name, seed, n_draws):
     warnings.simplefilter("ignore")
     fit = pyrodyn.fit(model, data, seed=seed, progress=False)
     began = time.process_time()
-    found = fit.evidence(n_draws=n_draws, seed=seed)
+    found = fit.evidence(n_draws=max(120, n_draws // 2) if name in SHORT else n_draws, seed=seed)
     figures = {"log_evidence": f"{found.log_evidence:.2f}", "error": found.error}
     if not np.isnan(truth):
         figures["off_by"] = found.log_evidence - truth

@@ -31,7 +31,7 @@ _compiled = cached(fastmath={"reassoc", "contract"})
 _inlined = cached(fastmath={"reassoc", "contract"}, forceinline=True)
 
 
-class _Visits(NamedTuple):
+class _VisitChain(NamedTuple):
     """The probabilities of a chain over (state, age). In a Markov chain every visit has one age.
 
     `stay` and `leave` are (state, age), and `jump` is (matrix, state, state).
@@ -77,7 +77,7 @@ def _pieces(lattice: kernel.Lattice | DurationLattice, cuts: np.ndarray) -> np.n
     """The log density of the rows between each two `cuts`, given the rest of their segment."""
     if isinstance(lattice, DurationLattice):
         table, conditions = lattice.log_likelihood, np.zeros(cuts[-1], int)
-        visits = _Visits(
+        visits = _VisitChain(
             *map(np.exp, (lattice.log_stay, lattice.log_leave, lattice.log_jump[None]))
         )
     else:
@@ -86,7 +86,7 @@ def _pieces(lattice: kernel.Lattice | DurationLattice, cuts: np.ndarray) -> np.n
             hidden = np.arange(len(lattice.emits))
             return _in_logarithms(lattice._replace(log_likelihood=table, emits=hidden), cuts)
         always = np.ones((len(lattice.emits), 1))
-        visits = _Visits(1 - always, always, np.exp(lattice.log_transition))
+        visits = _VisitChain(1 - always, always, np.exp(lattice.log_transition))
     initial = np.exp(lattice.log_initial).reshape(-1, *visits.stay.shape)
     announce(_scaled, "leave-one-block-out")
     return _scaled(table, initial, visits, conditions, cuts, np.searchsorted(cuts, lattice.bounds))
@@ -119,7 +119,7 @@ def _in_logarithms(lattice: kernel.Lattice, cuts: np.ndarray) -> np.ndarray:
 
 @_inlined
 def _advance(
-    now: np.ndarray, weights: np.ndarray, visits: _Visits, matrix: int, out: np.ndarray
+    now: np.ndarray, weights: np.ndarray, visits: _VisitChain, matrix: int, out: np.ndarray
 ) -> None:
     """Fill `out` with the next row's probabilities, after weighting each state of `now`."""
     stay, leave, jump = visits
@@ -139,7 +139,7 @@ def _advance(
 
 @_inlined
 def _retreat(
-    later: np.ndarray, weights: np.ndarray, visits: _Visits, matrix: int, out: np.ndarray
+    later: np.ndarray, weights: np.ndarray, visits: _VisitChain, matrix: int, out: np.ndarray
 ) -> None:
     """The transpose of `_advance`: fill `out` for the row before `later`, whose states are weighted."""
     stay, leave, jump = visits
@@ -171,7 +171,7 @@ def _weigh(probabilities: np.ndarray, density: np.ndarray, t: int, weights: np.n
 def _scaled(
     table: np.ndarray,
     initial: np.ndarray,
-    visits: _Visits,
+    visits: _VisitChain,
     conditions: np.ndarray,
     cuts: np.ndarray,
     firsts: np.ndarray,

@@ -182,6 +182,12 @@ class TestTheElbosError:
         assert loaded.elbo_error == fit.elbo_error > 0
         assert f"+/- {fit.elbo_error:.2g}" in repr(loaded)
 
+    def test_an_amortised_fit_has_one_but_no_evidence(self):
+        fit = quick("DyNeSte", two_states(40, 2, dwell=10)[0], n_epochs=1)
+        assert 0 < fit.elbo_error < 0.05 * abs(fit.elbo)
+        with pytest.raises(InputError, match="cannot be summed out"):
+            fit.evidence()
+
     def test_it_is_the_spread_of_repeated_estimates(self):
         fitted = fitted_model_of(rough(Mixture(2, POISSON), COUNTS[:, None]))
         site = Structure.of(fitted.model, fitted.example).sites["rate"]

@@ -60,8 +60,8 @@ def _lattice(states: States) -> kernel.Lattice | DurationLattice | None:
     """The states' chain with its samples, in the kernels' form."""
     chain, bounds = getattr(states, "chain", None), states.trace.batch.bounds
     if isinstance(chain, HiddenChain) and states.own[0].mask is None:
-        table = chain.emission.log_prob(states.own[0].value)
-        return chain.moves.lattice(table, chain.log_initial.expand(len(bounds) - 1, -1), bounds)
+        first_rows = chain.log_initial.expand(len(bounds) - 1, -1)
+        return chain.moves.lattice(chain.emission.log_prob(states.own[0].value), first_rows, bounds)
     if not isinstance(chain, VaryingChain) or len(chain.log_moves) != bounds[-1]:
         return None
     moves = as_array(chain.log_moves.clamp(min=LOG_ZERO))

@@ -98,7 +98,8 @@ def _require_no_known_states(target: Target, values: Values) -> None:
     for batch in filter(lambda batch: batch.covariates, target.batches):
         pair = (batch, replace(batch, covariates=batch.covariates.without_optional()))
         traces = [ModelTrace(target.job.model, each, values) for each in pair]
-        if not torch.isclose(*(states_of(trace).log_likelihood() for trace in traces)):
+        with_labels, without = (states_of(trace).log_likelihood() for trace in traces)
+        if not torch.isclose(with_labels, without):
             raise _refusal("it was given known states, which are not part of the samples")
 
 

@@ -150,8 +150,8 @@ class Proposal:
 
     def sample(self, count: int, rng: np.random.Generator) -> Values | None:
         """Draws; None if too few fall in order. It also normalises g, so call it before `log_prob`."""
-        parts, n_kept = [], 0
-        unchanged = tuple(range(self._relabelling.n_states))
+        parts: list[Values] = []
+        n_kept, unchanged = 0, tuple(range(self._relabelling.n_states))
         while n_kept < max(count, _AT_ONCE / 4) and len(parts) < _MOST_ROUNDS * (1 + count // 200):
             points = self._unconfined(rng)
             is_in_order = torch.tensor([order == unchanged for order in self._order_of(points)])

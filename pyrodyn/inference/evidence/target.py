@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from pyrodyn.core import Batch, ModelTrace
 from pyrodyn.distributions.augmentation import completing
+from pyrodyn.distributions.conjugate import Conjugate
 from pyrodyn.distributions.stock import support_of
 from pyrodyn.distributions.supports import SparseSimplex
 from pyrodyn.inference.conjugacy import Structure
@@ -41,7 +42,8 @@ class _MovableChain(TracedChain):
 
     def conditionals(self, rng: np.random.Generator) -> Conditionals:
         """Each conjugate site's distribution, given the other sites and a draw of the states."""
-        completed, found = self._completed(rng), {}
+        completed = self._completed(rng)
+        found: dict[str, Conjugate] = {}
         for block in self.structure.blocks:
             slopes = self.objective.slopes(completed, self.values, block)[1]
             found |= {name: self._families[name].from_gradient(slopes[name]) for name in block}

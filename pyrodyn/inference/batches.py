@@ -4,8 +4,8 @@ import copy
 import operator
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyrodyn._utils.isolation import reseed
 from pyrodyn.core import Model
 from pyrodyn.data import spans
 from pyrodyn.data.batch import Batch, Summary
+from pyrodyn.data.layout import Layout
 from pyrodyn.prepare.samples import Samples, Shard, after
 
 _CACHE_VALUES = 64_000_000  # of collated batches kept between passes
@@ -31,6 +32,33 @@ def cut(pieces: np.ndarray, cutter: Callable[[np.ndarray], np.ndarray]) -> np.nd
     flat = cutter(pieces[:, 1:] + stride * pieces[:, :1])
     shard = flat[:, :1] // stride
     return np.hstack([shard, flat - stride * shard])
+
+
+def shard_edges(samples: Samples) -> np.ndarray:
+    """Where each shard's rows begin, and the last one's end, with all the segments end to end."""
+    segments = samples.segments(samples.lags)
+    return spans.bounds(np.bincount(segments[:, 0], spans.lengths(segments), len(samples.shards)))
+
+
+@dataclass(frozen=True)
+class Division:
+    """The data in stretches that each belong to a unit.
+
+    `stretches` has the (shard, first row, unit) of each. If `apart`, no batch holds two units.
+    """
+
+    stretches: np.ndarray
+    apart: bool
+
+    def pieces(self, shard: int, segments: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
+        """A shard's pieces and their units. Sequences of samples end with their stretch."""
+        _, firsts, units = self.stretches[self.stretches[:, 0] == shard].T
+        if layout.has_sample_rows:
+            starts = np.union1d(segments[:, 0], firsts)
+            ends = np.union1d(segments[:, 1], firsts)
+            segments = np.column_stack([starts, ends[np.searchsorted(ends, starts, side="right")]])
+        pieces = layout.pieces(segments)
+        return pieces, units[np.searchsorted(firsts, pieces[:, 0], side="right") - 1]
 
 
 class Source(Protocol):
@@ -64,6 +92,7 @@ class Batches:
         self._covered = float(spans.lengths(pieces).sum())
         fits = 0 < model.layout.values_per_piece(summary.n_channels) * len(pieces) <= _CACHE_VALUES
         self._key = uuid.uuid4().hex if fits else None
+        self._division: Division | None = None
 
     def of(self, samples: Samples, model: Model) -> "Batches":
         """The same data for a model whose site roles are known, in these shards."""
@@ -73,13 +102,26 @@ class Batches:
         other.model = model
         return other
 
+    def divided(self, starts: np.ndarray, units: np.ndarray, apart: bool) -> "Batches":
+        """The same data in batches whose ``extras["unit"]`` gives the unit of each sequence.
+
+        Stretches of these `units` begin at `starts`, among the rows of all segments end to end.
+        """
+        edges = spans.bounds(spans.lengths(self.segments))
+        index = np.searchsorted(edges, starts, side="right") - 1
+        shards, rows = self.segments[index, 0], self.segments[index, 1] + starts - edges[index]
+        other = copy.copy(self)
+        other._division = Division(np.column_stack([shards, rows, units]), apart)
+        other._key = self._key and uuid.uuid4().hex
+        return other
+
     def pieces(self, length: int | None) -> np.ndarray:
         """All the data as (shard, start, stop) pieces, cut by the model's layout."""
         return cut(self.segments, lambda segments: self.model.layout.pieces(segments, length))
 
     def total(self, task: Callable[..., Result], *args: object, seed: int | None = None) -> Result:
         """See `Source`. With a `seed`, each shard has random numbers of its own, wherever it is."""
-        layout = (self.model, self.summary, self._key)
+        layout = (self.model, self.summary, self._division, self._key)
         parts = self.samples.map(_shard_total, layout, task, args, seed)
         return reduce(operator.add, (part for part in parts if part is not None))
 
@@ -171,19 +213,51 @@ class Batches:
         return self._covered / float(spans.lengths(pieces).sum())
 
 
-def _shard_batches(shard: Shard, model: Model, summary: Summary) -> Iterator[Batch]:
-    lags = model.observation.lags
-    pieces = model.layout.pieces(after(shard.segments, lags))
-    cost = np.full(len(pieces), model.layout.values_per_piece(summary.n_channels))
+@dataclass(frozen=True)
+class Reweighted:
+    """A source in which each unit of some `divided` batches counts as often as its weight says.
+
+    It serves tasks that heed ``extras["unit_weight"]``, as `objective.tangent` does.
+    """
+
+    batches: Batches
+    weights: np.ndarray
+
+    def total(self, task: Callable[..., Result], *args: object) -> Result:
+        """See `Source`."""
+        return self.batches.total(partial(_with_weights, task, self.weights), *args)
+
+
+def _with_weights(
+    task: Callable[..., Result], weights: np.ndarray, batch: Batch, *args: object
+) -> Result:
+    extras = batch.extras | {"unit_weight": weights[batch.extras["unit"]]}
+    return task(replace(batch, extras=extras), *args)
+
+
+def _shard_batches(
+    shard: Shard, model: Model, summary: Summary, division: Division | None
+) -> Iterator[Batch]:
+    lags, layout = model.observation.lags, model.layout
+    segments = after(shard.segments, lags)
+    if division:
+        pieces, units = division.pieces(shard.number, segments, layout)
+    else:
+        pieces = layout.pieces(segments)
+    cost = np.full(len(pieces), layout.values_per_piece(summary.n_channels))
     if not len(pieces):
         return
-    for group in spans.grouped(cost * (model.site_roles.grouping == "any"), _BATCH_VALUES):
-        yield model.layout.collate(shard.batch(pieces[group], lags, summary))
+    groups = spans.grouped(cost * (model.site_roles.grouping == "any"), _BATCH_VALUES)
+    if division and division.apart:
+        groups = [run for g in groups for run in np.split(g, np.flatnonzero(np.diff(units[g])) + 1)]
+    for group in groups:
+        batch = layout.collate(shard.batch(pieces[group], lags, summary))
+        yield replace(batch, extras=batch.extras | {"unit": units[group]}) if division else batch
 
 
 def _shard_total(
     shard: Shard,
-    layout: tuple[Model, Summary, str | None],
+    layout: tuple[Model, Summary, Division | None, str | None],
     task: Callable[..., Result],
     args: tuple[object, ...],
     seed: int | None,
@@ -192,13 +266,13 @@ def _shard_total(
         with torch.random.fork_rng([]):
             reseed(seed, shard.number)
             return _shard_total(shard, layout, task, args, None)
-    model, summary, key = layout
+    model, summary, division, key = layout
     if not len(after(shard.segments, model.observation.lags)):
         return None
     if key is None:
-        return Local(_shard_batches(shard, model, summary)).total(task, *args)
+        return Local(_shard_batches(shard, model, summary, division)).total(task, *args)
     if key not in shard.cache:
-        shard.cache = {key: list(_shard_batches(shard, model, summary))}
+        shard.cache = {key: list(_shard_batches(shard, model, summary, division))}
     return Local(shard.cache[key]).total(task, *args)
 
 

@@ -8,13 +8,15 @@ add over batches, machines and steps, and later updates need nothing else from t
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrodyn.core import Batch, Model, ModelTrace
+from pyrodyn.distributions import HiddenChain
 from pyrodyn.distributions.expected import carried, carry
 from pyrodyn.inference.batches import Source
-from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.latents.marginalisation import is_mixture, states_of
 from pyrodyn.tracing.trace import Values
 
 Likelihood = Callable[[ModelTrace, Values], Tensor]  # of a trace on the probe, and its values
@@ -83,6 +85,50 @@ class Tangent:
     def __mul__(self, factor: float) -> "Tangent":
         return Tangent(factor * self.constant, [factor * slope for slope in self.slopes])
 
+    def vector(self) -> Tensor:
+        """The constant and the slopes, end to end."""
+        return torch.cat([tensor.flatten() for tensor in (self.constant, *self.slopes)])
+
+    def with_vector(self, vector: Tensor) -> "Tangent":
+        """The tangent of the same shapes whose `vector` this is."""
+        constant, *parts = vector.split([1, *(slope.numel() for slope in self.slopes)])
+        return Tangent(constant[0], [p.view(slope.shape) for p, slope in zip(parts, self.slopes)])
+
+    def inputs_vector(self, inputs: Sequence[Tensor]) -> Tensor:
+        """The inputs, laid out so that their product with `vector` is the value at them."""
+        # A fixed input has one slope of zero for all its entries.
+        parts = [x.detach().sum_to_size(slope.shape) for x, slope in zip(inputs, self.slopes)]
+        return Tangent(torch.ones_like(self.constant), parts).vector()
+
+
+def takes_weights(trace: ModelTrace) -> bool:
+    """Whether the sequences of one batch can have different weights in this program's likelihood."""
+    observed, enumerated = trace.of("data"), trace.of("enumerated")
+    scales = [site.scale for site in observed + enumerated]
+    is_plain = all(not isinstance(scale, Tensor) and scale == 1 for scale in scales)
+    if len(observed) != 1 or observed[0].mask is not None or not is_plain:
+        return False
+    if enumerated:
+        return is_mixture(trace) and observed[0].plates == enumerated[0].plates
+    return type(observed[0].distribution) is HiddenChain
+
+
+def _log_likelihood(trace: ModelTrace, state_weights: Tensor | None) -> Tensor:
+    """The log likelihood, with each sequence counted as often as any ``extras["unit_weight"]`` say."""
+    batch, states = trace.batch, states_of(trace)
+    weights = batch.extras.get("unit_weight")
+    if weights is None:
+        return states.log_likelihood(state_weights)
+    if np.ptp(weights) == 0:
+        return float(weights[0]) * states.log_likelihood(state_weights)
+    site = trace.of("data")[0]
+    if isinstance(site.distribution, HiddenChain):
+        return site.distribution.weighted_log_prob(site.value, weights)
+    if len(weights) != len(batch.observed):  # the rows are samples, and not windows
+        weights = np.repeat(weights, np.diff(batch.bounds))
+    each = states.pointwise()
+    return each @ torch.as_tensor(weights).to(each)
+
 
 def tangent(
     batch: Batch, model: Model, sent: Portable, linear: bool, weights: Tensor | None
@@ -91,7 +137,7 @@ def tangent(
     with torch.enable_grad():
         leaves = as_leaves(arrived(sent))
         trace = ModelTrace(model, batch, leaves)
-        value = states_of(trace).log_likelihood(weights)
+        value = _log_likelihood(trace, weights)
         inputs = list(trace.natural() or ()) if linear else inputs_of(model, leaves)
         live = [x for x in inputs if x.requires_grad and value.requires_grad]
         found = iter(torch.autograd.grad(value, live, materialize_grads=True) if live else ())

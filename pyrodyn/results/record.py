@@ -54,6 +54,8 @@ class Record:
     @property
     def width_caveat(self) -> str | None:
         """Why the posterior is narrower than the data warrant, if the preparation makes it so."""
+        if self.diagnostics["guide"] == "Bootstrap":
+            return None
         embeddings = [
             step for step in self.facts["preparation"] if step.startswith("TimeDelayEmbed(")
         ]
@@ -61,7 +63,8 @@ class Record:
             return None
         return (
             "Delay embedding repeats each sample at every lag, and the model counts each copy as "
-            "new. So the posterior is too narrow: judge effects across subjects, not by its intervals."
+            "new. So the posterior is too narrow. For intervals that hold, fit an HMM or a Wishart "
+            "mixture with guide=pyrodyn.Bootstrap(), or judge effects across subjects."
         )
 
     def traces(self) -> np.ndarray:

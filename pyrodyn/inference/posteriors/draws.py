@@ -1,4 +1,4 @@
-"""A posterior known only by its draws: from a sampler, an autoguide or a user's guide."""
+"""A posterior known only by its draws: from a sampler, a bootstrap, an autoguide or a user's guide."""
 
 import torch
 from torch import Tensor
@@ -14,10 +14,14 @@ from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import Values
 
 _DERIVED = "derived/"
+_FITTED = "fitted/"
+_RESAMPLING = "resampling/"
 
 
 class Draws:
     """(chain, draw, ...) tensors for each global site, and the means of sites derived from them."""
+
+    about = "MCMC chains, with the states' labels aligned"  # if they come with `sample_stats`
 
     def __init__(self, draws: Values, derived: Values | None = None) -> None:
         self.draws = draws
@@ -41,7 +45,9 @@ class Draws:
                 means[name] = inverse(inverse(draws).mean(0))
         return means | self.derived
 
-    expected = centre
+    def expected(self) -> Values:
+        """The centre, which carries no statistics."""
+        return self.centre()
 
     def draw(self) -> Values:
         """One of the draws, at random."""
@@ -62,7 +68,10 @@ class Draws:
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> "Draws":
         """The inverse of `state`."""
-        draws = {name: value for name, value in state.items() if not name.startswith(_DERIVED)}
+        prefixes = (_DERIVED, _FITTED, _RESAMPLING)
+        draws = {name: value for name, value in state.items() if not name.startswith(prefixes)}
+        if resampling := strip_prefix(_RESAMPLING, state):
+            return Refits(draws, strip_prefix(_FITTED, state), **resampling)
         return cls(draws, strip_prefix(_DERIVED, state))
 
     @torch.no_grad()
@@ -97,6 +106,43 @@ class Draws:
             sound = False
         self.derived = means if sound else {}
         return means
+
+
+class Refits(Draws):
+    """A bootstrap's draws, around the fit to the unweighted data.
+
+    Attributes
+    ----------
+    starts : (stretch,) tensor
+        The first row of each stretch of the training data, with all the segments end to end.
+    weights : (draw, stretch) tensor
+        How often each stretch counted in each refit.
+    """
+
+    about = "independent bootstrap draws, each a refit to reweighted data; not an MCMC chain"
+
+    def __init__(self, draws: Values, fitted: Values, weights: Tensor, starts: Tensor) -> None:
+        super().__init__(draws)
+        self._fitted = fitted
+        self.weights = weights
+        self.starts = starts
+
+    def centre(self) -> Values:
+        """The fit to the unweighted data."""
+        return {name: value.detach() for name, value in self._fitted.items()}
+
+    def expected(self) -> Values:
+        """The centre. Until it is saved, conjugate sites carry that fit's expected statistics."""
+        return dict(self._fitted)
+
+    def state(self) -> dict[str, Tensor]:
+        """The draws, the centre and the weights."""
+        resampling = {"weights": self.weights, "starts": self.starts}
+        return self.draws | prefixed(_FITTED, self.centre()) | prefixed(_RESAMPLING, resampling)
+
+    def average_derived(self, model: Model, probe: Batch) -> Values:
+        """Nothing is averaged: derived sites are evaluated at the centre."""
+        return {}
 
 
 Posterior = MeanField | Draws

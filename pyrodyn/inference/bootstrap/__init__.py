@@ -1,0 +1,1 @@
+"""The weighted likelihood bootstrap: refits to randomly reweighted people or blocks of time."""

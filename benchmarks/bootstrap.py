@@ -1,6 +1,8 @@
 """How often 90% bootstrap intervals hold the fit to a very large study, and what they cost.
 
-python benchmarks/bootstrap.py [studies in each case] [first seed]
+python benchmarks/bootstrap.py [studies in each case] [first seed] [draws]
+
+Coverage is measured with 19 draws by default, whose range is a 90% interval, and cost with 100.
 """
 
 import sys
@@ -16,7 +18,7 @@ import pyrodyn
 from pyrodyn import analysis, prepare, simulate
 
 RATE = 100.0
-LARGER = 40  # the study that stands for the truth is this many times the size
+LARGER = 30  # the study that stands for the truth is this many times the size
 PATTERNS = np.array([[1.0, 0.6, 0.0], [0.0, 0.6, 1.0]])
 STATISTICS = ("fractional_occupancy", "mean_lifetime", "switching_rate")
 ZERO_MEAN = pyrodyn.observations.Gaussian(learn_mean=False)
@@ -108,24 +110,32 @@ def parameters_covered(draws, states, truth):
     return {name: covered([own[name] for own in each], truth[name]) for name in each[0]}
 
 
-def trial(name, seed, first_seed):
+def path_statistics(paths, states):
+    """(statistic, draw, state) for one recording's (draw, time) paths, as `summarize` has them."""
+    active = (paths[:, :, None] == states).astype(int)
+    samples, visits = active.sum(1), (np.diff(active, axis=1, prepend=0) == 1).sum(1)
+    length = paths.shape[1]
+    return [samples / length, samples / np.maximum(visits, 1) / RATE, visits * RATE / length]
+
+
+def trial(name, seed, first_seed, n_draws):
     """The shares of the bootstrap's and the variational posterior's intervals that hold the truth."""
     case = CASES[name]
     data = study(case, seed)
-    plain, fit = (fitted(case, data, guide=g, seed=seed) for g in (None, pyrodyn.Bootstrap(100)))
+    fit = fitted(case, data, guide=pyrodyn.Bootstrap(n_draws), seed=seed)
+    plain = fitted(case, data, init=fit)
     if case.n_components:  # the large study is prepared with this one's components
         truth = estimates(fitted(case, study(case, first_seed, LARGER), init=plain))
     else:
         truth = shared_truth(case, first_seed)
     states, summary = order(fit), fit.population_summary()
-    ours = parameters_covered(fit._posterior.spaced(100), states, truth)
+    ours = parameters_covered(fit._posterior.spaced(n_draws), states, truth)
     ours |= {n: covered(summary[f"{n}_draws"].values[:, states], truth[n]) for n in STATISTICS}
 
     usual = parameters_covered([plain._posterior.draw() for _ in range(100)], states, truth)
-    paths = plain.sample_paths(n_paths=19, seed=seed)
-    by_draw = [[path.isel(draw=i, drop=True) for path in paths] for i in range(19)]
-    means = [analysis.summarize(own).mean("recording") for own in by_draw]
-    usual |= {n: covered([m[n].values[states] for m in means], truth[n]) for n in STATISTICS}
+    paths = [path.values[:, path.values[0] >= 0] for path in plain.sample_paths(n_paths=19)]
+    means = np.mean([path_statistics(own, states) for own in paths], axis=0)
+    usual |= {name: covered(draws, truth[name]) for name, draws in zip(STATISTICS, means)}
     return ours, usual
 
 
@@ -151,14 +161,15 @@ def cost_of(name, seed):
 
 
 if __name__ == "__main__":
-    n_studies = int(sys.argv[1]) if sys.argv[1:] else 20
+    n_studies = int(sys.argv[1]) if sys.argv[1:] else 10
     first = int(sys.argv[2]) if sys.argv[2:] else 1000
-    jobs = [(name, first + i, first) for name in CASES for i in range(n_studies)]
+    n_draws = int(sys.argv[3]) if sys.argv[3:] else 19
+    jobs = [(name, first + i, first, n_draws) for name in CASES for i in range(n_studies)]
     results = list(in_parallel(trial, jobs))
     for name in (*CASES, "all cases"):
         own = [result for job, result in zip(jobs, results) if name in (job[0], "all cases")]
         for way, rows in zip(("bootstrap", "variational"), zip(*own)):
             show(f"{name}, {way}", **{key: np.mean([row[key] for row in rows]) for key in rows[0]})
-    names = ["6 states, 30 components, 60,000 samples", *CASES]
+    names = ["6 states, 30 components, 60,000 samples", *list(CASES)[:3]]
     for label, figures in in_parallel(cost_of, [(name, first) for name in names]):
         show(f"Cost, {label}", **figures)

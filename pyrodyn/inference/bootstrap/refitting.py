@@ -49,9 +49,9 @@ class Refitter:
         self._batches = batches.divided(units.starts, units.owners, not takes_weights(probe))
         self._modes: SlowModes | None = None
         self.n_shared_passes = 0
-        at_fit = ascent.likelihood(self._batches)
-        ascent.update(at_fit, measure_curvature=True)  # which scales the steps of other sites
-        self.reset()
+        if ascent.free.factors:  # the curvature scales the steps of sites that are not conjugate
+            ascent.update(ascent.likelihood(self._batches), measure_curvature=True)
+            self.reset()
         if ascent.structure.linear:
             self._linearise()
 
@@ -63,23 +63,25 @@ class Refitter:
         """Find every draw's statistics at the fit, in one pass, and then the slow modes."""
         ascent, values = self.ascent, self.ascent.guide.expected()
         self._form = ascent.objective.measure(self._batches, values)
-        self._unweighted = self._form.vector()
+        unweighted = self._form.vector()
         n_vectors = 3 * len(self.weights) + 5 * slow_modes.MOST_PASSES
-        needed = 8.0 * n_vectors * len(self._unweighted)
+        needed = 8.0 * n_vectors * len(unweighted)
         limits.require_memory(needed, "The bootstrap", "Lower n_draws, or use fewer channels.")
         self._weighted = self._apart.total(_shares, ascent.model, portable(values), self.weights)
         self._never_negative = (self._weighted >= 0).all(0)
+        changes = self._weighted - unweighted
+        self._elbos_at_fit = ascent.elbo(self._form) + changes @ self._natural()
 
-        natural, response = self._natural_after(self._unweighted), self._pass()
-        if natural is None:
+        if not self._update(unweighted):
             return
+        natural, response = self._natural(), self._pass()
 
         def move(change: Tensor) -> Tensor | None:
-            moved = self._natural_after(self._unweighted + change)
-            return None if moved is None else moved - natural
+            return self._natural() - natural if self._update(unweighted + change) else None
 
-        changes = self._weighted - self._unweighted
         self._modes = SlowModes.of(changes, move, lambda: self._pass() - response)
+        # The fit stopped a little short of its optimum, so all the refits drift the same way too.
+        self._unweighted, self._drift = unweighted, response - unweighted
 
     def _pass(self) -> Tensor:
         """The unweighted statistics at the guide's present values."""
@@ -97,10 +99,8 @@ class Refitter:
             return False
         return all(factor.q.is_proper(earlier[n]) for n, factor in self.ascent.closed.items())
 
-    def _natural_after(self, statistics: Tensor) -> Tensor | None:
-        """The natural parameters that these statistics give, laid out as the statistics are."""
-        if not self._update(statistics):
-            return None
+    def _natural(self) -> Tensor:
+        """The natural parameters at the guide's present values, laid out as the statistics are."""
         ascent = self.ascent
         trace = ModelTrace(ascent.model, ascent.objective.probe, ascent.guide.expected())
         return self._form.inputs_vector(trace.natural() or ())
@@ -113,10 +113,8 @@ class Refitter:
             likelihood = ascent.likelihood(source)
             at_fit = ascent.elbo(likelihood)
             return likelihood, at_fit, at_fit, 1
-        weighted = self._weighted[draw]
-        likelihood = self._form.with_vector(weighted)
-        at_fit = ascent.elbo(likelihood)
-        further = self._modes.further(weighted - self._unweighted)
+        weighted, at_fit = self._weighted[draw], float(self._elbos_at_fit[draw])
+        further = self._drift + self._modes.further(weighted - self._unweighted + self._drift)
         for share in (1.0, 0.5, 0.25):
             guess = weighted + share * further
             # A linear prediction can take a rare event's count below zero.
@@ -125,7 +123,7 @@ class Refitter:
                 if (elbo := ascent.elbo(measured)) > at_fit:
                     return measured, elbo, at_fit, n_passes
         self.reset()
-        return likelihood, ascent.elbo(likelihood), at_fit, n_passes
+        return self._form.with_vector(weighted), at_fit, at_fit, n_passes
 
     def refit(self, draw: int) -> Refit:
         """Weighted passes until the parameters have settled."""

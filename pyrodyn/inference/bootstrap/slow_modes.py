@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 MOST_PASSES = 64
-_STARTS = 8  # directions that are followed side by side
+_STARTS = 4  # directions that are followed side by side
 _STEP = 0.5  # of the finite differences, in standard errors given the states
 _NEGLIGIBLE = 0.05  # a direction that J has shrunk to this share is not followed
 _SLOWEST = 0.98  # slower directions are too flat for a linear prediction

@@ -82,11 +82,12 @@ def order(fit):
 
 def parameters(values, states):
     """The distinct entries of the covariances, and the probabilities of staying or of each state."""
+    values = {name: value.numpy() for name, value in values.items()}
     covariances = np.linalg.inv(values["precision"][states])
     found = {"covariance": covariances[:, *np.triu_indices(covariances.shape[1])].ravel()}
     if "transition" in values:
         return found | {"transition": np.diag(values["transition"])[states]}
-    return found | {"transition": np.asarray(values["weights"])[states[:1]]}
+    return found | {"transition": values["weights"][states[:1]]}
 
 
 def estimates(fit):

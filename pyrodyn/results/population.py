@@ -108,6 +108,11 @@ def population_summary(
     for (name, unit), estimate, own in zip(units.items(), estimates, draws):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # states that no draw visits
+            if unit != "fraction":
+                # Overfitting shortens the visits, and the refits repeat that bias on top of the
+                # estimate's. So it is taken out twice. Occupancies stay, and keep their sum of one.
+                bias = np.nanmean(own, axis=0) / estimate
+                own = own / np.where(np.isfinite(bias) & (bias > 0), bias, 1) ** 2
             # The k-th of n draws has k / (n + 1) of their distribution below it, on average.
             tails = [(1 - credible) / 2, (1 + credible) / 2]
             lower, upper = np.nanquantile(own, tails, axis=0, method="weibull")

@@ -100,8 +100,8 @@ def _asked_units(job: Job, options: Bootstrap, people: Units, personal: list[str
         by_people = bool(options.by) or suits or not can_cut
     if by_people and personal:
         raise InputError(
-            f"Each {people.kind} has values of its own in {listing(personal)}, which a weight for "
-            f"the whole {people.kind} would not vary. Use by='block', or a model without them."
+            f"Each person or recording has values of its own in {listing(personal)}, which a weight "
+            f"for a whole {people.kind} would not vary. Use by='block', or a model without them."
         )
     if by_people:
         return people

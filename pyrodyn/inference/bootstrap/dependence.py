@@ -1,5 +1,7 @@
 """What the fit's time courses say about the units: how long a block must be, and who has each state."""
 
+import math
+
 import numpy as np
 import torch
 from scipy import fft
@@ -34,14 +36,14 @@ def autocorrelation_times(series: np.ndarray) -> np.ndarray:
 def dependence_time(batches: Batches, model: Model, values: Values) -> float:
     """The longest autocorrelation time, in rows, of the states, the channels and their power."""
     samples, times = batches.samples, []
-    counts = [np.sum(timeline.sizes > samples.lags) for timeline in samples.timelines]
+    counts = [int(np.sum(timeline.sizes > samples.lags)) for timeline in samples.timelines]
     recordings = np.split(batches.segments, np.cumsum(counts)[:-1])
     recordings.sort(key=lambda pieces: -spans.lengths(pieces).sum())
     for pieces in filter(len, recordings[:_RECORDINGS]):
         batch = samples.batch(pieces, batches.summary)
         courses = model.latents.decode(model, values, batch)[0][:_MOST_ROWS]
-        x = batch.observed[:_MOST_ROWS].flatten(1)
-        x = x[:, :: -(-x.shape[1] // _MOST_CHANNELS)].double().cpu().numpy()
+        rows = batch.observed[:_MOST_ROWS].flatten(1)
+        x = rows[:, :: math.ceil(rows.shape[1] / _MOST_CHANNELS)].double().cpu().numpy()
         x = x - x.mean(0)
         # A state that is all but absent has a time course of rounding errors.
         series = np.hstack([courses[:, courses.sum(0) >= 1], x, x**2])

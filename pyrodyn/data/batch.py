@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyrodyn.data import spans
 from pyrodyn.data.covariates import Covariate, Covariates, find
+from pyrodyn.data.projection import Projection
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Summary:
         How each is coded; see `covariate`.
     maximum : (channel,) tensor
         The largest value of each channel, for counts and categories. NaN for continuous data.
+    projection : Projection or None
+        Provisional: the map from the channels that enter PCA to the prepared samples. It is given
+        to a model whose ``channel_space`` is true, where the preparation has such a map.
     """
 
     n_samples: int
@@ -43,6 +47,7 @@ class Summary:
     from_scatter: bool = False
     covariates: tuple[Covariate, ...] = ()
     maximum: Tensor = field(default_factory=lambda: torch.tensor(torch.nan))
+    projection: Projection | None = None
 
     @property
     def n_channels(self) -> int:
@@ -128,8 +133,8 @@ class Summary:
         Summary
             A copy.
         """
-        tensors = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
-        return replace(self, **tensors)  # type: ignore[arg-type]
+        movable = {k: v for k, v in vars(self).items() if isinstance(v, Tensor | Projection)}
+        return replace(self, **{k: v.to(device) for k, v in movable.items()})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from pyrodyn.distributions.emissions.gaussian import StateGaussian
 from pyrodyn.distributions.emissions.modes import (
     FactoredGaussian,
     MixedGaussian,
+    ProjectedGaussian,
     StateWeighted,
     shares,
 )
@@ -39,6 +40,7 @@ __all__ = [
     "MixedGaussian",
     "NormalMarginals",
     "PrecisionNormal",
+    "ProjectedGaussian",
     "RecurrentCategorical",
     "RecurrentNormal",
     "RelaxedMarginals",

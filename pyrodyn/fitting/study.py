@@ -14,11 +14,13 @@ from pyrodyn._utils.progress import silenced
 from pyrodyn.core import Model
 from pyrodyn.data import checks, limits, spans
 from pyrodyn.data.covariate_coding import learn_coding
+from pyrodyn.data.projection import Projection
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.inference.batches import Batches
 from pyrodyn.inference.checks.choose_method import Plan, Request, plan
 from pyrodyn.prepare.aligning import advice_on_subjects
 from pyrodyn.prepare.preparation import Groups, Preparation
+from pyrodyn.prepare.projection import obstacle, projection_of
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.prepare.signal import Step
 from pyrodyn.results.labels import Labeller
@@ -63,13 +65,34 @@ class Study:
         self.preparation = replace(steps, covariates=coding)
         self.samples = self._prepared(groups, observation.lags)
         self._check(model)
-        self.summary = self.samples.summary(device)
+        summary = replace(self.samples.summary(), projection=self._projection(model))
+        self.summary = summary.to(device)
         self.model = model.bind(self.summary)
         self.batches = Batches(self.samples, self.model, self.summary)
 
     def _prepared(self, groups: Groups, lags: int) -> Samples:
         known = [recording.identity for recording in self.data]
         return Samples(groups, self.preparation, lags, known, self._show, with_ranks=True)
+
+    def _projection(self, model: Model) -> Projection | None:
+        """The map from the channels to the prepared samples, for a model that asks for it."""
+        if not getattr(model, "channel_space", False):
+            return None
+        if reason := obstacle(self.preparation):
+            warn_about_data(
+                f"{type(model).__name__}'s parameters describe the prepared data and not the "
+                f"channels, because {reason}. Prepare without that step, or pass "
+                "channel_space=False to accept this."
+            )
+            return None
+        if (projection := projection_of(self.preparation)) is not None:
+            size = projection.matrix.shape[1]
+            limits.require_memory(
+                200.0 * model.n_states * size**2,
+                f"Keeping {model.n_states} modes in the {size} dimensions that enter PCA",
+                "Use fewer channels or lags, or channel_space=False.",
+            )
+        return projection
 
     def plan(self, request: Request) -> Plan:
         """Check the program on these data, and lay them out as it needs."""

@@ -12,7 +12,7 @@ from pyrodyn.data.batch import Batch
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.emissions.modes import MixedGaussian, StateWeighted, Weighted
 from pyrodyn.distributions.recurrent import RecurrentCategorical, RecurrentNormal
-from pyrodyn.latents import particle_filter, smoothing
+from pyrodyn.latents import lookahead, particle_filter, smoothing
 from pyrodyn.latents.base import LatentModel, Latents, Weigh
 from pyrodyn.latents.marginalisation import Moments, Stepper, shared_out
 from pyrodyn.latents.particle_filter import Likelihood
@@ -39,6 +39,11 @@ def _sample_sites(model: LatentModel, trace: ModelTrace) -> list[TracedSite]:
     """The data sites whose log density is a sum over the samples."""
     batch_level = model.site_roles.batch_level_sites
     return [site for site in trace.of("data") if site.name not in batch_level]
+
+
+def with_total(each: Tensor, total: Tensor) -> Tensor:
+    """A kernel's detached log densities, made such that their sum has the gradient of `total`."""
+    return each + (total - total.detach()) / len(each) if total.requires_grad else each
 
 
 def _per_sample(model: LatentModel, batch: Batch, values: Values) -> Tensor:
@@ -277,7 +282,8 @@ class Amortised(Latents):
         self, model: LatentModel, values: Values, batch: Batch, n_particles: int
     ) -> str:
         is_recurrent = isinstance(self._scored_prior(model, batch, values), RecurrentNormal)
-        return f"{'particle filter' if is_recurrent else 'importance sampling'} with {n_particles} particles"
+        method = "particle filter with up to" if is_recurrent else "importance sampling with"
+        return f"{method} {n_particles} particles"
 
     def _scored_prior(self, model: LatentModel, batch: Batch, values: Values) -> Distribution:
         """The prior of the latent sequence, if the sequence can be integrated out."""
@@ -312,17 +318,15 @@ class Amortised(Latents):
         prior: Distribution,
         n_particles: int,
     ) -> np.ndarray:
-        """Integrate out the latent sequence, with half the proposals from the prior and half from q."""
+        """Integrate out the latent sequence, with q as a first guess at its posterior."""
         name = model.site_roles.latent_sequences[0]
         q = self._marginals(model, values, batch)[name]
         guide = q.normal if hasattr(q, "normal") else Normal(q.mean, q.stddev, validate_args=False)
         if not isinstance(prior, RecurrentNormal):
             return _importance_sample(model, values, batch, prior, guide, n_particles)
         likelihood = self._likelihood(model, values | {name: guide.loc}, batch)
-        children = particle_filter.mixed_proposals(guide, likelihood, n_particles)
         memory = max([_MEMORY, *(2 * int(each.window) for each in encoders_in(model.networks))])
-        past = particle_filter.Past(guide.sample().float(), memory)
-        return particle_filter.filter_batch(prior, children, n_particles, past)
+        return lookahead.log_densities(prior, likelihood, guide, n_particles, memory)
 
     def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
         """The particles' likelihood: from the kernel for a plain `MixedGaussian`, else from the program."""
@@ -333,9 +337,12 @@ class Amortised(Latents):
         if type(mixed) is MixedGaussian and not others and site.mask is None:
             same_link = torch.allclose(mixed.weights.float(), self.link(model, values[name]))
             if same_link and torch.equal(site.value.to(batch.observed), batch.observed):
-                return lambda rows, latent: mixed.modes.log_density(
-                    site.value[rows], self.link(model, latent)
-                )[0]
+                modes = mixed.modes
+                return lambda rows, latent: with_total(
+                    *modes.log_density(
+                        site.value[rows], self.link(model, latent), latent.requires_grad
+                    )
+                )
 
         def by_program(rows: Tensor, latent: Tensor) -> Tensor:
             repeated = batch.rows_alone(rows.repeat_interleave(len(latent) // len(rows)))

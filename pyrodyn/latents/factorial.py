@@ -6,8 +6,9 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.data.batch import Batch
-from pyrodyn.distributions.emissions.modes import FactoredGaussian, pair_log_densities, shares
-from pyrodyn.latents.amortised import Amortised
+from pyrodyn.data.projection import Projection
+from pyrodyn.distributions.emissions.modes import FactoredGaussian, ProjectedGaussian, shares
+from pyrodyn.latents.amortised import Amortised, with_total
 from pyrodyn.latents.base import LatentModel
 from pyrodyn.latents.marginalisation import Moments
 from pyrodyn.latents.particle_filter import Likelihood
@@ -31,6 +32,13 @@ class PowerAndCorrelation(Amortised):
     def __init__(self, n_correlation_modes: int) -> None:
         self.n_correlation_modes = n_correlation_modes
 
+    def projection(self, model: LatentModel, batch: Batch) -> Projection | None:
+        """Provisional: the data's projection, unless the program is written for the components."""
+        if batch.data.projection is None:
+            return None
+        found = _factored(ModelTrace(model, batch.span(0, 1), {}))
+        return batch.data.projection if isinstance(found, ProjectedGaussian) else None
+
     def stated_time_course(self, model: LatentModel, trace: ModelTrace) -> Tensor:
         return _factored(trace).alpha
 
@@ -53,14 +61,12 @@ class PowerAndCorrelation(Amortised):
 
         The power modes' columns come first, and then the correlation modes'.
         """
-        found = _factored(ModelTrace(model, batch, values))
-        table = pair_log_densities(batch.observed, found.means, found.scales, found.correlations)
+        table = _factored(ModelTrace(model, batch, values)).pair_table(batch.observed)
         return torch.cat([table.amax(2), table.amax(1)], 1)
 
     def moments(self, model: LatentModel, values: Values, batch: Batch) -> Moments:
         found = _factored(ModelTrace(model, batch, values))
-        scales, correlation = found.scales, found.correlations.mean(0)
-        return found.means, scales[:, :, None] * correlation * scales[:, None]
+        return found.means, found.covariances()
 
     def _likelihood(self, model: LatentModel, values: Values, batch: Batch) -> Likelihood:
         trace = ModelTrace(model, batch, values)
@@ -74,6 +80,6 @@ class PowerAndCorrelation(Amortised):
         def from_kernel(rows: Tensor, latent: Tensor) -> Tensor:
             x = batch.observed[rows].repeat_interleave(len(latent) // len(rows), 0)
             alpha, beta = (shares(part) for part in latent.split(sizes, 1))
-            return found.log_density(x, alpha, beta)[0]
+            return with_total(*found.log_density(x, alpha, beta, latent.requires_grad))
 
         return from_kernel

@@ -87,6 +87,7 @@ class FactorialTraining(AmortisedTraining):
     def first_values(
         self, model: LatentModel, batch: Batch, rng: np.random.Generator, at_random: bool
     ) -> Values:
-        n_others = cast(PowerAndCorrelation, model.latents).n_correlation_modes
-        start = factorial_em.TwoChains(n_others, at_random)
+        latents = cast(PowerAndCorrelation, model.latents)
+        projection = latents.projection(model, batch)
+        start = factorial_em.TwoChains(latents.n_correlation_modes, at_random, projection)
         return next(start(StartProblem.of(model, batch, rng)))

@@ -1,4 +1,4 @@
-"""The particle filter against a Kalman filter."""
+"""The particle filters against a Kalman filter."""
 
 import numpy as np
 import pytest
@@ -6,12 +6,16 @@ import torch
 from scipy.stats import norm
 
 from pyrodyn.distributions import RecurrentNormal
-from pyrodyn.latents import particle_filter
+from pyrodyn.latents import linearised, lookahead, particle_filter
 from tests.support.batches import batch_of
 
 
-def test_the_filter_in_blocks_equals_a_kalman_filter():
-    """z_t = 0.5 z_t-1 + 0.4 z_t-2 + noise, seen through noise, in sequences of unequal length."""
+@pytest.fixture
+def linear():
+    """z_t = 0.5 z_t-1 + 0.4 z_t-2 + noise, seen through noise, in sequences of unequal length.
+
+    It gives the prior, the likelihood, a guide, and each sample's log density given its past.
+    """
 
     def network(inputs, state):
         before = inputs.new_zeros(len(inputs), 1, 1) if state is None else state.transpose(0, 1)
@@ -43,8 +47,46 @@ def test_the_filter_in_blocks_equals_a_kalman_filter():
         centres = seen[rows].repeat_interleave(len(latent) // len(rows), 0)
         return torch.distributions.Normal(centres, 1.0).log_prob(latent).sum(1).double()
 
+    return RecurrentNormal(network, 1, batch), likelihood, guide, wanted
+
+
+def test_the_filter_in_blocks_equals_a_kalman_filter(linear):
+    prior, likelihood, guide, wanted = linear
     children = particle_filter.mixed_proposals(guide, likelihood, 1000)
     past = particle_filter.Past(guide.sample(), memory=150)
-    found = particle_filter.filter_batch(RecurrentNormal(network, 1, batch), children, 1000, past)
+    found = particle_filter.filter_batch(prior, children, 1000, past)
     assert np.abs(found[0] - wanted).mean() < 0.025
     assert found[0].sum() == pytest.approx(wanted.sum(), abs=4)
+
+
+def test_the_stand_in_for_a_linear_model_is_that_model(linear):
+    prior, likelihood, guide, wanted = linear
+    rows = torch.arange(len(wanted))
+    model, _ = linearised.linearise(prior, likelihood, rows, guide, n_rounds=9)
+    at_centre = likelihood(rows, model.centre.float()).numpy()  # the quadratic's constant
+    np.testing.assert_allclose(model.increments() + at_centre, wanted, atol=0.01)
+
+
+def test_the_lookahead_in_pieces_equals_a_kalman_filter_with_few_particles(linear, monkeypatch):
+    prior, likelihood, guide, wanted = linear
+    monkeypatch.setattr(lookahead, "_PIECE", 600)
+    found = lookahead.filter_ahead(prior, likelihood, guide, 64, memory=100)
+    assert np.abs(found[0] - wanted).mean() < 0.05
+    assert found[0].sum() == pytest.approx(wanted.sum(), abs=5)
+
+
+def test_the_particles_correct_a_wrong_stand_in(linear, monkeypatch):
+    prior, likelihood, guide, wanted = linear
+    jacobian, quadratic = linearised._jacobian, linearised._quadratic
+    monkeypatch.setattr(linearised, "_jacobian", lambda *given: 0.5 * jacobian(*given))
+    monkeypatch.setattr(linearised, "_quadratic", lambda *given: [q / 2 for q in quadratic(*given)])
+    found = lookahead.filter_ahead(prior, likelihood, guide, 2000, memory=100)
+    assert found[0].sum() == pytest.approx(wanted.sum(), abs=4)
+
+
+def test_a_likelihood_without_a_gradient_gets_the_plain_filter(linear):
+    prior, likelihood, guide, wanted = linear
+    found = lookahead.log_densities(
+        prior, lambda *given: likelihood(*given).detach(), guide, 1000, 150
+    )
+    assert np.abs(found[0] - wanted).mean() < 0.025

@@ -49,6 +49,14 @@ def _factors(alpha: Tensor, covariances: Tensor) -> Tensor:
     return torch.linalg.cholesky(torch.einsum("tj,jab->tab", alpha, covariances + _JITTER * eye))
 
 
+def _mixed_noise(alpha: Tensor, roots: Tensor) -> Tensor:
+    """Gaussian draws whose covariances are the mixtures of those with these Cholesky factors."""
+    draws = alpha.new_zeros(len(alpha), roots.shape[-1])
+    for share, root in zip(alpha.T, roots):  # independent parts, whose covariances add
+        draws += share.sqrt()[:, None] * torch.randn_like(draws) @ root.T
+    return draws
+
+
 def _blocks(size: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     return zip(*(tensor.split(max(1, 2**22 // size**2)) for tensor in tensors))
 
@@ -118,8 +126,18 @@ class Modes:
                 "DyNeMo mixes means and covariances, so it needs the Gaussian or StudentT "
                 "observation model. Use the HMM or DyNeSte with this one."
             )
-        self.df, self.means = states.df, states.loc
-        covariances = e.inverse(states.precision).expand(*self.means.shape, -1)
+        covariances = e.inverse(states.precision).expand(*states.loc.shape, -1)
+        self._hold(states.loc, covariances, states.df)
+
+    @classmethod
+    def of_terms(cls, means: Tensor, terms: Tensor) -> "Modes":
+        """Gaussian modes from symmetric matrices, of which only the mixtures need be covariances."""
+        modes = cls.__new__(cls)
+        modes._hold(means, terms, None)
+        return modes
+
+    def _hold(self, means: Tensor, covariances: Tensor, df: Tensor | None) -> None:
+        self.df, self.means = df, means
         self.root = torch.linalg.cholesky(covariances.detach().mean(0))
         eye = torch.eye(len(self.root)).to(self.root)
         self._whiten = torch.linalg.solve_triangular(self.root, eye, upper=False)
@@ -186,10 +204,7 @@ class MixedGaussian(Weighted):
     def draw(self) -> Tensor:
         modes, alpha = self.modes, self.weights.double()
         roots = modes.root @ _factors(torch.eye(alpha.shape[1]).to(alpha), modes.covariances)
-        draws = alpha.new_zeros(self.event_shape)
-        for share, root in zip(alpha.T, roots):  # independent parts, whose covariances add
-            draws += share.sqrt()[:, None] * torch.randn_like(draws) @ root.T
-        return alpha @ modes.means + heavy_tailed(draws, modes.df)
+        return alpha @ modes.means + heavy_tailed(_mixed_noise(alpha, roots), modes.df)
 
 
 class StateWeighted(Weighted):
@@ -294,6 +309,100 @@ class FactoredGaussian(SequenceDistribution):
     def draw(self) -> Tensor:
         standardised, alpha = MixedGaussian(self._unit, self.beta).draw(), self.alpha.double()
         return alpha @ self.means + standardised * (alpha @ self.scales)
+
+    def pair_table(self, x: Tensor) -> Tensor:
+        """Provisional: (time, mode, correlation mode) log densities, for each pair of modes alone."""
+        return pair_log_densities(x, self.means, self.scales, self.correlations)
+
+    def covariances(self) -> Tensor:
+        """Provisional: each power mode's covariance, with the average of the correlation modes."""
+        return self.scales[:, :, None] * self.correlations.mean(0) * self.scales[:, None]
+
+
+class ProjectedGaussian(FactoredGaussian):
+    """x_t ~ Normal(alpha_t @ means, W' G_t F_t G_t W): a `FactoredGaussian` seen through PCA.
+
+    With E_k the diagonal of scales[k] and R_j = correlations[j], the covariance is the sum over k,
+    l and j of alpha_kt alpha_lt beta_jt W' E_k R_j E_l W. That is a mixture of fixed matrices, so
+    DyNeMo's kernel serves, and no sample needs a matrix of the channels' size.
+
+    Parameters
+    ----------
+    means : (mode, component) tensor
+        In the prepared data's units.
+    scales : (mode, channel) tensor
+        In the units of the channels that enter PCA.
+    correlations : (correlation mode, channel, channel) tensor
+        Of those channels.
+    alpha, beta : (time, mode) and (time, correlation mode) tensors
+        The mixing coefficients.
+    batch : core.Batch
+        The sequences of prepared samples.
+    matrix : (component, channel) tensor
+        W', which maps the channels to the prepared samples.
+    """
+
+    def __init__(
+        self,
+        means: Tensor,
+        scales: Tensor,
+        correlations: Tensor,
+        alpha: Tensor,
+        beta: Tensor,
+        batch: Batch,
+        matrix: Tensor,
+    ) -> None:
+        super().__init__(means, scales, correlations, alpha, beta, batch)
+        self.matrix = matrix
+        self._pairs = torch.triu_indices(len(means), len(means), device=means.device)  # k <= l
+
+    @cached_property
+    def _modes(self) -> Modes:
+        """One term for each correlation mode and unordered pair of power modes."""
+        (first, second), size = self._pairs, self.means.shape
+        rows = (self.matrix * self.scales[:, None]).flatten(0, 1)  # W' E_k, stacked
+        blocks = (rows @ self.correlations @ rows.T).unflatten(2, size).unflatten(1, size)
+        terms = blocks.transpose(2, 3)[:, first, second].flatten(0, 1)
+        means = (self.means[first] + self.means[second]).repeat(len(self.correlations), 1)
+        return Modes.of_terms(means / 2, (terms + terms.mT) / 2)
+
+    def _weights(self, alpha: Tensor, beta: Tensor) -> Tensor:
+        """The (time, term) coefficients of the `_modes`, which sum to one."""
+        first, second = self._pairs
+        by_pair = alpha[:, first] * alpha[:, second] * (1 + (first != second))
+        weights = (beta[:, :, None] * by_pair[:, None]).flatten(1)
+        return weights.clamp(min=math.exp(_LOWEST_LOGIT))
+
+    def log_density(
+        self, x: Tensor, alpha: Tensor, beta: Tensor, gradient: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        return self._modes.log_density(x, self._weights(alpha, beta), gradient)
+
+    def draw(self) -> Tensor:
+        alpha, spread = self.alpha.double(), self.alpha.double() @ self.scales
+        roots = _factors(torch.eye(len(self.correlations)).to(alpha), self.correlations)
+        standardised = _mixed_noise(self.beta.double(), roots)
+        return alpha @ self.means + (standardised * spread) @ self.matrix.T
+
+    def pair_table(self, x: Tensor) -> Tensor:
+        covariances = projected_pairs(self.matrix, self.scales, self.correlations)
+        return projected_log_densities(x, self.means, covariances)
+
+    def covariances(self) -> Tensor:
+        return self.matrix @ super().covariances() @ self.matrix.T
+
+
+def projected_pairs(matrix: Tensor, scales: Tensor, correlations: Tensor) -> Tensor:
+    """The (mode, correlation mode, component, component) covariances W' E_k R_j E_k W."""
+    rows = matrix * scales[:, None]
+    return torch.einsum("kpc,jcd->kjpd", rows, correlations) @ rows.mT[:, None]
+
+
+def projected_log_densities(x: Tensor, means: Tensor, covariances: Tensor) -> Tensor:
+    """(time, mode, correlation mode) log densities, under the covariances of `projected_pairs`."""
+    centres = means.repeat_interleave(covariances.shape[1], 0)
+    states = StateGaussian(centres, e.inverse(covariances.flatten(0, 1)))
+    return states.log_prob(x[:, None]).unflatten(1, covariances.shape[:2])
 
 
 def pair_log_densities(x: Tensor, means: Tensor, scales: Tensor, correlations: Tensor) -> Tensor:

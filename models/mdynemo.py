@@ -154,7 +154,7 @@ class MDyNeMo(Model):
         return bound
 
     def coords(self, data: Summary) -> Mapping[str, Sequence[object]]:
-        names = data.projection.channels if data.projection else ()
+        names = list(data.projection.channels) if data.projection else []
         return {"original_channel": names, "original_channel_2": names}
 
     def build_networks(self, data: Summary) -> dict[str, nn.Module]:

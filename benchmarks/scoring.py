@@ -1,60 +1,70 @@
-"""DyNeMo's held-out score against another checkout's: ``scoring.py OTHER_CHECKOUT``.
+"""The bias and speed of DyNeMo's held-out score on real EEG: ``scoring.py [SEED]``.
 
-The other checkout fits and saves. Each side then scores that file, in a fresh process.
+The recordings are the resting ones of Zyma et al. (2019). Each model is fitted to the first 40 s,
+and scores the next 10 s. The bias is measured against a run with eight times the effort, which is
+itself a little low. The plain filter is the one that serves where no lookahead can be fitted.
 """
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
-from functools import partial
+from unittest import mock
 
-from common import HERE, peak_gb, show, timed
+import numpy as np
+from common import DATA, in_parallel, show, timed
 
 import pyrodyn
-from pyrodyn import simulate
+from pyrodyn import observations, prepare
+from pyrodyn.latents import lookahead
 
-SAMPLES = 12_800
+TRAIN, TEST, REFERENCE_PARTICLES, REPEATS = 4000, 1000, 512, 2
+# For each case: the people, the last step of preparation, whether modes have means, and the passes.
 CASES = {
-    "Long-range, 11 channels": partial(simulate.semi_markov, 2 * SAMPLES),
-    "Soft mixing, 40 channels": partial(simulate.soft_mixing, 2 * SAMPLES, 6, 40),
+    "Six people, aligned": (6, prepare.AlignCovariances(), False, 30),
+    "One person, overfitted": (1, prepare.Standardize(), True, 100),
 }
 
 
-def train(case, file):
-    truth = CASES[case]()
-    model = pyrodyn.DyNeMo(len(truth.covariances))
-    pyrodyn.fit(model, truth.data[0].values[:SAMPLES], n_epochs=60, progress=False).save(file)
+def recordings(case, start, stop):
+    rest = np.load(DATA / "eegmat_6subjects_100Hz.npz")["rest"]
+    return list(rest[: CASES[case][0], start:stop].astype(float))
 
 
-def score(case, file):
-    fit, x = pyrodyn.load(file), CASES[case]().data[0].values[SAMPLES:]
-    fit.score(x[:300])  # loads the compiled kernels
-    found, seconds = timed(fit.score, x)
-    return {
-        "samples_a_second": SAMPLES / seconds,
-        "total": f"{found.total:.0f}",
-        "error": found.monte_carlo_error,
-        "quadrupling_change": found.quadrupling_change,
-        "peak_gb": peak_gb(),
-    }
+def train(case, file, seed):
+    """Fit and save a model, and return its reference score in nats a sample."""
+    _, last_step, learn_mean, n_epochs = CASES[case]
+    steps = [prepare.Standardize(), prepare.TimeDelayEmbed(7), prepare.PCA(40), last_step]
+    model = pyrodyn.DyNeMo(6, observations.Gaussian(learn_mean=learn_mean))
+    options = {"prepare": steps, "n_epochs": n_epochs, "seed": seed, "progress": False}
+    fit = pyrodyn.fit(model, recordings(case, 0, TRAIN), **options)
+    fit.save(file)
+    test = recordings(case, TRAIN, TRAIN + TEST)
+    return fit.score(test, n_particles=REFERENCE_PARTICLES, seed=seed).per_sample
 
 
-def run_in(checkout, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    command = [sys.executable, __file__, *arguments]
-    done = subprocess.run(command, env=environment, capture_output=True, check=True)
-    return json.loads(done.stdout)
+def measure(label, fit, test, reference, seed):
+    """Show the default score's bias and what it reports of itself, in nats a sample."""
+    fit.score(test[0][:300])  # loads the compiled kernels
+    scores, seconds = zip(*(timed(fit.score, test, seed=seed + 1 + i) for i in range(REPEATS)))
+    count = scores[0].n_samples
+    show(
+        label,
+        bias=reference - np.mean([score.per_sample for score in scores]),
+        reported_bias=np.mean([score.bias for score in scores]) / count,
+        reported_error=np.mean([score.monte_carlo_error for score in scores]) / count,
+        samples_a_second=count / min(seconds),
+    )
+
+
+def report(case, file, reference, seed):
+    given = (pyrodyn.load(file), recordings(case, TRAIN, TRAIN + TEST), reference, seed)
+    measure(case, *given)
+    with mock.patch.object(lookahead, "_has_slopes", return_value=False):
+        measure("  the plain filter", *given)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        print(json.dumps({"train": train, "score": score}[sys.argv[1]](*sys.argv[2:])))
-    else:
-        for case in CASES:
-            with tempfile.TemporaryDirectory() as folder:
-                run_in(sys.argv[1], "train", case, file := f"{folder}/fit.nc")
-                other, own = (run_in(c, "score", case, file) for c in (sys.argv[1], HERE.parent))
-            show(f"{case}, other", **other)
-            show("  this", **own, ratio=own["samples_a_second"] / other["samples_a_second"])
+    seed = int(sys.argv[1]) if sys.argv[1:] else 0
+    with tempfile.TemporaryDirectory() as folder:
+        jobs = [(case, f"{folder}/{i}.nc", seed) for i, case in enumerate(CASES)]
+        for (case, file, _), reference in zip(jobs, list(in_parallel(train, jobs))):
+            report(case, file, reference, seed)

@@ -94,8 +94,8 @@ def _children(
     # From a window: the change in the stand-in's prior mean, and then in its posterior mean.
     gains = torch.cat([model.jacobian, -colour @ memory], 1)
     volume = whiten.diagonal(dim1=1, dim2=2).log()
-    vectors = (model.centre, model.offset, model.scale, model.slope, volume)
-    vectors += (guide.loc.cpu() - model.centre, guide.scale)
+    vectors = [model.centre, model.offset, model.scale, model.slope, volume]
+    vectors += [guide.loc.cpu() - model.centre, guide.scale]
     tables = [windows(model.centre, model.n_lags)[:, None], gains, whiten, colour, model.curvature]
     tables += [vector[..., None] for vector in vectors]
     tables = [table.float().to(all_rows.device) for table in tables]

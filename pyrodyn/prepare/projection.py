@@ -35,7 +35,8 @@ def projection_of(preparation: Preparation) -> Projection | None:
         return None
     first = learnt_by(steps[0])
     size = len(first["components"])
-    matrix, spread = np.eye(size), np.ones(size)  # `spread` is that of the matrix's outputs
+    matrix: np.ndarray = np.eye(size)
+    spread = np.ones(size)  # of the matrix's outputs
     for step in steps:
         learnt = learnt_by(step)
         if isinstance(step, PCA):

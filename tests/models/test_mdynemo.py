@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 import pyrodyn
 from pyrodyn import HMM, InputError, analysis, observations, prepare, simulate
 from pyrodyn.fitting.study import Study
-from tests.support.helpers import quick, two_states
+from tests.support.helpers import quick, trained, two_states
 
 X, PATH = two_states(600, dwell=20)
 
@@ -110,7 +110,7 @@ class TestAfterPCA:
 
     def test_it_recovers_the_channels_power_from_fewer_components(self, tmp_path):
         model = pyrodyn.MDyNeMo(2, observation=observations.Gaussian(False), hidden_size=32)
-        fit = quick(model, POWER.data, prepare=[prepare.PCA(5), POOLED], n_epochs=4)
+        fit = trained(model, POWER.data, prepare=[prepare.PCA(5), POOLED])
         assert analysis.dice(POWER.state_paths, fit.state_paths(kind="power")) > 0.85
         assert analysis.dice(CORRELATION.state_paths, fit.state_paths(kind="correlation")) > 0.85
         scale = fit.parameters["scale"]

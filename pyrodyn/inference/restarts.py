@@ -86,6 +86,7 @@ class Trained:
     restarts: list[float] = field(default_factory=list)
     extras: dict[str, object] = field(default_factory=dict)  # for the diagnostics
     sample_stats: dict[str, list[list[float]]] | None = None  # None unless there are chains
+    runs: dict[int, "Trained"] = field(default_factory=dict)  # the restarts that finished
 
 
 def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
@@ -127,7 +128,7 @@ class Job:
         if settings.start is None:
             settle = point or not self.natural
             factors, values, is_own = initial_guide(
-                model, structure, self.batches, self.probe, rng, settings.init, settle
+                model, structure, self.batches, self.probe, rng, settings.init, settle, point
             )
             start = structure.matching(values)
         else:
@@ -168,12 +169,18 @@ class Job:
         loop.run(trainer, loop.Progress(), n_epochs, key, Checkpoint(), None)
         return factors.centre()
 
-    def restart(self, restart: int, checkpoint: Checkpoint, label: str | None) -> Trained | str:
-        """One run from start to finish, or the reason why it was dropped."""
+    def restart(
+        self, restart: int, checkpoint: Checkpoint, label: str | None, explore: bool = False
+    ) -> Trained | str:
+        """One run from start to finish, or the reason why it was dropped.
+
+        The usual start tends to one optimum whatever its seed, as a sampler's chains should. With
+        `explore`, only the first start of the first restart is the usual one.
+        """
         try:
             with pyro.get_param_store().scope():
                 with progress_bar(None, "Initialising", label is not None, 0, bar_format="{desc}"):
-                    trainer, progress = self._begin(restart, checkpoint, label)
+                    trainer, progress = self._begin(restart, checkpoint, label, explore)
                 key = (self.settings.seed, restart)
                 loop.run(trainer, progress, self.n_epochs, key, checkpoint, label)
                 reseed(self.settings.seed, restart, 2**31)
@@ -185,12 +192,20 @@ class Job:
         return self._outcome(trainer, progress, elbo)
 
     def _begin(
-        self, restart: int, checkpoint: Checkpoint, label: str | None
+        self, restart: int, checkpoint: Checkpoint, label: str | None, explore: bool
     ) -> tuple[Trainer, loop.Progress]:
         """Resume a run, or take the best of several short starts."""
         s, saved, tried = self.settings, checkpoint.resume(restart), []
+
+        def started(start: int) -> Trainer:
+            job = self
+            if explore and (restart or start) and s.init == "auto":
+                job = copy.copy(self)
+                job.settings = replace(s, init="explore")
+            return job.trainer(reseed(s.seed, restart, start))
+
         if saved:
-            trainer = self.trainer(reseed(s.seed, restart, saved[1]["start"]))
+            trainer = started(saved[1]["start"])
             trainer.restore(saved[0])
             return trainer, loop.Progress(**saved[1])
         if s.n_starts > 1 and not isinstance(self.guide, str):
@@ -198,7 +213,7 @@ class Job:
                 "n_starts works with the shipped guides. Use n_restarts with this one."
             )
         for start in range(s.n_starts):
-            trainer, progress = self.trainer(reseed(s.seed, restart, start)), loop.Progress(start)
+            trainer, progress = started(start), loop.Progress(start)
             if s.n_starts == 1:
                 return trainer, progress
             n_epochs = min(s.start_epochs or max(1, self.n_epochs // 10), self.n_epochs)
@@ -252,26 +267,28 @@ class Job:
             outcomes = samples.executor.spread(local._on_worker, range(count), samples.shards)
         else:
             outcomes = (
-                self.restart(i, checkpoint, labels[i] if show else None) for i in range(count)
+                self.restart(i, checkpoint, labels[i] if show else None, explore=True)
+                for i in range(count)
             )
-        best, elbos, dropped = None, [], []
-        for outcome in outcomes:
+        runs, elbos, dropped = {}, [], []
+        for restart, outcome in enumerate(outcomes):
             elbos.append(math.nan if isinstance(outcome, str) else outcome.elbo)
             if isinstance(outcome, str):
                 dropped.append(outcome)
-            elif best is None or outcome.elbo > best.elbo:
-                best = outcome
-        if best is None:
+            else:
+                runs[restart] = outcome
+        if not runs:
             raise InputError(
                 f"Training failed. {dropped[0]} Check the priors and the data's scale "
                 "(prepare.Standardize), or lower learning_rate."
             )
-        return replace(best, restarts=elbos, notes=dropped + best.notes)
+        best = max(runs.values(), key=lambda run: run.elbo)
+        return replace(best, restarts=elbos, notes=dropped + best.notes, runs=runs)
 
     def _on_worker(self, restart: int, shards: list[Shard]) -> Trained | str:
         self.batches.samples.shards = shards
         with isolated(gradients=True):
-            return self.restart(restart, Checkpoint(), None)
+            return self.restart(restart, Checkpoint(), None, explore=True)
 
 
 def _reuse(model: Model, saved: dict[str, Tensor] | None) -> bool:

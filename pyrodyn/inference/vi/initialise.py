@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import cast
@@ -23,13 +23,15 @@ from pyrodyn.latents.marginalisation import states_of
 from pyrodyn.site_names import replacement
 from pyrodyn.tracing.dry_run import default_sites, made_up_trace
 from pyrodyn.tracing.trace import ModelTrace, Values
-from pyrodyn.training.starts import split_merge
-from pyrodyn.training.starts.kmeans import agreeing_with, at_random
+from pyrodyn.training.starts import pooled_runs, split_merge
+from pyrodyn.training.starts.kmeans import agreeing_with, at_random, at_random_scales
 from pyrodyn.training.starts.problem import StartProblem
 
 _TRIAL_PASSES = 5
 _SUBSET_PASSES = 25
 _WIDE_PASSES = 3
+_EXPLORING_PASSES = 50  # a random guess shows its worth late
+_POINT_PASSES = 12  # each of them runs an optimiser
 _MOST_STATES_TO_SEARCH = 32
 _STEPS_GIVEN_STATES = 30
 _LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO counts as convergence
@@ -124,6 +126,17 @@ class _Trial:
         other.elbo, other.settled = -np.inf, False
         return other
 
+    def as_points(self) -> "_Trial":
+        """A copy that goes on from here with point estimates, whose optima are not the ELBO's."""
+        other, ascent = copy.copy(self), self.ascent
+        if not self.failed:
+            other.guide = ascent.structure.guide(True, self.guide.centre())
+            probe = ascent.objective.probe
+            other.ascent = CoordinateAscent(ascent.model, ascent.structure, other.guide, probe)
+            with suppress(torch.linalg.LinAlgError):  # the next pass meets it again, and fails
+                other.ascent.update(other.ascent.likelihood(self.source), measure_curvature=True)
+        return other
+
     def is_far_below(self, other: "_Trial") -> bool:
         """Whether it is too far behind to catch up."""
         return self.elbo < other.elbo - _FAR / _LEVEL * self.level
@@ -140,15 +153,20 @@ def initial_guide(
     rng: np.random.Generator,
     how: str,
     settle: bool = False,
+    point: bool = False,
 ) -> tuple[MeanField, Values, bool]:
     """A mean-field guide, its values, and whether it is for this very model.
 
     Each of the model's guesses at the states gets a few passes on a subset, and the best are
     refined. Where there is more to the data than the subset, a search competes. A lone guess is
     left for the main training to refine, unless `settle`. If `how` is "rough" the first guess, and if it is
-    "random" a random one, gets one update and no more.
+    "random" a random one, gets one update and no more. If it is "explore", the guesses are random
+    and run for longer, as point estimates if `point`.
     """
     subset, is_whole = batches.subset(rng)
+    if how == "explore" and model.latents.mixes:
+        # Random guesses do not lead to modes, so their usual search is given other data instead.
+        subset, is_whole = batches.subset(rng, min(subset.n_samples, batches.n_rows // 2))
     if (values := model.training.first_values(model, subset, rng, how == "random")) is not None:
         return structure.guide(True, structure.matching(values)), values, False
     easy, easy_structure = _easier(model, structure, probe)
@@ -159,6 +177,8 @@ def initial_guide(
         guesses = list(at_random(StartProblem.of(model, subset, rng)))
     else:
         every = model.training.guesses(model, subset, rng)
+        if how == "explore":
+            every = _varied_guesses(easy, easy_structure, subset, rng, every)
         every = every if known is None else agreeing_with(known, every)
         guesses = list(itertools.islice(every, 1 if how == "rough" else None))
     if not easy_structure.summed:
@@ -171,10 +191,13 @@ def initial_guide(
     is_lone = len(guesses) == 1 and is_whole and easy is model and not settle
     if is_lone or how in ("rough", "random"):
         best = trial_from(guesses[0])
+    elif how == "explore" and point and easy is model and is_whole:
+        best = max(trial_from(weights).as_points().run(_POINT_PASSES) for weights in guesses)
     else:
-        trials = [trial_from(weights).run(_TRIAL_PASSES) for weights in guesses]
+        n_passes = _EXPLORING_PASSES if how == "explore" else _TRIAL_PASSES
+        trials = [trial_from(weights).run(n_passes) for weights in guesses]
         if not is_whole and known is None and _suits_search(easy, easy_structure):
-            best = _with_search(trials, subset, batches, rng)
+            best = _with_search(trials, subset, batches, rng, is_favoured=how != "explore")
         else:
             best = _refined(trials, subset, rng)
     if best.failed:
@@ -198,20 +221,55 @@ def initial_guide(
     return best.guide, values, easy is model
 
 
+def values_from_states(
+    model: Model, structure: Structure, subset: Batch, probe: Batch, weights: Tensor, start: Values
+) -> Values:
+    """The global sites after an update from `start`, with the states held at `weights`."""
+    return _Trial(model, structure, subset, probe, weights, start).guide.centre()
+
+
+def _varied_guesses(
+    model: Model,
+    structure: Structure,
+    subset: Batch,
+    rng: np.random.Generator,
+    own: Iterator[Tensor],
+) -> Iterator[Tensor]:
+    """Guesses that differ from one restart to the next. `own` are the model's usual ones."""
+    problem = StartProblem.of(model, subset, rng)
+    if _is_gaussian_enough(model):
+        yield from pooled_runs.from_quick_runs(problem)
+        if structure.written and not model.priors:  # those runs were of this very model
+            return
+    yield from at_random_scales(problem)
+    yield next(own)
+
+
+def _is_gaussian_enough(model: Model) -> bool:
+    """Whether Gaussian states of single samples can stand in for the model's own."""
+    observation = model.observation
+    return observation.continuous and not observation.lags and model.layout.has_sample_rows
+
+
 def _suits_search(model: Model, structure: Structure) -> bool:
     """Whether a search on Gaussian states suits this model, and its passes are cheap."""
-    observation, site_roles = model.observation, model.site_roles
-    is_gaussian_enough = observation.continuous and not observation.lags
-    takes_any_samples = model.layout.has_sample_rows and site_roles.grouping == "any"
+    takes_any_samples = model.site_roles.grouping == "any"
     is_closed_form = structure.linear and structure.sites.keys() <= set(structure.conjugate)
     has_few_states = 1 < model.n_states <= _MOST_STATES_TO_SEARCH
-    return is_gaussian_enough and takes_any_samples and is_closed_form and has_few_states
+    return _is_gaussian_enough(model) and takes_any_samples and is_closed_form and has_few_states
 
 
 def _with_search(
-    trials: list[_Trial], subset: Batch, batches: Batches, rng: np.random.Generator
+    trials: list[_Trial],
+    subset: Batch,
+    batches: Batches,
+    rng: np.random.Generator,
+    is_favoured: bool,
 ) -> _Trial:
-    """The result of a split-merge search on a larger subset, unless a trial reaches a higher ELBO."""
+    """The result of a split-merge search on a larger subset, unless a trial reaches a higher ELBO.
+
+    If the search `is_favoured`, trials that do not clearly lead on their own subset go no further.
+    """
     ascent = trials[0].ascent
     model = ascent.model
     wide, _ = batches.subset(rng, split_merge.capacity(batches.summary.n_channels))
@@ -219,7 +277,7 @@ def _with_search(
     searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
     # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
     chance = model.n_states * batches.summary.n_channels**2 / 4
-    if searched.on(subset).run(_TRIAL_PASSES).elbo > max(trials).elbo - chance:
+    if is_favoured and searched.on(subset).run(_TRIAL_PASSES).elbo > max(trials).elbo - chance:
         return searched
     # States that are briefer than a window, for one, are better found from single samples.
     finalists = (searched, _refined(trials, subset, rng))

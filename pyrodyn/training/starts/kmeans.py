@@ -14,6 +14,8 @@ from pyrodyn.data.batch import Batch, Context
 from pyrodyn.training.starts.problem import StartProblem
 
 MOST_FEATURES = 100  # whitened channels that enter the windows' covariances
+_N_SCALES = 3
+_LONGEST_STRETCH = 100
 
 
 def whitening(covariance: np.ndarray) -> np.ndarray:
@@ -64,13 +66,27 @@ def in_order_of_time(labels: np.ndarray, n_states: int, batch: Batch) -> Tensor:
     return _weights(when.argsort().argsort()[labels], n_states, batch.observed)
 
 
+def _dealt(problem: StartProblem, length: int) -> Tensor:
+    """Stretches of this length, dealt out to the states at random in equal shares."""
+    count, n_states = len(problem.batch.observed), problem.n_states
+    labels = problem.rng.permutation(math.ceil(count / length)) % n_states
+    return _weights(labels.repeat(length)[:count], n_states, problem.batch.observed)
+
+
 def at_random(problem: StartProblem) -> Iterator[Tensor]:
-    """One guess that deals out short stretches to the states at random, in equal shares."""
-    batch, n_states, rng = problem.batch, problem.n_states, problem.rng
-    count = len(batch.observed)
-    length = max(1, min(25, count // (8 * n_states)))
-    labels = rng.permutation(math.ceil(count / length)) % n_states
-    yield _weights(labels.repeat(length)[:count], n_states, batch.observed)
+    """One guess that deals out short stretches to the states at random."""
+    count = len(problem.batch.observed)
+    yield _dealt(problem, max(1, min(25, count // (8 * problem.n_states))))
+
+
+def at_random_scales(problem: StartProblem) -> Iterator[Tensor]:
+    """Guesses that deal out stretches of a short, a middling and a long random length.
+
+    The length decides which optima can be reached: long stretches lead to states that last.
+    """
+    longest = np.clip(len(problem.batch.observed) // problem.n_states, 1, _LONGEST_STRETCH)
+    for exponent in (np.arange(_N_SCALES) + problem.rng.random(_N_SCALES)) / _N_SCALES:
+        yield _dealt(problem, round(longest**exponent))
 
 
 def on_scatter_matrices(problem: StartProblem) -> Iterator[Tensor]:

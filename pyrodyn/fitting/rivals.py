@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.core import Batch, Model
 from pyrodyn.fitting.study import Study
@@ -36,7 +37,10 @@ def rival_optima(study: Study, trained: Trained, show: bool) -> tuple[list[Rival
     n_blocks = blocks_per_recording(len(samples.timelines))
     results = samples.map(_in_shard, optima, n_blocks, samples.lags, study.summary, 0)
     bar = progress_bar(results, "Comparing restarts", show, 3, total=len(samples.shards))
-    sums, overlaps = zip(*(part for part in bar if part))
+    try:
+        sums, overlaps = zip(*(part for part in bar if part))
+    except InputError as refusal:  # a program that cannot be scored still gets its fit
+        return [], [f"The restarts were not compared for rival optima. {refusal}"]
     sizes, best, *others = np.hstack(sums)
     rivals = []
     for (restart, run), totals, overlap in zip(ranked[1:], others, sum(overlaps) / sizes.sum()):

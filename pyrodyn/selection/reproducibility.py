@@ -124,7 +124,7 @@ def _run(
 def _labelled(runs: np.ndarray, splits: np.ndarray, nulls: np.ndarray) -> xr.Dataset:
     """The variables, from (pair, measure, state, state) likenesses and (pair, measure, draw, state) nulls."""
     states = np.arange(runs.shape[-1])
-    variables = {}
+    variables: dict[str, xr.DataArray] = {}
     for i, prefix in enumerate(_MEASURES):
         unmatched = np.where(states[:, None] == states, np.nan, splits[:, i])
         nearest = xr.DataArray(np.fmax.reduce(unmatched, axis=2), dims=("split", "state"))
@@ -167,7 +167,7 @@ class _Judge:
         # Each channel counts in its own standard deviations. The triangular factor keeps all inner
         # products in channel space, and is no larger than the prepared space.
         deviations = np.linalg.norm(to_channels, axis=1, keepdims=True)
-        self.to_channels = np.linalg.qr(to_channels / np.where(deviations, deviations, 1), "r")
+        self.to_channels = np.linalg.qr(to_channels / np.where(deviations, deviations, 1)).R
         self.best = self._seen(best)
 
     def against_best(self, run: Run) -> np.ndarray:

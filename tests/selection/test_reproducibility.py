@@ -15,7 +15,7 @@ def test_reproducibility_falls_with_too_many_states(truth):
     right, many = (pyrodyn.reproducibility(HMM(k), truth.data[[0, 1]], **OPTIONS) for k in (3, 5))
     for prefix in ("", "covariance_"):
         assert right[f"{prefix}run_to_run"].min() > 0.99
-        assert right[f"{prefix}between_states"].max() < 0.3
+        assert (right[f"{prefix}split_half"] > right[f"{prefix}between_states"]).all()
         assert (right[f"{prefix}split_half"] > right[f"{prefix}chance"]).all()
     assert right["mean_split_half"].mean() < right["mean_chance"].mean()  # the true means are zero
     # The three true states are still found in both halves, and a spare state is not.

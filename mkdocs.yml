@@ -44,6 +44,6 @@ nav:
       - tutorials/11_are_my_states_real.ipynb
       - tutorials/12_covariates_and_durations.ipynb
       - tutorials/13_variational_or_exact.ipynb
-  - Models: [hmm.md, covariates.md, dynemo.md, mdynemo.md, dyneste.md, wishart-mixture.md, extending.md, new-models.md]
-  - Workflow: [data.md, fitting.md, comparing.md, uncertainty.md, findings.md, analysis.md, cli.md, scaling.md, from-osl-dynamics.md]
+  - Models: [hmm.md, covariates.md, state-count.md, dynemo.md, mdynemo.md, dyneste.md, wishart-mixture.md, extending.md, new-models.md]
+  - Workflow: [data.md, fitting.md, comparing.md, evidence.md, stability.md, uncertainty.md, findings.md, analysis.md, cli.md, scaling.md, from-osl-dynamics.md]
   - Reference: [api.md, references.md, saved-format.md, benchmarks.md, architecture.md]

@@ -27,6 +27,7 @@ from .data import scatter_matrices as scatter_matrices
 from .fitting.build import build as build
 from .fitting.build import prior_predictive as prior_predictive
 from .fitting.entry import fit as fit
+from .inference.bootstrap.sampler import Bootstrap as Bootstrap
 from .inference.mcmc.gibbs import Gibbs as Gibbs
 from .inference.mcmc.nuts import NUTS as NUTS
 from .models import HMM as HMM
@@ -36,10 +37,12 @@ from .models import MDyNeMo as MDyNeMo
 from .models import TextbookHMM as TextbookHMM
 from .models import WishartMixture as WishartMixture
 from .prepare.checking import check as check
+from .results.evidence import Evidence as Evidence
 from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.scoring.score import Score as Score
 from .selection.compare import compare as compare
+from .selection.consensus import consensus as consensus
 from .selection.null_test import null_test as null_test
 from .selection.reproducibility import reproducibility as reproducibility
 from .selection.sweep import sweep as sweep

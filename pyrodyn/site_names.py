@@ -27,6 +27,8 @@ class Convention:
         The site that holds the precision matrices in which steps of this one are best measured.
     rotates
         Whether it is identified only up to a rotation of its last axis.
+    lists_moves
+        Whether each state's row holds entries for the moves to each other state, in their order.
     describes_states
         Whether it can make one state's samples differ from another's.
     holds_states
@@ -42,6 +44,7 @@ class Convention:
     rotates: bool = False
     describes_states: bool = True
     holds_states: bool = False
+    lists_moves: bool = False
 
 
 CONVENTIONS = {
@@ -49,6 +52,7 @@ CONVENTIONS = {
     "initial": Convention(("state",), describes_states=False),
     "transition": Convention(any_order=True, describes_states=False),
     "weights": Convention(("state",), describes_states=False),
+    "logit_weights": Convention(lists_moves=True),
     "eta": Convention(describes_states=False),
     "df": Convention(describes_states=False),
     "mean": Convention(("state", "channel"), metric="precision"),

@@ -159,8 +159,8 @@ plt.show()
 # The first split is worth far more than any later one. With a whole study the curve usually goes on
 # creeping upwards, because more states can always describe a little more of a signal that is not
 # really an HMM. So ask a second question: do the same states come back from different data?
-# `reproducibility` fits each half, and matches their covariances. A coefficient of one means that
-# two are the same up to their scale.
+# `reproducibility` fits each half, lets both fits decode all the data, and correlates their time
+# courses. A correlation of one means that two states are active at the same moments.
 
 # %%
 for n_states in (2, 8):

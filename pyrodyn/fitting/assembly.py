@@ -12,9 +12,11 @@ from pyrodyn._utils.errors import InputError, listing, warn_about_fit
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
 from pyrodyn.data import spans
+from pyrodyn.fitting.rivals import rival_optima
 from pyrodyn.fitting.study import Study
 from pyrodyn.inference.checks.choose_method import Plan
-from pyrodyn.inference.posteriors.draws import Draws
+from pyrodyn.inference.mcmc.slots.sampler import part_with_slots
+from pyrodyn.inference.posteriors.draws import Draws, Refits
 from pyrodyn.inference.restarts import Settings, Trained, chosen_guide
 from pyrodyn.latents.marginalisation import Moments
 from pyrodyn.prepare import AlignCovariances
@@ -47,14 +49,18 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     means, covariances = stated or _sample_moments(study, decoded)
     is_aligned = any(isinstance(step, AlignCovariances) for step in study.preparation.steps)
     powers, names = _powers(study, means, covariances)
-    usage, notes = diagnostics.usage(decoded, model.latents.mixes, powers, names, is_aligned)
+    has_spares = part_with_slots(model) is not None
+    usage, notes = diagnostics.usage(
+        decoded, model.latents.mixes, powers, names, is_aligned, has_spares
+    )
     if model.latents.mixes:
         own = {n: v for n, v in centre.items() if n not in averages}
         count = max(1, diagnostics.parameters_per_state(model, own))
         arrays = (means.cpu().numpy(), covariances.cpu().numpy())
         usage["weak_modes"], doubts = diagnostics.weak_modes(decoded, *arrays, count)
         notes += doubts
-    warn_about_fit(*notes)
+    usage["rival_optima"], ties = rival_optima(study, trained, show)
+    warn_about_fit(*notes, *ties)
 
     moments = {
         "mean": (("state", "channel"), means.cpu().numpy()),
@@ -107,6 +113,7 @@ def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
         "sampling_frequency": study.preparation.sampling_frequency,
         "fingerprint": study.samples.fingerprint,
         "elbo": trained.elbo,
+        "elbo_error": np.nan if np.isnan(trained.elbo) else trained.elbo_error,
         "elbo_method": trained.method,
         "elbo_is_bound": trained.is_bound,
         "sample_stats": trained.sample_stats,
@@ -135,7 +142,7 @@ def _derived_from_data(study: Study, labeller: Labeller, trained: Trained) -> Va
         )
         return {}
     segments = study.samples.batch(study.batches.segments, study.summary)
-    if not isinstance(posterior, Draws) or posterior.is_point:
+    if not isinstance(posterior, Draws) or isinstance(posterior, Refits) or posterior.is_point:
         return labeller.derived_from(segments, posterior.centre())
     count = int(np.clip(_AVERAGED_VALUES // n_values, 1, len(posterior)))
     means: Values = {}

@@ -17,16 +17,19 @@ from pyrodyn.fitting.assembly import assemble
 from pyrodyn.fitting.fingerprint import job_name
 from pyrodyn.fitting.study import Steps, Study
 from pyrodyn.inference import distributed
+from pyrodyn.inference.bootstrap.sampler import Bootstrap
 from pyrodyn.inference.checkpoint import Checkpoint
 from pyrodyn.inference.checks.choose_method import Plan, Request
 from pyrodyn.inference.mcmc import gibbs, nuts
+from pyrodyn.inference.mcmc.slots.sampler import part_with_slots, require_no_slots
 from pyrodyn.inference.restarts import GuideChoice, Job, Settings, Trained, chosen_guide
 from pyrodyn.inference.vi.autoguides import is_hand_written
 from pyrodyn.prepare.signal import Step
 from pyrodyn.results import diagnostics
 from pyrodyn.results.fit import Fit, fitted_model_of
+from pyrodyn.results.relabelling import start_in_order
 
-Sampler = gibbs.Gibbs | nuts.NUTS
+Sampler = gibbs.Gibbs | nuts.NUTS | Bootstrap
 
 
 @known_options
@@ -70,7 +73,8 @@ def fit(
     guide : str, callable or sampler, optional
         For the global sites: ``"conjugate"`` (the default for the HMM and Wishart mixture),
         ``"point"`` (for DyNeMo and DyNeSte), an autoguide class or a function of ``model`` that
-        makes one, a guide function of ``batch``, ``pyrodyn.Gibbs()`` or ``pyrodyn.NUTS()``.
+        makes one, a guide function of ``batch``, ``pyrodyn.Gibbs()``, ``pyrodyn.NUTS()`` or
+        ``pyrodyn.Bootstrap()``.
     seed : int
         The same seed gives the same fit. Global random state is left alone.
     n_restarts : int
@@ -89,10 +93,11 @@ def fit(
         Passes over which the weight of a latent sequence's KL term rises to one.
     n_starts, start_epochs : int
         Each run trains this many starts for this many passes, and goes on with the best.
-    init : "auto", "random", "subset", Fit or dict
+    init : "auto", "explore", "random", "subset", Fit or dict
         ``"auto"`` takes the best of a few short HMM or mixture fits, and ``"subset"`` then trains
         on one recording first. A Fit gives its parameters, its preparation and, if they have the
-        same form, its networks. A dict gives ``{site: value}``.
+        same form, its networks. A dict gives ``{site: value}``. ``"explore"`` takes the best of
+        several random starts, as ``"auto"`` does in every restart and start but the first.
     progress : bool
         Show a progress bar.
     device : str or torch.device
@@ -144,6 +149,8 @@ def fit(
 
     with recorded_warnings(notes), silenced(not show), isolated(seed, gradients=True):
         study = Study(model, data, steps, device, client, show)
+        if not isinstance(sampler, gibbs.Gibbs):
+            require_no_slots(model)
         choice = chosen_guide(model, settings.guide)
         request = Request(
             point=choice == "point",
@@ -171,7 +178,7 @@ def fit(
 
 
 def _sampler(guide: object) -> Sampler | None:
-    for cls in (gibbs.Gibbs, nuts.NUTS):
+    for cls in (gibbs.Gibbs, nuts.NUTS, Bootstrap):
         if guide is cls or (isinstance(guide, str) and guide == cls.__name__.lower()):
             return cls()
     return guide if isinstance(guide, Sampler) else None
@@ -188,7 +195,8 @@ def _train(
     job = Job(plan, study.batches, settings)
     warn_about_fit(*plan.notes)
     advice = diagnostics.size_advice(job.structure.sites, plan.model, study.summary.n_samples)
-    warn_about_fit(*advice)
+    if not part_with_slots(plan.model):  # most of whose states are spare
+        warn_about_fit(*advice)
     is_on_cluster = study.samples.executor.remote and not job.natural
     if checkpoint and (is_on_cluster or (sampler and not sampler.can_resume)):
         warn_about_fit(
@@ -225,13 +233,14 @@ def _starting_point(settings: Settings, init: object, steps: Steps) -> tuple[Set
         with isolated():
             centre = earlier.posterior.centre()
             trace = earlier.model.latents.trace(earlier.model, centre, earlier.example)
-        start = trace.values("global", "derived")
-        return replace(settings, start=start, networks=earlier.model.networks.state_dict()), own
+        start, networks = trace.values("global", "derived"), earlier.model.networks.state_dict()
+        start, networks = start_in_order(init, start, networks)
+        return replace(settings, start=start, networks=networks), own
     if isinstance(init, Mapping):
         start = {
             name: torch.tensor(xr.DataArray(value).values, dtype=torch.float64)
             for name, value in init.items()
         }
         return replace(settings, init="values", start=start), steps
-    how = one_of("init (or give a Fit):", init, ["auto", "random", "subset"])
+    how = one_of("init (or give a Fit):", init, ["auto", "explore", "random", "subset"])
     return replace(settings, init=how), steps

@@ -87,6 +87,7 @@ class Trained:
     extras: dict[str, object] = field(default_factory=dict)  # for the diagnostics
     sample_stats: dict[str, list[list[float]]] | None = None  # None unless there are chains
     runs: dict[int, "Trained"] = field(default_factory=dict)  # the restarts that finished
+    elbo_error: float = math.nan
 
 
 def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
@@ -94,7 +95,7 @@ def chosen_guide(model: Model, guide: GuideChoice | None) -> GuideChoice:
     if guide is None:
         return model.guide if inspect.ismethod(model.guide) else model.training.default_guide
     if isinstance(guide, str) or not callable(guide):
-        name = "guide (or give an autoguide, a function, Gibbs or NUTS):"
+        name = "guide (or give an autoguide, a function, Gibbs, NUTS or Bootstrap):"
         one_of(name, guide, ["conjugate", "point"])
     return guide
 
@@ -246,6 +247,7 @@ class Job:
             model=model,
             posterior=posterior,
             elbo=elbo,
+            elbo_error=trainer.elbo_error,
             log_joint=trainer.expected_log_joint(),
             method=method,
             is_bound=reason is None,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import require
 from pyrodyn.plot import style
 
@@ -25,6 +26,8 @@ def training(history: pd.DataFrame) -> Any:
     """
     require(history, pd.DataFrame, "fit.history")
     columns = [name for name in ("elbo", "kl_weight") if name in history]
+    if not columns:
+        raise InputError("This fit has no ELBO to plot. See its chains in fit.to_inference_data().")
     figure, panels = style.panels(len(columns), size=(4.4, 2.8))
     for name, axes in zip(columns, panels):
         marker = "o" if len(history) < 30 else ""

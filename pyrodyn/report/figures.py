@@ -75,7 +75,8 @@ def figures(fit: Record | None, found: dict[str, Any], where: Any = None) -> Ite
         yield "correlation_modes", caption, plot.matrices(fit.named(correlations), False)
     if fit is not None:
         yield "covariances", "Covariances of the prepared channels.", plot.matrices(fit.covariances)
-        yield "training", "Training.", plot.training(fit.history)
+        if len(fit.history):  # a sampler may need no variational start
+            yield "training", "Training.", plot.training(fit.history)
 
 
 def _by_band(name: str, found: dict[str, Any]) -> Iterator[tuple[str, str, xr.DataArray]]:

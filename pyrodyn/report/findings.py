@@ -11,7 +11,7 @@ import xarray as xr
 from pyrodyn import analysis
 from pyrodyn._utils.errors import InputError
 from pyrodyn.results.fit import Fit, some_residuals
-from pyrodyn.results.record import Record, record_of
+from pyrodyn.results.record import Record, shown_record_of
 
 _MOST_FOR_COHERENCE = 200  # channels
 _STRONGEST = 95  # a percentile
@@ -24,7 +24,7 @@ def courses_of(fit: Record) -> Sequence[xr.DataArray]:
 
 def of_states(fit: Fit | Record) -> dict[str, Any]:
     """The analyses that need only the fit: summary statistics, and transitions or activations."""
-    fit = record_of(fit)
+    fit = shown_record_of(fit)
     if not fit.facts["mixes"]:
         paths = fit.paths()
         return {"summary": analysis.summarize(paths), "transitions": analysis.transitions(paths)}
@@ -44,7 +44,7 @@ def of_spectra(
     fit: Fit | Record, data: Any, band: Any = None, client: Any = None
 ) -> dict[str, Any]:
     """Spectra, power maps and coherence networks, which need the data too."""
-    fit = record_of(fit)
+    fit = shown_record_of(fit)
     courses = fit.courses()
     coherence = 1 < len(data.channels) <= _MOST_FOR_COHERENCE and "mean"
     options = {"frequency_range": band, "coherence": coherence, "client": client}
@@ -95,7 +95,7 @@ def _standardised(spectra: xr.Dataset) -> xr.Dataset:
 
 def relative(fit: Fit | Record, values: xr.DataArray) -> xr.DataArray:
     """Each state's values less their mean over time."""
-    occupancy = xr.DataArray(record_of(fit).diagnostics["occupancy"], dims="state")
+    occupancy = xr.DataArray(shown_record_of(fit).diagnostics["occupancy"], dims="state")
     return values.copy(data=(values - values.weighted(occupancy).mean("state")).values)
 
 

@@ -63,6 +63,9 @@ def paragraph(
             f"were: {methods}."
             + (f" The best of {runs} runs by ELBO was kept." if runs > 1 else "")
         )
+        if "consensus" in found:
+            runs = len(found["consensus"]["run_elbos"])
+            sentences.append(f"The states are the consensus of {runs} runs from random starts.")
     else:
         sentences.append(
             f"Time-averaged spectra and networks were computed with pyrodyn {__version__}."

@@ -21,7 +21,7 @@ from pyrodyn.plot.style import noun
 from pyrodyn.report import findings, methods
 from pyrodyn.report.figures import figures
 from pyrodyn.report.tables import as_frame
-from pyrodyn.results.record import Record, record_of
+from pyrodyn.results.record import Record, shown_record_of
 
 _MOST_ROWS = 200
 _PRINT_DPI = 300  # of the images inside vector figures
@@ -116,8 +116,12 @@ def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
                 test = test.assign_coords(statistic=test["statistic"].str.replace("_", " "))
             tables.append(_table(caption, test))
     if "agreement" in found:
-        means = found["agreement"].mean(["run", "split"])
-        caption = "Agreement between fits, as RV coefficients. It means little unless above the last column."
+        means = found["agreement"][["run_to_run", "split_half", "between_states", "chance"]]
+        means = means.mean(["run", "split"])
+        caption = (
+            "Agreement between fits, as correlations of time courses. It means little unless well "
+            "above the last two columns."
+        )
         tables.append(
             _table(caption, means.assign_coords(state=fit.means["state"]) if fit else means)
         )
@@ -162,7 +166,7 @@ def render(
     formats: Sequence[str] = ("png",),
 ) -> None:
     """Write the page, and with `figure_folder` each figure as files in these `formats` too."""
-    fit = None if fit is None else record_of(fit)
+    fit = None if fit is None else shown_record_of(fit)
     if "null_test" in found and (p := found["null_test"]["p"].item()) > 0.05:
         doubt = f"The states are not shown to explain more than they do in stationary noise (p = {p:.2g})."
         notes = [*notes, doubt]

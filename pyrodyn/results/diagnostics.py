@@ -51,11 +51,17 @@ def size_advice(sites: dict[str, TracedSite], model: Model, n_samples: int) -> l
 
 
 def usage(
-    decoded: Decoded, mixes: bool, powers: np.ndarray, channels: list[str], is_aligned: bool
+    decoded: Decoded,
+    mixes: bool,
+    powers: np.ndarray,
+    channels: list[str],
+    is_aligned: bool,
+    has_spares: bool = False,
 ) -> tuple[dict[str, object], list[str]]:
     """What each state stands for, and warnings about those that are not dynamics of the brain.
 
-    `powers` are the states' (state, channel) mean squares about the data's mean.
+    `powers` are the states' (state, channel) mean squares about the data's mean. A model that
+    `has_spares` is meant to leave some states unused.
     """
     n_states, noun = len(powers), "mode" if mixes else "state"
     recordings = [i for i in range(len(decoded.timelines)) if decoded.rows[i + 1] > decoded.rows[i]]
@@ -88,7 +94,7 @@ def usage(
         )
     identity = _identity(by_person.to_numpy())
     remedy = _ALIGNED_ALREADY if is_aligned else _ALIGN
-    notes = _verdict_notes(verdicts, noun, remedy)
+    notes = _verdict_notes(verdicts, noun, remedy, has_spares)
     if identity > _MUCH_IDENTITY and len(by_person) > 2:
         notes.append(
             f"Who or what was recorded explains {identity:.0%} of the {noun}s' entropy, so they "
@@ -153,9 +159,12 @@ def _identity(weights: np.ndarray) -> float:
     return float(np.clip((states + people - both) / states, 0, 1)) if states > 1e-6 else 0.0
 
 
-def _verdict_notes(verdicts: list[tuple[str, str]], noun: str, for_people: str) -> list[str]:
+def _verdict_notes(
+    verdicts: list[tuple[str, str]], noun: str, for_people: str, has_spares: bool
+) -> list[str]:
     notes = []
-    if dead := [k for k, (verdict, _) in enumerate(verdicts) if verdict == "unused"]:
+    dead = [k for k, (verdict, _) in enumerate(verdicts) if verdict == "unused"]
+    if dead and not has_spares:
         notes.append(
             f"No sample is in state {listing(dead, 20)}. Parameters there reflect the prior, not "
             f"the data, and statistics are NaN. Consider fewer {noun}s."

@@ -18,9 +18,10 @@ from pyrodyn.data import Dataset, spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import decoding, fisher, forecast, transitions
+from pyrodyn.results import decoding, fisher, forecast, population, transitions
 from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded
+from pyrodyn.results.evidence import Evidence, evidence
 from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.results.io import arviz_groups, saving
 from pyrodyn.results.labels import Labeller
@@ -28,6 +29,7 @@ from pyrodyn.results.record import Record
 from pyrodyn.results.scoring import score as scoring
 from pyrodyn.results.scoring.signal.forward import signal_score
 from pyrodyn.results.scoring.signal.model import signal_model
+from pyrodyn.results.state_count import state_count
 
 _GUIDES_SPREAD = "the guide's standard deviation, not a calibrated posterior one"
 
@@ -44,13 +46,16 @@ class Fit:
         A copy that is bound to the training data.
     elbo : float
         A total in nats. `elbo_method` names the bound.
+    elbo_error : float
+        Its Monte Carlo standard error in nats. It is zero where `elbo` is exact, and NaN where
+        there is no ELBO or the fit's file holds no error.
     history : DataFrame
         A row per training pass.
     diagnostics : dict
         ``converged``, ``path`` and ``updates`` (how the model and each site were trained),
-        ``dead_states``, ``occupancy``, ``restart_elbos``, ``warnings`` and more. ``states`` says
-        for each whether it is one person, one channel, a few outliers or unused, and ``identity``
-        is the share of the states' entropy that knowing the person explains.
+        ``dead_states``, ``occupancy``, ``restart_elbos``, ``rival_optima``, ``warnings`` and more.
+        ``states`` says for each whether it is one person, one channel, a few outliers or unused, and
+        ``identity`` is the share of the states' entropy that knowing the person explains.
     parameters : xarray.Dataset
         Every global site, at its posterior mean; non-conjugate sites at their guide's centre.
         Deterministic sites are evaluated there, or averaged if the posterior is kept as draws.
@@ -70,6 +75,7 @@ class Fit:
     def __init__(self, record: Record, learnt: FittedModel) -> None:
         self.model = learnt.model
         self.elbo = record.elbo
+        self.elbo_error = record.elbo_error
         self.elbo_method = record.elbo_method
         self.history = record.history
         self.diagnostics = record.diagnostics
@@ -77,6 +83,7 @@ class Fit:
         self.means = record.means
         self.covariances = record.covariances
         self._record = record
+        self._shown = record  # what is reported and saved; after relabelling, another record
         self._fitted = learnt
         self._posterior = learnt.posterior
         self._guide: str = record.diagnostics["guide"]
@@ -257,7 +264,7 @@ class Fit:
         parameters : {"point", "posterior"}
             Plug in `parameters`, or average over their posterior for each segment or window.
         n_particles : int
-            For DyNeMo and DyNeSte.
+            The effort of the particle filter, for DyNeMo, M-DyNeMo and DyNeSte.
         seed : int
             The same seed gives the same result.
         client : dask.distributed.Client, optional
@@ -284,6 +291,28 @@ class Fit:
                 "the weight. Score shorter segments, or use parameters='point'."
             )
         return found
+
+    @known_options
+    def evidence(self, data: object = None, n_draws: int = 600, seed: int = 0) -> Evidence:
+        """The log marginal likelihood of the training data, by bridge sampling.
+
+        It suits small and medium models whose states sum out, whatever guide they were fitted with.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            The training data, which a loaded fit needs again.
+        n_draws : int
+            From the posterior, in all. Time grows with it, and the error falls with its root.
+        seed : int
+            The same seed gives the same result.
+
+        Returns
+        -------
+        Evidence
+            Its ``log_evidence`` and ``error`` are in nats. Higher is better.
+        """
+        return evidence(self._fitted, self._record, data, n_draws, seed)
 
     @known_options
     def sample(
@@ -434,6 +463,33 @@ class Fit:
             return transitions.transitions(self._labeller, draws, at)
 
     @known_options
+    def population_summary(
+        self, data: object = None, credible: float = 0.9, client: object = None
+    ) -> xr.Dataset:
+        """The mean over recordings of `analysis.summarize`'s statistics, with bootstrap intervals.
+
+        It needs a fit with ``guide=pyrodyn.Bootstrap()``. Each draw decodes the likeliest path with
+        its own parameters, and averages with its own weights. That takes a pass over the data.
+        The draws of times and rates are scaled to correct the bias that the refits reveal.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            The training data, which a loaded fit needs again.
+        credible : float
+            The mass of the central interval, between 0 and 1.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``fractional_occupancy``, ``mean_lifetime``, ``mean_interval`` and ``switching_rate``,
+            each (state,), with ``*_lower`` and ``*_upper`` bounds and (draw, state) ``*_draws``.
+        """
+        return population.population_summary(self._fitted, self._record, data, credible, client)
+
+    @known_options
     def fisher_scores(
         self, data: object = None, normalize: bool = True, client: object = None
     ) -> xr.Dataset:
@@ -454,10 +510,25 @@ class Fit:
         Returns
         -------
         xarray.Dataset
-            A (recording, ...) variable for each site, as `analysis.predict_trait` takes them.
+            A (recording, ...) variable for each site, as `analysis.predict_trait` takes them. As
+            in the paper, the gradient for the site ``precision`` is taken in the covariances. Each
+            variable's ``gradient_in`` attribute says what it is taken in.
         """
         centre, samples = self._posterior.centre(), self._samples(data, client)
         return fisher.fisher_scores(self._labeller, centre, samples, normalize)
+
+    def state_count(self) -> xr.DataArray:
+        """The posterior of the number of states that hold over 1% of the training samples.
+
+        It needs a fit by Gibbs or NUTS. Only `dynamics.StickyHDP` has a prior that empties the
+        states that are not needed, so with other dynamics this is no way to choose their number.
+
+        Returns
+        -------
+        DataArray (n_states,)
+            Probabilities, for one state up to all the model's.
+        """
+        return state_count(self._record)
 
     def prepared(self, data: object = None) -> list[xr.DataArray]:
         """The samples that the model sees.
@@ -582,16 +653,22 @@ class Fit:
         """
         if not overwrite and user_path(path).exists():
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-        with suppress(InputError):  # counts, for instance, have no signal score
-            signal_model(
-                self._fitted, self._record
-            )  # it needs the training data, which are not saved
-        saving.save(user_path(path), self._record, self._fitted, self._export())
+        # This needs the training data, which are not saved. Counts, for instance, have no signal.
+        with suppress(InputError):
+            signal_model(self._fitted, self._record)
+        saving.save(user_path(path), self._shown, self._fitted, self._export())
+
+    def relabelled(self, order: np.ndarray) -> "Fit":
+        """Provisional: what `analysis.relabel` returns for a fit."""
+        from pyrodyn.results.relabelling import in_order  # which subclasses Fit
+
+        return in_order(self, order)
 
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
         model = f"{type(self.model).__name__} with {self.model.n_states} states"
-        return f"<Fit of {model} to {size}: ELBO {self.elbo:.1f}>"
+        error = f" +/- {self.elbo_error:.2g}" if self.elbo_error > 0 else ""
+        return f"<Fit of {model} to {size}: ELBO {self.elbo:.1f}{error}>"
 
 
 def load(path: str | Path, **parts: object) -> Fit:
@@ -616,8 +693,10 @@ def load(path: str | Path, **parts: object) -> Fit:
     >>> pyrodyn.load("hmm.nc").covariances.shape
     (2, 3, 3)
     """
+    from pyrodyn.results.relabelling import as_saved  # which subclasses Fit
+
     record = Record.read(path)
-    return Fit(record, saving.revive(record, user_path(path), parts))
+    return as_saved(record, saving.revive(record, user_path(path), parts))
 
 
 def fitted_model_of(fit: Fit) -> FittedModel:

@@ -37,6 +37,7 @@ class Record:
         self.exported = {name: group for name, group in groups.items() if name not in _OWN_GROUPS}
         self.arrays: dict[str, np.ndarray] = {}
         self.elbo: float = facts["elbo"]
+        self.elbo_error: float = facts.get("elbo_error", np.nan)  # older files lack it
         self.elbo_method: str = facts["elbo_method"]
         self.diagnostics: Facts = facts["diagnostics"]
         self.means: xr.DataArray = self.named(groups["moments"]["mean"])
@@ -121,7 +122,12 @@ class Record:
 
 
 def record_of(fit: object) -> Record:
-    """The record of a `Fit`; or a record itself."""
+    """The record of a `Fit`, whose states are numbered as its model's are; or a record itself."""
     record = getattr(fit, "_record", fit)
     require(record, Record, "a fit, from pyrodyn.fit or pyrodyn.load")
     return cast(Record, record)
+
+
+def shown_record_of(fit: object) -> Record:
+    """As `record_of`, with the states numbered as the user sees them after any relabelling."""
+    return record_of(getattr(fit, "_shown", fit))

@@ -103,7 +103,7 @@ def arguments_of(distribution: Distribution) -> dict[str, object]:
     possible = getattr(distribution, "fields", distribution.arg_constraints)
     names = [name for name in possible if name in vars(distribution)]
     # A log-normal, for instance, leaves its arguments with the normal that it is made from.
-    if isinstance(distribution, TransformedDistribution) and not names:
+    if isinstance(distribution, TransformedDistribution | torch.distributions.Beta) and not names:
         names = [name for name in possible if hasattr(distribution, name)]
     names.sort(key=lambda name: name not in _SHOWN_FIRST)
     return {name: getattr(distribution, name) for name in names}

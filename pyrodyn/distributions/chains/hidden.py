@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,33 @@ class HiddenChain(SequenceDistribution):
         if backend.current() == "plain":
             return self.moves.plain_log_prob(table, self._first_rows(), self.batch.bounds)
         return self._summed(table)
+
+    def weighted_log_prob(self, x: Tensor, weights: np.ndarray) -> Tensor:
+        """Provisional: the log likelihood, with each sequence counted as often as its weight says."""
+        table = self.emission.log_prob(x)
+        inputs, lattice = (table, self._first_rows(), *self.moves.parts), self._lattice(table)
+        total, gradients = 0.0, [np.zeros(tensor.shape) for tensor in inputs]
+        runs = np.flatnonzero(np.diff(weights, prepend=np.nan, append=np.nan))
+        for first, last in pairwise(runs):  # the kernels add up the moves of all their sequences
+            rows, matrices = slice(*lattice.bounds[[first, last]]), slice(None)
+            part = lattice._replace(
+                log_likelihood=lattice.log_likelihood[rows],
+                log_initial=lattice.log_initial[first:last],
+                bounds=lattice.bounds[first : last + 1] - rows.start,
+            )
+            if "conditions" in part._fields:  # there may be a matrix for each sample
+                used = part.conditions[rows]
+                matrices = slice(used.min(), used.max() + 1)
+                own = part.log_transition[matrices]
+                part = part._replace(log_transition=own, conditions=used - matrices.start)
+            pointwise, *found = self.moves.kernel.forward_backward(
+                part, True, torch.get_num_threads()
+            )
+            total += weights[first] * pointwise.sum()
+            places = (rows, slice(first, last), *[matrices] * len(self.moves.parts))
+            for gradient, place, counts in zip(gradients, places, found):
+                gradient[place] += weights[first] * counts
+        return _WithGradients.apply(total, gradients, *inputs)
 
     def log_prob_given(self, x: Tensor, weights: Tensor) -> Tensor:
         """An objective whose gradient treats `weights` as the posterior over states.

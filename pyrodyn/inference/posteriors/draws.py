@@ -16,18 +16,27 @@ from pyrodyn.tracing.trace import Values
 _DERIVED = "derived/"
 _FITTED = "fitted/"
 _RESAMPLING = "resampling/"
+_CHOSEN = "chosen/indices"
 
 
 class Draws:
-    """(chain, draw, ...) tensors for each global site, and the means of sites derived from them."""
+    """(chain, draw, ...) tensors for each global site, and the means of sites derived from them.
+
+    If the states mean the same in only some draws, `chosen` gives their indices, counted chain after
+    chain. Summaries then use those draws alone.
+    """
 
     about = "MCMC chains, with the states' labels aligned"  # if they come with `sample_stats`
 
-    def __init__(self, draws: Values, derived: Values | None = None) -> None:
+    def __init__(
+        self, draws: Values, derived: Values | None = None, chosen: Tensor | None = None
+    ) -> None:
         self.draws = draws
+        self.chosen = chosen
         self.derived = derived or {}
         self.conjugate: dict[str, ConjugateFactor] = {}  # no site has a closed form
-        self._flat = {name: tensor.flatten(0, 1) for name, tensor in draws.items()}
+        used = slice(None) if chosen is None else chosen
+        self._flat = {name: tensor.flatten(0, 1)[used] for name, tensor in draws.items()}
         self.is_point = all((tensor == tensor[0]).all() for tensor in self._flat.values())
 
     def __len__(self) -> int:
@@ -63,16 +72,17 @@ class Draws:
 
     def state(self) -> dict[str, Tensor]:
         """The draws and the derived means."""
-        return self.draws | prefixed(_DERIVED, self.derived)
+        chosen = {} if self.chosen is None else {_CHOSEN: self.chosen}
+        return self.draws | prefixed(_DERIVED, self.derived) | chosen
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> "Draws":
         """The inverse of `state`."""
-        prefixes = (_DERIVED, _FITTED, _RESAMPLING)
+        prefixes = (_DERIVED, _FITTED, _RESAMPLING, _CHOSEN)
         draws = {name: value for name, value in state.items() if not name.startswith(prefixes)}
         if resampling := strip_prefix(_RESAMPLING, state):
             return Refits(draws, strip_prefix(_FITTED, state), **resampling)
-        return cls(draws, strip_prefix(_DERIVED, state))
+        return cls(draws, strip_prefix(_DERIVED, state), state.get(_CHOSEN))
 
     @torch.no_grad()
     def derived_means(self, model: Model, probe: Batch) -> Values:

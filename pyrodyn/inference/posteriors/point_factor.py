@@ -90,6 +90,10 @@ class PointFactor(nn.Module):
         value = transform(free)
         return value, transform.log_abs_det_jacobian(free, value).sum()
 
+    def unconstrain(self, value: Tensor) -> Tensor:
+        """The coordinates of a value of the site."""
+        return self._map().inv(value)
+
     def distribution(self) -> dist.Delta:
         """The distribution to draw the site from."""
         value = self.constrain(self.loc)[0]

@@ -62,9 +62,13 @@ def draws_from(
     count = n_draws or min(length, max(20, _CHAIN_VALUES // (size * n_chains)))
     kept = np.arange(count) * length // count
     return Drawn(
-        [posterior[chain * length + i] for chain in range(n_chains) for i in kept.tolist()],
+        [
+            {name: tensor[chain, i] for name, tensor in posterior.draws.items()}
+            for chain in range(n_chains)
+            for i in kept.tolist()
+        ],
         {"chain": n_chains, "draw": count},
-        "MCMC chains, with the states' labels aligned",
+        posterior.about,
         False,
         {name: np.array(values)[:, kept] for name, values in sample_stats.items()},
     )

@@ -143,6 +143,8 @@ def _migrated(facts: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 4 and "anatomy" in facts:
         roles = facts.pop("anatomy")
         facts["site_roles"] = {_RENAMED_ROLES.get(name, name): role for name, role in roles.items()}
+    if facts["model"].get("part") == "MDyNeMo":  # without this setting, it described components
+        facts["model"]["settings"].setdefault("channel_space", False)
     return facts
 
 

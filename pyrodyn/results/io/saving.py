@@ -1,6 +1,6 @@
 """Take a fit's model, posterior and preparation apart into arrays and JSON, and rebuild them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Batch, Model
 from pyrodyn.data.batch import Summary
 from pyrodyn.data.covariates import Covariate
+from pyrodyn.data.projection import Projection
 from pyrodyn.distributions.conjugate import FAMILIES
 from pyrodyn.inference.posteriors.conjugate_factor import ConjugateFactor
 from pyrodyn.inference.posteriors.draws import Draws, Posterior
@@ -46,6 +47,9 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
     data, preparation, posterior = fitted.example.data, fitted.preparation, fitted.posterior
     tensors = prefixed("posterior/", posterior.state())
     tensors |= {f"data/{name}": getattr(data, name) for name in (*_MOMENTS, "maximum")}
+    if data.projection is not None:
+        tensors["data/projection"] = data.projection.matrix
+        tensors["data/channel_variance"] = data.mean.new_tensor(data.projection.variance)
     tensors |= prefixed("networks/", fitted.model.networks.state_dict())
     tensors |= prefixed("example/", example_arrays(fitted.example))
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
@@ -88,6 +92,9 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
     )
     maximum = tensors.get("data/maximum", mean * torch.nan)  # saved from format 4 on
     data = Summary(n_samples, n_recordings, mean, covariance, past, from_scatter, coding, maximum)
+    if "data/projection" in tensors:
+        channels, variance = tuple(facts["channels"]), float(tensors["data/channel_variance"])
+        data = replace(data, projection=Projection(tensors["data/projection"], channels, variance))
     try:
         steps = tuple(
             having_learnt(config.decode(step), strip_prefix(f"steps/{i}/", arrays))

@@ -14,6 +14,7 @@ from common import DATA, in_parallel, show, timed
 import pyrodyn
 from pyrodyn import dynamics, prepare
 
+SHORT_CHAINS = pyrodyn.Gibbs(30, 30, 2)
 QUICK = {"tolerance": 1e-4, "progress": False}
 
 
@@ -33,8 +34,8 @@ def opinions(data, model, steps, counts, second_opinions):
     if second_opinions:
         table = found.bi_cross_validation
         chosen["bi_cross_validation"] = table.index[table["tied"]].min()
-        endless = pyrodyn.HMM(max(counts) + 2, model.observation, dynamics=dynamics.StickyHDP())
-        fit = pyrodyn.fit(endless, data, prepare=steps, **QUICK)
+        endless = pyrodyn.HMM(max(counts) + 4, model.observation, dynamics=dynamics.StickyHDP())
+        fit = pyrodyn.fit(endless, data, prepare=steps, guide=SHORT_CHAINS, progress=False)
         chosen["hdp"] = int(fit.state_count().idxmax())
     return chosen
 

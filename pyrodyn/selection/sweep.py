@@ -25,7 +25,7 @@ from pyrodyn.prepare import PCA, TimeDelayEmbed
 from pyrodyn.prepare.preparation import Preparation
 from pyrodyn.results.scoring.score import standard_error
 from pyrodyn.selection.baseline import variant, without_unfitting_priors
-from pyrodyn.selection.bi_cross_validation import bi_cross_validate
+from pyrodyn.selection.bi_cross_validation import bi_cross_validate, require_servable
 from pyrodyn.selection.null_test import NullTest, null_test
 from pyrodyn.selection.ranking import Ranking, paired
 from pyrodyn.selection.scale import chosen_scale
@@ -202,6 +202,8 @@ def sweep(
     counts = np.ravel(model.n_states if counts is None else counts).tolist()
     if require_int("n_surrogates", n_surrogates, 0) and max(counts) < 2:
         raise InputError("n_surrogates tests a model with two or more states. Add one to n_states.")
+    if bi_cross_validation:
+        require_servable(model, data, options)
     if "checkpoint" in options:
         raise InputError("checkpoint= is for a single fit. Leave it out.")
     grid: dict[str, dict[Hashable, object]] = {"n_states": {n: n for n in sorted({1, *counts})}}
@@ -249,9 +251,9 @@ def sweep(
     # The further checks need several states, so they take the best setting that has those.
     row = int(np.where(sizes > 1, totals, -np.inf).argmax())
     if bi_cross_validation:
-        shared = dict(seed=seed, progress=progress, executor=executor, options=options)
+        shared: dict[str, Any] = dict(seed=seed, progress=progress, executor=executor)
         second = bi_cross_validate(
-            models[row], list(grid["n_states"]), splits, steps[row], **shared
+            models[row], sorted({1, *counts}), splits, steps[row], options=options, **shared
         )
         found = replace(found, bi_cross_validation=second)
     if n_surrogates:
@@ -261,7 +263,7 @@ def sweep(
     return found
 
 
-def _steps_with(steps: object, setting: dict[str, object]) -> object:
+def _steps_with(steps: Any, setting: dict[str, object]) -> Any:
     """The preparation steps with this setting's numbers of lags and components."""
     for name in setting.keys() & _OF_STEPS:
         kind, given = _OF_STEPS[name], list(steps) if isinstance(steps, Sequence) else [steps]

@@ -56,7 +56,7 @@ def restarts(study, init, n_restarts, seed):
         f"{study.__name__}, {n_restarts} restarts with init={init!r}",
         best=f"{fit.elbo:.2f}",
         behind_best=(fit.elbo - np.array(found["restart_elbos"])).round(2),
-        agreement_of_rivals=np.array([rival["agreement"] for rival in found["rival_optima"]]),
+        agreement_of_rivals=" ".join(f"{r['agreement']:.2f}" for r in found["rival_optima"]),
         seconds=found["seconds"],
     )
 

@@ -20,9 +20,10 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _STATE_AXIS = re.compile(r"state(_\d+)?")
 _PATHS = ("state_path", "states")  # a fit's paths, and those in its export
 _DIAGNOSTICS_BY_STATE = ("occupancy", "states")
+_CONSENSUS_BY_STATE = ("support", "correlation")
 _LISTS_OF_STATES = ("dead_states", "weak_modes")  # in diagnostics and in attributes
 # How warnings name states: "State 2 is", "is in state 0, 3" and "Modes 0 and 1, 2 and 3 are".
-_MENTION = re.compile(r"\b(?:State|Modes?|is in state) \d+(?:(?:,| and) \d+\b(?! more))*")
+_MENTION = re.compile(r"\b(?:State|Modes?|(?:is in|found) state) \d+(?:(?:,| and) \d+\b(?! more))*")
 
 
 def relabel(results: Any, order: ArrayLike) -> Any:
@@ -284,6 +285,9 @@ def _diagnostics(found: Mapping[str, Any], order: np.ndarray) -> dict[str, Any]:
     moved |= {
         name: [found[name][k] for k in order] for name in _DIAGNOSTICS_BY_STATE if name in found
     }
+    if consensus := found.get("consensus"):
+        by_state = {name: [consensus[name][k] for k in order] for name in _CONSENSUS_BY_STATE}
+        moved["consensus"] = consensus | by_state
     if "warnings" in found:
         moved["warnings"] = [_MENTION.sub(renumbered, text) for text in found["warnings"]]
     return moved

@@ -440,14 +440,7 @@ class AmortisedStates(Amortised):
             raise InputError(
                 "To be scored, the states need a OneHotCategorical or recurrent prior."
             )
-        every = torch.eye(model.n_states, device=table.device)
-
-        def children(rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-            """Each particle has a child in every state."""
-            weights = outputs.double().log_softmax(-1) + table[rows, None]
-            return every.expand(*outputs.shape[:2], -1, -1), weights
-
-        return particle_filter.filter_batch(prior, children, n_particles)
+        return particle_filter.filter_batch(prior, smoothing.every_state(table), n_particles)
 
 
 def _draw(marginals: dict[str, Distribution]) -> Values:

@@ -121,13 +121,16 @@ class ParticleFilters:
         self._edges = spans.bounds(sizes)
         self.log_weights = np.tile(np.repeat(-np.log(sizes), sizes), (len(outputs), 1))
         # Particles with one history share one of the network's rows.
-        rows = torch.arange(len(outputs), device=outputs.device)
-        self._owners = rows.repeat_interleave(int(sizes.sum()))
+        self._owners = np.arange(len(outputs)).repeat(sizes.sum())
+
+    def _indices(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(self._outputs.device)
 
     def predictions(self, count: int) -> Tensor:
         """The network's (sequence, particle, any) outputs, for the first `count` sequences."""
         total = int(self._edges[-1])
-        return self._outputs.index_select(0, self._owners[: count * total]).view(count, total, -1)
+        owners = self._indices(self._owners[: count * total])
+        return self._outputs.index_select(0, owners).view(count, total, -1)
 
     def advance(self, children: Tensor, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Choose the next particles among (sequence, particle, child, state) `children`.
@@ -137,12 +140,13 @@ class ParticleFilters:
         """
         uniforms = torch.rand(len(children), len(self._edges) - 1, dtype=torch.float64).numpy()
         increments, survivors = resample(log_weights, self.log_weights, self._edges, uniforms)
-        chosen, heirs = torch.from_numpy(survivors).unique_consecutive(return_inverse=True)
-        chosen = chosen.to(children.device)
-        state = select(self._state, self._owners[chosen // children.shape[2]])
-        values = children.flatten(0, 2).index_select(0, chosen)
+        is_new = np.ones(len(survivors), bool)  # copies of one child are neighbours
+        is_new[1:] = survivors[1:] != survivors[:-1]
+        chosen = survivors[is_new]
+        state = select(self._state, self._indices(self._owners[chosen // children.shape[2]]))
+        values = children.flatten(0, 2).index_select(0, self._indices(chosen))
         self._outputs, self._state = self._network(values[:, None], state)
-        self._owners = heirs.to(children.device)
+        self._owners = is_new.cumsum() - 1
         return increments, survivors
 
 

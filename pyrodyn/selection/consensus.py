@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_fit
+from pyrodyn._utils.errors import InputError, listing, recorded_warnings, warn_about_fit
 from pyrodyn._utils.executor import executor_for
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.progress import progress_bar, silenced
@@ -248,8 +248,8 @@ def _advice(support: np.ndarray, is_used: np.ndarray, runs: list[Run]) -> list[s
     weak = np.flatnonzero(is_used & (support < _WEAK_SUPPORT))
     if len(weak) and is_used.sum() > 1:
         notes.append(
-            f"Fewer than half of the runs found the states {weak.tolist()}, so the data hardly "
-            "determine them. Use fewer states, and see diagnostics['consensus']."
+            f"Fewer than half of the runs found state {listing(weak)}, so the data hardly "
+            "determine it. Use fewer states, and see diagnostics['consensus']."
         )
     if unfinished := sum(not run.converged for run in runs):
         notes.append(f"The ELBO was still changing in {unfinished} of the runs. Raise n_epochs.")

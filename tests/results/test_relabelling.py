@@ -132,3 +132,11 @@ def test_what_cannot_follow_is_said(fit):
         analysis.relabel(fit, [1, 0])
     with pytest.warns(FitWarning, match="axis without a name"):
         analysis.relabel(quick(HMM(3, dynamics=Pairs()), X, n_epochs=2), ORDER)
+
+
+def test_the_signal_score_does_not_depend_on_the_order_even_after_saving(tmp_path):
+    fit = quick(HMM(3), X)
+    analysis.relabel(fit, ORDER).save(tmp_path / "moved.nc")
+    found = pyrodyn.load(tmp_path / "moved.nc").score(NEW, scale="signal")
+    expected = quick(HMM(3), X).score(NEW, scale="signal")
+    assert "own chain" in found.method and found.total == pytest.approx(expected.total)

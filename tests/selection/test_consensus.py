@@ -32,6 +32,8 @@ def test_states_of_noise_have_no_support():
     with pytest.warns(FitWarning, match="Fewer than half of the runs"):
         fit = pyrodyn.consensus(HMM(3), noise, n_runs=5, progress=False)
     assert max(fit.diagnostics["consensus"]["support"]) < 0.5
+    moved = analysis.relabel(fit, [2, 0, 1]).diagnostics["consensus"]["correlation"]
+    assert moved == [fit.diagnostics["consensus"]["correlation"][k] for k in (2, 0, 1)]
 
 
 def test_clusters_outvote_the_runs_mistakes_and_leave_out_dead_states():

@@ -177,8 +177,8 @@ plt.show()
 # Be careful about what a gain means. With a window of one sample, the model is only a mixture of
 # Gaussians, so a gain there shows heavy tails and not slow dynamics. With longer windows, the model
 # takes the samples in a window to be independent. Smooth signals break that assumption, and their
-# windows differ by more than it expects. The warning above says so, and tutorial 11 gives the
-# remedy.
+# windows differ by more than it expects. The warning above says so, and tutorials 9 and 11 give the
+# remedies.
 #
 # ## In your own work
 #

@@ -156,9 +156,12 @@ found.plot()
 plt.show()
 
 # %% [markdown]
-# The first split is worth far more than any later one. With a whole study the curve usually goes on
-# creeping upwards, because more states can always describe a little more of a signal that is not
-# really an HMM. So ask a second question: do the same states come back from different data?
+# These samples are embedded, so each repeats its neighbours, and under the score above any extra
+# state would gain. `sweep` has therefore used the *signal score*: the density of each sample before
+# embedding, given the samples before it. Its baseline is one autoregression, which no switching
+# model can beat on stationary Gaussian data. Tutorial 11 shows the difference that this makes.
+#
+# Now ask a second question: do the same states come back from different data?
 # `reproducibility` fits each half, lets both fits decode all the data, and correlates their time
 # courses. A correlation of one means that two states are active at the same moments.
 
@@ -169,10 +172,9 @@ for n_states in (2, 8):
     print(n_states, "states:", np.sort(alike["split_half"].values[0]).round(2))
 
 # %% [markdown]
-# Two states come back almost exactly. Of eight, some do not. Prefer the largest number whose states
-# you can find twice, and show that your conclusion survives its neighbours. One thing you cannot
-# choose in this way is the preparation. Different lags or components make different data, whose
-# densities are not comparable, and `compare` refuses them.
+# Two states come back almost exactly. Of eight, some do not. Prefer a number whose states you can
+# find twice, and show that your conclusion survives its neighbours. The signal is the same whatever
+# the embedding, so `sweep` can also choose that, with `n_lags=` and `n_components=`.
 #
 # ## Exercises
 #

@@ -36,7 +36,7 @@ def one_of(what: str, value: object, choices: Iterable[Any]) -> Any:
     choices = list(choices)
     if any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         return value
-    names = [str(choice) for choice in choices]
+    names = list(dict.fromkeys(str(choice) for choice in choices))
     close = difflib.get_close_matches(str(value), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {listing(names, 40)}.")

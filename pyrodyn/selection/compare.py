@@ -170,6 +170,9 @@ def _on_prepared(
 
 def _evidence(name: str, fit: Fit, seed: int) -> tuple[float, float]:
     """A fit's log evidence and its error; NaN, with the reason as a warning, if it has none."""
+    if fitted_model_of(fit).training is None:
+        warn_about_fit(f"{name} was loaded without its training data. Call its evidence(train).")
+        return np.nan, np.nan
     try:
         found = fit.evidence(seed=seed)
     except InputError as reason:

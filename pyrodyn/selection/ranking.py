@@ -25,12 +25,17 @@ class Ranking(pd.DataFrame):
 
     def _main(self) -> pd.DataFrame:
         shown = _MAIN_COLUMNS + [name for name in _ON_REQUEST if name in self.columns]
-        return pd.DataFrame(self[shown]).round(1)
+        return pd.DataFrame(self[shown]).round(dict.fromkeys(shown, 1) | {"log_evidence_error": 3})
 
     def _footer(self) -> str:
         others = [str(name) for name in self.columns if name not in self._main()]
         scale = f", on the {self.attrs['scale']} scale" if "scale" in self.attrs else ""
-        return f"In nats{scale}. Other columns: {', '.join(others)}."
+        notes = [f"In nats{scale}."]
+        if self.attrs.get("scale") == "signal":
+            notes.append("That scale judges time courses and dynamics, not observation models.")
+        if "log_evidence" in self.columns:
+            notes.append("The evidence is of the training data, and the rest of the test data.")
+        return " ".join([*notes, f"Other columns: {', '.join(others)}."])
 
     def __repr__(self) -> str:
         if not _WHOLE_TABLE.issubset(self.columns):

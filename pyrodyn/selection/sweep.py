@@ -77,12 +77,16 @@ class Sweep(ShownAsText):
 
     def __str__(self) -> str:
         lines = [str(self.table), f"Best: {self.best}", f"Simplest tied with it: {self.simplest}"]
+        counts = self.table.index.get_level_values("n_states")
+        if self.simplest["n_states"] == counts.max() > 1:
+            lines.append("That is the most states that were tried, so more may predict better.")
         if self.window is not None:
             lines.append(f"Window at which states gain most: {self.window}")
         if (second := self.bi_cross_validation) is not None:
             lines.append(
-                f"Bi-cross-validation: best at {second['log_likelihood'].idxmax()} states, and "
-                f"simplest tied at {second.index[second['tied']].min()}"
+                "Number of states by bi-cross-validation, at the best of the other settings: "
+                f"best {second['log_likelihood'].idxmax()}, "
+                f"simplest tied {second.index[second['tied']].min()}"
             )
         if self.null is not None:
             lines.append(str(self.null))

@@ -220,7 +220,7 @@ def test_an_outcome_is_scored_for_known_recordings_and_refused_for_others():
     with pytest.raises(InputError, match="'y' indexes by batch.recording"):
         fit.score(DATA[0] + 0.1)
     with pytest.raises(InputError, match="do not observe the same values"):
-        pyrodyn.compare({"outcome": fit, "stock": stock}, DATA)
+        pyrodyn.compare({"outcome": fit, "stock": stock}, DATA, scale="prepared")
 
 
 def test_a_program_for_one_recording_at_a_time():

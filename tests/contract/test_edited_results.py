@@ -208,7 +208,9 @@ def test_a_sweep_varies_any_argument_and_keeps_the_rest():
     model.note = "kept"
     restless = {"transition": dist.Dirichlet(1 + 500 * (1 - torch.eye(2)))}
     choices = {"sticky": {"transition": priors.Sticky(20)}, "restless": restless}
-    found = pyrodyn.sweep(model, DATA[:2], test=DATA[2:], priors=choices, progress=False)
+    found = pyrodyn.sweep(
+        model, DATA[:2], test=DATA[2:], priors=choices, scale="prepared", progress=False
+    )
     assert found.best == {"n_states": 2, "priors": choices["sticky"]}
     assert found.table.loc[(2, "restless"), "difference"] < -20 and seen == {
         ("diagonal", 6.0, "kept")
@@ -355,4 +357,4 @@ def test_a_density_of_scatter_matrices_is_not_compared_with_one_of_samples():
     x = DATA[0][:60]
     stock = quick(edited(program, pyrodyn.WishartMixture)(2, window=10), x, guide="point")
     with pytest.raises(InputError, match="observe"):
-        pyrodyn.compare({"stock": stock, "hmm": quick(HMM(2), x)}, x)
+        pyrodyn.compare({"stock": stock, "hmm": quick(HMM(2), x)}, x, scale="prepared")

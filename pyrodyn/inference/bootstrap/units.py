@@ -74,6 +74,11 @@ def by_label(batches: Batches, label: str | None) -> Units:
     timelines, edges = _recordings(batches)
     known = list(dict.fromkeys(name for timeline in timelines for name in timeline.labels))
     label = label or ("subject" if "subject" in known else "recording")
+    if label == "subject" and label not in known:
+        raise InputError(
+            "Bootstrap(by='subject') needs a subject label, which these data lack. Read them with "
+            "labels=, or use by='recording'."
+        )
     one_of("value of Bootstrap's by", label, ["block", "recording", *known])
     seen: dict[object, int] = {}
     owners = []
@@ -132,6 +137,7 @@ def advice(units: Units, people: Units, dependence: float, occupancy: np.ndarray
     if not units.number(ENOUGH):
         notes.append(
             f"The bootstrap has only {units}, so its intervals are rough and tend to be too narrow."
+            + " A smaller block_length, which is in seconds, gives more." * (units.kind == "block")
         )
     if units.kind == "block" and len(people.sizes) > 1:
         notes.append(

@@ -68,8 +68,8 @@ def why_no_signal(fitted: FittedModel, record: Record) -> str | None:
         return "The signal score needs continuous samples, not counts or scatter matrices."
     if fitted.training is None and not strip_prefix(PREFIX, record.arrays):
         return (
-            "This fit was saved without what the signal score needs. Fit it again; with init=fit "
-            "that takes few passes."
+            "This fit was saved without what the signal score needs, which a new fit with "
+            "init=fit would give in a few passes."
         )
     return None
 
@@ -77,7 +77,7 @@ def why_no_signal(fitted: FittedModel, record: Record) -> str | None:
 def signal_model(fitted: FittedModel, record: Record) -> SignalModel:
     """The fit's model of the signal. It is learnt once, and then kept among the record's arrays."""
     if reason := why_no_signal(fitted, record):
-        raise InputError(f"{reason} Or use scale='prepared'.")
+        raise InputError(f"{reason} Use scale='prepared'.")
     if not strip_prefix(PREFIX, record.arrays):
         for part, fields in asdict(_learn(fitted, record.decoded)).items():
             arrays = {name: np.asarray(value) for name, value in fields.items()}

@@ -17,7 +17,7 @@ from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.results.record import Record
 from pyrodyn.results.scoring.signal.innovations import Autoregression
-from pyrodyn.results.scoring.signal.states import SignalStates, Weighted
+from pyrodyn.results.scoring.signal.states import SignalStates, WeightedRows
 from pyrodyn.training.starts.kmeans import cluster
 
 PREFIX = "signal/"  # of its arrays among a record's
@@ -108,13 +108,13 @@ def _learn(fitted: FittedModel, decoded: Decoded) -> SignalModel:
         return SignalModel(autoregression, SignalStates.of_one_state(width, size))
     weights_of = _typical_mixtures(decoded, chosen) if fitted.model.latents.mixes else None
 
-    def runs() -> Iterator[Weighted]:
+    def runs() -> Iterator[WeightedRows]:
         for index, signal in zip(chosen, progress_bar(signals, "Learning the signal", delay=3)):
             found = weights_of(index) if weights_of else decoded.array(index, 0)
             wanted = signal.timeline.trimmed(order, 0).origins()
             weights = _at(found, decoded.timelines[index].origins(), wanted)
             for rows in autoregression.in_sample(autoregression.components(signal)):
-                yield Weighted(_recent(rows, autoregression), weights[: len(rows)])
+                yield WeightedRows(_recent(rows, autoregression), weights[: len(rows)])
                 weights = weights[len(rows) :]
 
     n_samples = sum(len(signal.values) for signal in signals)

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 0.01  # a probability of a state
 _BLOCKS = 4  # of each run of rows, which alternate between the two folds
 
 
-class Weighted(NamedTuple):
+class WeightedRows(NamedTuple):
     """Consecutive (time, value) rows that end in their innovation, and their (time, state) weights."""
 
     rows: np.ndarray
@@ -51,7 +51,7 @@ class SignalStates:
         return _table(self.whiteners, rows)
 
     @classmethod
-    def learn(cls, runs: Iterable[Weighted], size: int, n_samples: int) -> Self:
+    def learn(cls, runs: Iterable[WeightedRows], size: int, n_samples: int) -> Self:
         """Estimate the states from about `n_samples` rows, whose last `size` values are innovations."""
         scatters, moves = np.zeros(()), np.zeros(())
         judged: list[list[np.ndarray]] = [[], []]

@@ -73,9 +73,11 @@ def switching(first):
     """Each number of states twice from each family. The second autoregression's people differ."""
     jobs = []
     for n in range(2, 7):
-        jobs.append(("switching_autoregression", (first + n, n, 0), n, True))
+        jobs.append(("switching_autoregression", (first + n, n, 0), n, n in (3, 5)))
         jobs.append(("switching_autoregression", (first + 10 + n, n, 0.15), n, False))
-        jobs += [("canonical", (first + 10 * i + n, n), n, i == 0) for i in range(2)]
+        jobs += [
+            ("canonical", (first + 10 * i + n, n), n, i == 0 and n in (3, 5)) for i in range(2)
+        ]
     rates("switching", jobs)
 
 

@@ -1,7 +1,7 @@
 """How often the signal score, bi-cross-validation and the sticky HDP find the number of states.
 
-Arguments choose among "stationary", "switching", "oscillating", "real" and "time"; by default all
-are run. A number among them is the first seed, so that the rates can be checked on new data.
+Arguments choose among "stationary", "switching", "independent", "oscillating", "real" and "time". By
+default all are run. A number among them is the first seed, so that rates can be checked on new data.
 """
 
 import sys
@@ -18,7 +18,7 @@ SHORT_CHAINS = pyrodyn.Gibbs(30, 30, 2)
 QUICK = {"tolerance": 1e-4, "progress": False}
 
 
-def opinions(data, model, steps, counts, second_opinions):
+def opinions(data, model, steps, counts, second_opinions, scale="signal"):
     """The number of states by each method. The other two cost as much again, so are optional."""
     found = pyrodyn.sweep(
         model,
@@ -26,7 +26,7 @@ def opinions(data, model, steps, counts, second_opinions):
         n_states=counts,
         n_folds=2,
         prepare=steps,
-        scale="signal",
+        scale=scale,
         bi_cross_validation=second_opinions,
         **QUICK,
     )
@@ -40,9 +40,9 @@ def opinions(data, model, steps, counts, second_opinions):
     return chosen
 
 
-def trial(name, arguments, truth, second_opinions):
+def trial(name, arguments, truth, second_opinions, scale="signal"):
     counts = [2, 4, 6] if truth == 1 else range(2, truth + 3)
-    chosen = opinions(*getattr(studies, name)(*arguments), counts, second_opinions)
+    chosen = opinions(*getattr(studies, name)(*arguments), counts, second_opinions, scale)
     show(f"{name}{arguments}", truth=truth, **chosen)
     return {"truth": truth, **chosen}
 
@@ -79,6 +79,12 @@ def switching(first):
             ("canonical", (first + 10 * i + n, n), n, i == 0 and n in (3, 5)) for i in range(2)
         ]
     rates("switching", jobs)
+
+
+def independent(first):
+    """The same canonical sets on the default scale, which for independent samples is the prepared."""
+    sets = [(first + 10 * i + n, n) for n in range(2, 7) for i in range(2)]
+    rates("canonical, by default", [("canonical", own, own[1], False, "auto") for own in sets])
 
 
 def oscillating(first):
@@ -121,7 +127,10 @@ def time(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (stationary, switching, oscillating, real, time)}
+    parts = {
+        part.__name__: part
+        for part in (stationary, switching, independent, oscillating, real, time)
+    }
     first_seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), 1000)
     for name in [word for word in sys.argv[1:] if word in parts] or parts:
         parts[name](first_seed)

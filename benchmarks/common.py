@@ -72,7 +72,7 @@ def in_parallel(function, jobs):
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     try:
         with _pool(os.cpu_count()) as pool:
-            yield from pool.map(function, *zip(*jobs))
+            yield from pool.map(function, *zip(*jobs, strict=True))
     finally:
         os.environ.clear()
         os.environ.update(before)

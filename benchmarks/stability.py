@@ -74,7 +74,7 @@ def reproducibility(case, n_states, seed):
     show(f"{case}, {n_states} fitted", **{n: found[n].values.ravel().round(2) for n in names})
 
 
-def call(function, *arguments):
+def call(function, arguments):
     return function(*arguments)
 
 
@@ -88,6 +88,7 @@ if __name__ == "__main__":
         jobs += [(restarts, study, "random", N_RANDOM, seed)]
     jobs += [(reproducibility, *case, seed) for case in cases]
     jobs = [job for job in jobs if job[0].__name__ in sys.argv] or jobs
-    if paths := [result for result in in_parallel(call, jobs) if result]:
+    results = in_parallel(call, [(function, arguments) for function, *arguments in jobs])
+    if paths := [result for result in results if result]:
         pooled, single = (analysis.dice(*pair) for pair in zip(*paths))
         show("Dice between two seeds", consensuses=pooled, default_fits=single)

@@ -26,7 +26,7 @@ def run(name):
     fits = {
         kind: pyrodyn.fit(model, truth.data[0], progress=False) for kind, model in models.items()
     }
-    table = pyrodyn.compare(fits, truth.data[1])[
+    table = pyrodyn.compare(fits, truth.data[1], scale="prepared")[
         ["difference", "difference_se", "tied", "monte_carlo_error", "quadrupling_change"]
     ]
     return f"{name}\n{np.round(table, 1).to_string()}"

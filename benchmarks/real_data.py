@@ -118,6 +118,7 @@ def fmri(name):
     options = {
         "n_restarts": 3,
         "parameters": "posterior",
+        "scale": "prepared",
         "prepare": [prepare.Standardize()],
         "progress": False,
     }

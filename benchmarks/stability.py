@@ -59,6 +59,7 @@ def restarts(study, init, n_restarts, seed):
         agreement_of_rivals=" ".join(f"{r['agreement']:.2f}" for r in found["rival_optima"]),
         seconds=found["seconds"],
     )
+    return fit.state_paths()
 
 
 def reproducibility(case, n_states, seed):
@@ -74,21 +75,30 @@ def reproducibility(case, n_states, seed):
     show(f"{case}, {n_states} fitted", **{n: found[n].values.ravel().round(2) for n in names})
 
 
-def call(function, arguments):
-    return function(*arguments)
+def consensuses(seed):
+    paths = in_parallel(consensus, [(seed + i, N_RUNS) for i in range(2)])
+    pooled, single = (analysis.dice(*pair) for pair in zip(*paths))
+    show("Dice between two seeds", consensuses=pooled, default_fits=single)
+
+
+def against_random_starts(seed):
+    for study in (song, earthquakes):
+        jobs = [(study, "auto", N_RESTARTS, seed), (study, "random", N_RANDOM, seed)]
+        show("  the two best fits", dice=analysis.dice(*in_parallel(restarts, jobs)))
+
+
+def true_and_false_states(seed):
+    cases = [("three true states", 3), ("three true states", 5)]
+    cases += [("white noise", 3), ("autocorrelated noise", 3)]
+    list(in_parallel(reproducibility, [(*case, seed) for case in cases]))
 
 
 if __name__ == "__main__":
-    seed = next((int(word) for word in sys.argv if word.isdecimal()), 100)
-    cases = [("three true states", 3), ("three true states", 5)]
-    cases += [("white noise", 3), ("autocorrelated noise", 3)]
-    jobs = [(consensus, seed + i, N_RUNS) for i in range(2)]
-    for study in (song, earthquakes):
-        jobs += [(restarts, study, "auto", N_RESTARTS, seed)]
-        jobs += [(restarts, study, "random", N_RANDOM, seed)]
-    jobs += [(reproducibility, *case, seed) for case in cases]
-    jobs = [job for job in jobs if job[0].__name__ in sys.argv] or jobs
-    results = in_parallel(call, [(function, arguments) for function, *arguments in jobs])
-    if paths := [result for result in results if result]:
-        pooled, single = (analysis.dice(*pair) for pair in zip(*paths))
-        show("Dice between two seeds", consensuses=pooled, default_fits=single)
+    parts = {
+        "consensus": consensuses,
+        "restarts": against_random_starts,
+        "reproducibility": true_and_false_states,
+    }
+    first_seed = next((int(word) for word in sys.argv if word.isdecimal()), 100)
+    for name in [word for word in sys.argv if word in parts] or parts:
+        parts[name](first_seed)

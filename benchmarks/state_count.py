@@ -1,6 +1,6 @@
 """How often the signal score, bi-cross-validation and the sticky HDP find the number of states.
 
-Arguments choose among "stationary", "switching", "independent", "oscillating", "real" and "time". By
+Arguments choose among "stationary", "switching", "canonical", "oscillating", "real" and "time". By
 default all are run. A number among them is the first seed, so that rates can be checked on new data.
 """
 
@@ -70,21 +70,26 @@ def stationary(first):
 
 
 def switching(first):
-    """Each number of states twice from each family. The second autoregression's people differ."""
+    """Each number of states twice. The second time, the people differ."""
     jobs = []
     for n in range(2, 7):
         jobs.append(("switching_autoregression", (first + n, n, 0), n, n in (3, 5)))
         jobs.append(("switching_autoregression", (first + 10 + n, n, 0.15), n, False))
-        jobs += [
-            ("canonical", (first + 10 * i + n, n), n, i == 0 and n in (3, 5)) for i in range(2)
-        ]
     rates("switching", jobs)
 
 
-def independent(first):
-    """The same canonical sets on the default scale, which for independent samples is the prepared."""
-    sets = [(first + 10 * i + n, n) for n in range(2, 7) for i in range(2)]
-    rates("canonical, by default", [("canonical", own, own[1], False, "auto") for own in sets])
+def canonical(first):
+    """Each number of states twice, in all 80 components and then in 20, where some are near twins.
+
+    The samples are independent given the states, so the default scale is the prepared one.
+    """
+    for size in (80, 20):
+        jobs = [
+            ("canonical", (first + 10 * i + n, n, size), n, i == 0 and n == 3, "auto")
+            for n in range(6, 1, -1)
+            for i in range(2)
+        ]
+        rates(f"canonical, {size} components", jobs)
 
 
 def oscillating(first):
@@ -128,8 +133,7 @@ def time(_):
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part
-        for part in (stationary, switching, independent, oscillating, real, time)
+        part.__name__: part for part in (stationary, switching, canonical, oscillating, real, time)
     }
     first_seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), 1000)
     for name in [word for word in sys.argv[1:] if word in parts] or parts:

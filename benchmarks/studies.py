@@ -86,19 +86,22 @@ def switching_autoregression(seed, n_states, spread=0.0, stay=0.985):
     return recordings, ZERO_MEAN, EMBED
 
 
-def canonical(seed, n_states):
-    """Some states of the canonical HMM of Gohil et al. (2026), in its first 20 components."""
+def canonical(seed, n_states, size=80):
+    """Some states of the canonical HMM of Gohil et al. (2026), in its first `size` components.
+
+    There are 125 samples a component in a typical recording, which is 40 s for the whole model.
+    """
     rng, folder = np.random.default_rng(seed), DATA / "canonical_hmm" / "Giles38" / "08_states"
     kept = rng.permutation(8)[:n_states]
-    roots = np.linalg.cholesky(np.load(folder / "covs.npy")[kept, :20, :20].astype(float))
+    roots = np.linalg.cholesky(np.load(folder / "covs.npy")[kept, :size, :size].astype(float))
     rows = np.load(folder / "trans_prob.npy").astype(float)[kept][:, kept] + 1e-4
     stays = np.load(folder / "trans_prob.npy").diagonal()[kept]
     moves = rows * (1 - np.eye(n_states))
     transition = np.diag(stays) + moves / moves.sum(axis=1, keepdims=True) * (1 - stays[:, None])
     recordings = []
-    for n_samples in lengths(rng, 6, 2500):
+    for n_samples in lengths(rng, 6, 125 * size):
         path = markov_path(n_samples, transition, rng)
-        recordings.append(np.einsum("tab,tb->ta", roots[path], rng.normal(size=(n_samples, 20))))
+        recordings.append(np.einsum("tab,tb->ta", roots[path], rng.normal(size=(n_samples, size))))
     return recordings, ZERO_MEAN, []
 
 

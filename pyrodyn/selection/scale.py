@@ -9,6 +9,7 @@ from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
 from pyrodyn.prepare.preparation import Preparation
+from pyrodyn.results.scoring.signal.model import NEEDS_SAMPLES
 
 _AUTOCORRELATED = 0.15  # the root mean square over channels, at a lag of one
 _MOST_RECORDINGS = 4  # in which that is measured
@@ -55,7 +56,7 @@ def chosen_scale(
     one_of("scale", scale, ["auto", "prepared", "signal"])
     one_of("value of parameters", parameters, ["point", "posterior"])
     if not preparations[0].continuous or data[0].is_scatter:
-        obstacle = "The signal score needs continuous samples, not counts or scatter matrices."
+        obstacle = NEEDS_SAMPLES
     elif not are_alike([preparation.of_signal() for preparation in preparations]):
         obstacle = "The signal score needs the same steps before any embedding or PCA."
     elif parameters == "posterior":

@@ -29,7 +29,7 @@ from pyrodyn.selection.bi_cross_validation import bi_cross_validate, require_ser
 from pyrodyn.selection.null_test import NullTest, null_test
 from pyrodyn.selection.ranking import Ranking, paired
 from pyrodyn.selection.scale import chosen_scale
-from pyrodyn.selection.trials import learn_preparation, quiet_fit
+from pyrodyn.selection.trials import learn_preparation, quiet_fit, refuse_checkpoint
 from pyrodyn.tracing.printing import describe
 
 _OF_STEPS = {"n_lags": TimeDelayEmbed, "n_components": PCA}
@@ -208,8 +208,7 @@ def sweep(
         raise InputError("n_surrogates tests a model with two or more states. Add one to n_states.")
     if bi_cross_validation:
         require_servable(model, data, options)
-    if "checkpoint" in options:
-        raise InputError("checkpoint= is for a single fit. Leave it out.")
+    refuse_checkpoint(options)
     grid: dict[str, dict[Hashable, object]] = {"n_states": {n: n for n in sorted({1, *counts})}}
     grid |= {name: _labelled(values) for name, values in varied.items() if values is not None}
     index = pd.MultiIndex.from_tuples(list(itertools.product(*grid.values())), names=list(grid))

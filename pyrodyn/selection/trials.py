@@ -34,10 +34,15 @@ def learn_preparation(steps: object, data: Dataset, model: Model) -> Preparation
     )
 
 
-def independent_runs(n_runs: int, seed: int, options: dict[str, Any]) -> list[dict[str, Any]]:
-    """The options of `fit` for runs that start at random, and that no other `seed` shares."""
+def refuse_checkpoint(options: dict[str, Any]) -> None:
+    """Raise if the options of many fits name one checkpoint, which they would all overwrite."""
     if "checkpoint" in options:
         raise InputError("checkpoint= is for a single fit. Leave it out.")
+
+
+def independent_runs(n_runs: int, seed: int, options: dict[str, Any]) -> list[dict[str, Any]]:
+    """The options of `fit` for runs that start at random, and that no other `seed` shares."""
+    refuse_checkpoint(options)
     init = options.get("init", "auto")
     shared = {**options, "init": "explore" if init == "auto" else init}
     seeds = np.random.default_rng(require_int("seed", seed, 0)).choice(2**31, n_runs, replace=False)

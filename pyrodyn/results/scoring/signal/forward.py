@@ -14,6 +14,7 @@ from pyrodyn.core import Batch
 from pyrodyn.data import Recording, covariate_coding, spans
 from pyrodyn.data.layout import Layout
 from pyrodyn.data.timeline import Timeline
+from pyrodyn.kernels.threads import borrowed_from_blas
 from pyrodyn.latents import particle_filter
 from pyrodyn.latents.amortised import smoothable_prior
 from pyrodyn.latents.smoothing import every_state, markov_filtered, markov_pointwise
@@ -33,7 +34,8 @@ def signal_score(
     steps, n_blocks = signal_steps(fitted, dataset), blocks_per_recording(len(dataset))
     parts, timelines, dynamics = [], [], ""
     for recording in progress_bar(dataset, "Scoring", delay=3):
-        table, timeline = _table(signal, steps, recording)
+        with borrowed_from_blas():
+            table, timeline = _table(signal, steps, recording)
         timelines.append(timeline)
         if len(table):
             with isolated(require_int("seed", seed, 0) * 2**32 + int(timeline.identity[:8], 16)):

@@ -11,6 +11,7 @@ from pyrodyn._utils.executor import Executor
 from pyrodyn._utils.prefixes import prefixed, strip_prefix
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, notes
+from pyrodyn.kernels.threads import borrowed_from_blas
 from pyrodyn.prepare.preparation import Groups, Preparation
 from pyrodyn.prepare.signal import Signal
 from pyrodyn.results.decoded import Decoded
@@ -21,6 +22,7 @@ from pyrodyn.results.scoring.signal.states import SignalStates, WeightedRows
 from pyrodyn.training.starts.kmeans import cluster
 
 PREFIX = "signal/"  # of its arrays among a record's
+NEEDS_SAMPLES = "The signal score needs continuous samples, not counts or scatter matrices."
 _MOST_VALUES = 30_000_000  # of the training signal, which is held in memory
 _MOST_SAMPLES = 500_000
 _STATE_ORDER = 6  # the most lags in which states differ
@@ -65,7 +67,7 @@ def signal_steps(fitted: FittedModel, data: Dataset) -> Preparation:
 def why_no_signal(fitted: FittedModel, record: Record) -> str | None:
     """The reason why a fit has no signal score, or None if it has one."""
     if not fitted.preparation.continuous or fitted.example.data.from_scatter:
-        return "The signal score needs continuous samples, not counts or scatter matrices."
+        return NEEDS_SAMPLES
     if fitted.training is None and not strip_prefix(PREFIX, record.arrays):
         return (
             "This fit was saved without what the signal score needs, which a new fit with "
@@ -79,7 +81,9 @@ def signal_model(fitted: FittedModel, record: Record) -> SignalModel:
     if reason := why_no_signal(fitted, record):
         raise InputError(f"{reason} Use scale='prepared'.")
     if not strip_prefix(PREFIX, record.arrays):
-        for part, fields in asdict(_learn(fitted, record.decoded)).items():
+        with borrowed_from_blas():
+            learnt = _learn(fitted, record.decoded)
+        for part, fields in asdict(learnt).items():
             arrays = {name: np.asarray(value) for name, value in fields.items()}
             record.arrays |= prefixed(f"{PREFIX}{part}/", arrays)
 

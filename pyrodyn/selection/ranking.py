@@ -31,8 +31,6 @@ class Ranking(pd.DataFrame):
         others = [str(name) for name in self.columns if name not in self._main()]
         scale = f", on the {self.attrs['scale']} scale" if "scale" in self.attrs else ""
         notes = [f"In nats{scale}."]
-        if self.attrs.get("scale") == "signal":
-            notes.append("That scale judges time courses and dynamics, not observation models.")
         if "log_evidence" in self.columns:
             notes.append("The evidence is of the training data, and the rest of the test data.")
         return " ".join([*notes, f"Other columns: {', '.join(others)}."])

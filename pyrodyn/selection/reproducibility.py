@@ -96,15 +96,27 @@ def reproducibility(
     """
     dataset, executor = as_dataset(data), executor_for(client)
     n_runs, n_splits = require_int("n_runs", n_runs, 2), require_int("n_splits", n_splits)
-    usual = {**options, "seed": seed}
-    jobs = [(0, own) for own in (usual, *independent_runs(n_runs - 1, seed, options))]
-    halves = [half for i in range(n_splits) for half in dataset.split(0.5, seed + i, by)]
-    jobs += [(1 + i, {**options, "seed": seed + 1 + i}) for i in range(len(halves))]
     if not isinstance(options.get("init", ""), str):
         warn_about_fit("Every fit starts from init=, so they agree more than independent fits do.")
     task = partial(_run, model, learn_preparation(prepare, dataset, model))
-    running = executor.spread(task, jobs, executor.put([dataset, *halves]))
-    runs: list[Run] = list(progress_bar(running, "Fitting", progress, total=len(jobs)))
+
+    def fitted(jobs: list[tuple[int, dict[str, Any]]], parts: list[Dataset]) -> list[Run]:
+        running = executor.spread(task, jobs, executor.put(parts))
+        return list(progress_bar(running, "Fitting", progress, total=len(jobs)))
+
+    def halved(by: str | None) -> list[Dataset]:
+        return [half for i in range(n_splits) for half in dataset.split(0.5, seed + i, by)]
+
+    halves = halved(by)  # before any fit, since the data may not allow it
+    starts = [{**options, "seed": seed}, *independent_runs(n_runs - 1, seed, options)]
+    runs = fitted([(0, own) for own in starts], [dataset])
+    if by != "block" and not runs[0].fitted.model.site_roles.decodes_strangers:
+        warn_about_fit(
+            "The program has no rule for a new recording, so the halves are blocks of each "
+            "recording. Give by='block' to say so."
+        )
+        halves = halved("block")
+    runs += fitted([(i, {**options, "seed": seed + 1 + i}) for i in range(len(halves))], halves)
 
     with silenced(not progress):
         ranked = sorted(runs[:n_runs], key=lambda run: -run.elbo)

@@ -223,14 +223,7 @@ def sweep(
     steps = [_steps_with(prepare, own) for own in settings]
     distinct = {repr(own): own for own in steps}
     splits = data.folds(n_folds, seed, by) if test is None else [(data, as_dataset(test))]
-    folds: list[Fold] = [
-        (
-            train,
-            held,
-            {text: learn_preparation(own, train, model) for text, own in distinct.items()},
-        )
-        for train, held in splits
-    ]
+    folds = [(train, held, _preparations(distinct, train, model)) for train, held in splits]
     train, _, preparations = folds[0]
     for i, each in enumerate(models):
         if each.priors and each.n_states == 1:
@@ -264,6 +257,19 @@ def sweep(
         null = null_test(models[row], data, n_surrogates=n_surrogates, **shared, **options)
         found = replace(found, null=null)
     return found
+
+
+def _preparations(steps: dict[str, object], data: Dataset, model: Model) -> dict[str, Preparation]:
+    """Each list of steps, learnt from the data. If there are several, an error names its own."""
+    learnt = {}
+    for text, own in steps.items():
+        try:
+            learnt[text] = learn_preparation(own, data, model)
+        except InputError as error:
+            if len(steps) == 1:
+                raise
+            raise InputError(f"With the steps {text}: {error}") from error
+    return learnt
 
 
 def _steps_with(steps: Any, setting: dict[str, object]) -> Any:

@@ -83,6 +83,11 @@ class SiteRoles:
     plate_depth: int = 1
     dims: Mapping[str, Names] = field(default_factory=dict)
 
+    @property
+    def decodes_strangers(self) -> bool:
+        """Whether the states of a recording that was not trained on can be found."""
+        return set(self.needs_recording) <= set(self.auxiliary_sites)
+
     @classmethod
     def from_json(cls, fields: Mapping[str, object]) -> "SiteRoles":
         """Rebuild the roles from `dataclasses.asdict` saved as JSON, which turns tuples into lists."""

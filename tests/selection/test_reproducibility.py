@@ -1,7 +1,10 @@
 """Agreement between runs and between halves of the data."""
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 
 import pyrodyn
 from pyrodyn import HMM, analysis, observations, prepare
@@ -67,3 +70,24 @@ def test_runs_start_at_random_and_neighbouring_seeds_share_none():
     assert {run["init"] for run in runs} == {"explore"}
     with pytest.raises(pyrodyn.InputError, match="checkpoint"):
         independent_runs(2, 0, {"checkpoint": "fit.npz"})
+
+
+def test_a_program_with_no_rule_for_new_recordings_is_halved_by_blocks():
+    class OwnGain(observations.Gaussian):
+        def parameters(self, n_states, data):
+            gain = pyro.sample("gain", dist.LogNormal(torch.zeros(data.n_recordings), 0.1))
+            return {"gain": gain, **super().parameters(n_states, data)}
+
+        def distribution(self, parameters, context):
+            spread = parameters["gain"][context.recording, None, None]
+            scale = spread * parameters["precision"].rsqrt()
+            return dist.Normal(parameters["mean"], scale).to_event(1)
+
+        def _precision(self, n_states, pooled):
+            return pyro.sample("precision", dist.Gamma(2.0, pooled.diagonal().expand(n_states, -1)))
+
+    rng = np.random.default_rng(0)
+    data = [rng.normal(4.0 * (np.arange(200) // 20 % 2))[:, None] for _ in range(2)]
+    with pytest.warns(pyrodyn.FitWarning, match="halves are blocks"):
+        found = pyrodyn.reproducibility(HMM(2, OwnGain()), data, n_epochs=5, **OPTIONS)
+    assert found["split_half"].min() > 0.95

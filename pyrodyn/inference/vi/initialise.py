@@ -16,6 +16,7 @@ from pyrodyn.core import Amortised, Model
 from pyrodyn.data.batch import Batch, Context
 from pyrodyn.inference.batches import Batches, Local
 from pyrodyn.inference.conjugacy import Structure
+from pyrodyn.inference.objective import Likelihood, Tangent
 from pyrodyn.inference.posteriors.mean_field import MeanField
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
 from pyrodyn.inference.vi.natural import CoordinateAscent
@@ -34,8 +35,12 @@ _EXPLORING_PASSES = 50  # a random guess shows its worth late
 _POINT_PASSES = 12  # each of them runs an optimiser
 _MOST_STATES_TO_SEARCH = 32
 _STEPS_GIVEN_STATES = 30
+_MANY_CHANNELS = 20
 _LEVEL = 1e-4  # nats a sample: a smaller change in the ELBO counts as convergence
 _FAR = 0.2  # nats a sample: a trial this far behind will not catch up
+# The most that the priors may charge a trial for each state that it uses, in nats: a flat amount,
+# and more for each entry of the state's covariance.
+_STATE_COST, _ENTRY_COST = 1000.0, 1.5
 
 
 def _restricted(model: Model, priors: Mapping[str, object]) -> Model:
@@ -70,7 +75,7 @@ def _easier(model: Model, structure: Structure, probe: Batch) -> tuple[Model, St
 
 
 class _Trial:
-    """A run on the subset, from a guess at the states. Trials sort by their ELBO."""
+    """A run on the subset, from a guess at the states. Trials sort by their `merit`."""
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class _Trial:
         self.source = Local([subset])
         self.ascent = CoordinateAscent(model, structure, self.guide, probe)
         self.elbo = -np.inf
+        self.refund = 0.0
         self.level = _LEVEL * subset.n_samples
         self.settled = False
         self.failed = True
@@ -105,6 +111,7 @@ class _Trial:
             for _ in range(0 if self.settled or self.failed else n_passes):
                 likelihood = self.ascent.likelihood(self.source)
                 previous, self.elbo = self.elbo, self.ascent.elbo(likelihood)
+                self.refund = self._excess_cost(likelihood)
                 self.settled = not abs(self.elbo - previous) >= self.level
                 if self.settled:
                     break
@@ -114,6 +121,29 @@ class _Trial:
         if self.failed or np.isnan(self.elbo):
             self.elbo, self.failed = -np.inf, True
         return self
+
+    @property
+    def merit(self) -> float:
+        """The ELBO, with a limit on what each state costs."""
+        return self.elbo + self.refund
+
+    def _excess_cost(self, likelihood: Likelihood) -> float:
+        """What the priors charge for the states in use, beyond the limit.
+
+        With 80 channels a vague prior charges about 20,000 nats for a covariance, and nothing for
+        an empty state. The ELBO would then prefer a start that leaves real states empty, which
+        training can never fill again and which predicts new data far worse.
+        """
+        ascent, size = self.ascent, self.ascent.objective.probe.data.n_channels
+        if size < _MANY_CHANNELS or not isinstance(likelihood, Tangent):
+            return 0.0
+        values = self.guide.expected()
+        trace = ModelTrace(ascent.model, ascent.objective.probe, values)
+        counts = getattr(trace.statistics(likelihood.slopes), "counts", torch.zeros(()))
+        if counts.shape != (ascent.model.n_states,):
+            return 0.0
+        limit = int((counts > size).sum()) * (_STATE_COST + _ENTRY_COST * size * (size + 1) / 2)
+        return max(0.0, float(likelihood(trace, values)) - self.elbo - limit)
 
     def on(self, batch: Batch) -> "_Trial":
         """A copy that goes on from here with other data."""
@@ -139,10 +169,10 @@ class _Trial:
 
     def is_far_below(self, other: "_Trial") -> bool:
         """Whether it is too far behind to catch up."""
-        return self.elbo < other.elbo - _FAR / _LEVEL * self.level
+        return self.merit < other.merit - _FAR / _LEVEL * self.level
 
     def __lt__(self, other: "_Trial") -> bool:
-        return self.elbo < other.elbo
+        return self.merit < other.merit
 
 
 def initial_guide(
@@ -266,7 +296,7 @@ def _with_search(
     rng: np.random.Generator,
     is_favoured: bool,
 ) -> _Trial:
-    """The result of a split-merge search on a larger subset, unless a trial reaches a higher ELBO.
+    """The result of a split-merge search on a larger subset, unless a trial does better.
 
     If the search `is_favoured`, trials that do not clearly lead on their own subset go no further.
     """
@@ -277,7 +307,7 @@ def _with_search(
     searched = _Trial(model, ascent.structure, wide, ascent.objective.probe, weights)
     # On the subset a trial can lead by chance: by about half a nat for each covariance entry.
     chance = model.n_states * batches.summary.n_channels**2 / 4
-    if is_favoured and searched.on(subset).run(_TRIAL_PASSES).elbo > max(trials).elbo - chance:
+    if is_favoured and searched.on(subset).run(_TRIAL_PASSES).merit > max(trials).merit - chance:
         return searched
     # States that are briefer than a window, for one, are better found from single samples.
     finalists = (searched, _refined(trials, subset, rng))
@@ -294,7 +324,7 @@ def _refined(trials: list[_Trial], subset: Batch, rng: np.random.Generator) -> _
         if weights is None:
             break
         trial = _Trial(model, structure, subset, probe, weights).run(_TRIAL_PASSES)
-        if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).elbo < best.elbo + best.level:
+        if trial.is_far_below(best) or trial.run(_SUBSET_PASSES).merit < best.merit + best.level:
             break
         best = trial
     return best
@@ -303,7 +333,7 @@ def _refined(trials: list[_Trial], subset: Batch, rng: np.random.Generator) -> _
 def _best_of(trials: list[_Trial]) -> _Trial:
     """Run on the best three trials that are distinct and not far behind, and take the best."""
     trials = sorted(trials)
-    distinct = [t for t, above in zip(trials, trials[1:]) if above.elbo - t.elbo > t.level]
+    distinct = [t for t, above in zip(trials, trials[1:]) if above.merit - t.merit > t.level]
     finalists = [*distinct, trials[-1]][-3:]
     return max(t.run(_SUBSET_PASSES) for t in finalists if not t.is_far_below(trials[-1]))
 

@@ -27,6 +27,7 @@ _SURPLUS = 4  # groups for each state at the outset
 _ROUNDS = 6  # of splitting groups and merging them back
 _PATIENCE = 3  # rounds in a row that gain nothing
 _QUICK_STEPS, _FULL_STEPS = 6, 25
+_POWER_STEPS = 8  # towards the leading principal direction
 _SETTLED = 2e-3  # the share of windows that still move
 _LEVEL = 1e-3  # the least gain that counts as an improvement, in nats per sample
 
@@ -155,12 +156,32 @@ class Grouping:
             labels[turned[: int(rng.uniform(0.1, 0.5) * len(members))]] += n_groups
         return Grouping(self.windows, labels, 2 * n_groups)
 
+    def parted(self, rng: np.random.Generator) -> "Grouping":
+        """Each group cut in two along the direction in which its windows' scatters vary most.
+
+        With many channels, a random half fits its own windows so well that none ever leaves it.
+        """
+        windows, n_groups, labels = self.windows, len(self.totals), self.labels.clone()
+        for group in range(n_groups):
+            members = (self.labels == group).nonzero()[:, 0]
+            scatters, counts = windows.scatters[members], windows.counts[members, None]
+            deviations = scatters - counts * (scatters.sum(0) / counts.sum().clamp(min=1))
+            # Unit length, so that a few loud windows do not set the direction.
+            deviations = torch.nn.functional.normalize(deviations, dim=1)
+            scores = torch.as_tensor(rng.normal(size=len(members))).to(deviations)
+            for _ in range(_POWER_STEPS):
+                scores = deviations @ (deviations.T @ scores)
+                scores = torch.nn.functional.normalize(scores - scores.mean(), dim=0)
+            labels[members[scores > 0]] += n_groups
+        return Grouping(windows, labels, 2 * n_groups)
+
 
 def _split_and_merged(best: Grouping, rng: np.random.Generator) -> Grouping:
     """Split every group in two and merge the groups back, for as long as that pays."""
     n_groups, failures = len(best.totals), 0
-    for _ in range(_ROUNDS):
-        trial = best.halved(rng).settle(_QUICK_STEPS).merge(n_groups).settle(_FULL_STEPS)
+    for turn in range(_ROUNDS):
+        split = best.halved(rng) if turn % 2 else best.parted(rng)
+        trial = split.settle(_QUICK_STEPS).merge(n_groups).settle(_FULL_STEPS)
         failures = 0 if trial.misfit < best.misfit - _LEVEL else failures + 1
         best = min(best, trial, key=lambda grouping: grouping.misfit)
         if failures == _PATIENCE:

@@ -25,7 +25,7 @@ from pyrodyn.kernels.compiling import cached
 from pyrodyn.latents.particle_filter import Likelihood
 
 _POINTS = 8192  # latent values whose likelihood is taken at once
-_CONTRAST = 0.6  # of the guide's logits, at the start
+_CONTRASTS = (1.0, 0.7, 0.4)  # of the guide's logits, to start from
 _SMALL_LOSS = 1.0  # nats
 _WINDOW_VALUES = 30  # lags times states; each costs one run of the network
 _FEWEST_LAGS, _MOST_LAGS = 3, 10
@@ -249,15 +249,22 @@ def evaluate(
     return densities, gradients
 
 
-def _start(likelihood: Likelihood, rows: Tensor, guess: Tensor) -> Tensor:
-    """The guess, with less contrast between the logits wherever the likelihood hardly minds.
+def _start(prior: Recurrent, likelihood: Likelihood, rows: Tensor, guess: Tensor) -> Tensor:
+    """The guess, with as much contrast between the logits as suits the model in each sequence.
 
     The likelihood is flat in the logit of an absent mode, so no gradient leads back from a guess
     that is too sure. A gradient does lead there from a softer one, if the samples ask for it.
     """
-    softer = guess.mean(1, keepdim=True).lerp(guess, _CONTRAST)
-    densities, _ = evaluate(likelihood, rows, torch.stack([guess, softer], 1), gradient=False)
-    return torch.where(densities[:, 1:] > densities[:, :1] - _SMALL_LOSS, softer, guess)
+    centre = guess.mean(1, keepdim=True)
+    paths = torch.stack([centre.lerp(guess, contrast) for contrast in _CONTRASTS])
+    densities = evaluate(likelihood, rows, paths.transpose(0, 1), gradient=False)[0].T
+    # A sample keeps its full contrast if the likelihood minds the loss.
+    minds = densities < densities[0] - _SMALL_LOSS
+    paths, densities = paths.where(~minds[..., None], guess), densities.where(~minds, densities[0])
+    joint = densities + _predicted(prior, paths).log_prob(paths).sum(2)
+    bounds = prior.batch.bounds
+    best = np.add.reduceat(joint.numpy(), bounds[:-1], axis=1).argmax(0).repeat(np.diff(bounds))
+    return paths[best, np.arange(len(guess))]
 
 
 def _simplex(size: int) -> Tensor:
@@ -300,7 +307,7 @@ def linearise(
     prior: Recurrent, likelihood: Likelihood, rows: Tensor, guess: Normal, n_rounds: int
 ) -> tuple[Linearised, BandedPosterior]:
     """The stand-in for these `rows` of the data and its posterior, from a (row, state) `guess`."""
-    centre, spread = _start(likelihood, rows, guess.loc.double().cpu()), guess.scale.double().cpu()
+    centre, spread = _start(prior, likelihood, rows, guess.loc.double().cpu()), guess.scale.double().cpu()
     size, root = centre.shape[1], spread.diag_embed()  # of each value's covariance
     paths = spread[..., None] * torch.randn(*centre.shape, _NETWORK_PAIRS)
     for index in range(n_rounds):

@@ -45,5 +45,5 @@ nav:
       - tutorials/12_covariates_and_durations.ipynb
       - tutorials/13_variational_or_exact.ipynb
   - Models: [hmm.md, covariates.md, state-count.md, dynemo.md, mdynemo.md, dyneste.md, wishart-mixture.md, extending.md, new-models.md]
-  - Workflow: [data.md, fitting.md, comparing.md, evidence.md, stability.md, uncertainty.md, findings.md, analysis.md, cli.md, scaling.md, from-osl-dynamics.md]
+  - Workflow: [data.md, fitting.md, comparing.md, evidence.md, stability.md, uncertainty.md, people.md, findings.md, analysis.md, cli.md, scaling.md, from-osl-dynamics.md]
   - Reference: [api.md, references.md, saved-format.md, benchmarks.md, architecture.md]

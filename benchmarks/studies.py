@@ -86,7 +86,7 @@ def switching_autoregression(seed, n_states, spread=0.0, stay=0.985):
     return recordings, ZERO_MEAN, EMBED
 
 
-def canonical(seed, n_states, size=80):
+def canonical(seed, n_states, size=80, n_people=6):
     """Some states of the canonical HMM of Gohil et al. (2026), in its first `size` components.
 
     There are 125 samples a component in a typical recording, which is 40 s for the whole model.
@@ -99,7 +99,7 @@ def canonical(seed, n_states, size=80):
     moves = rows * (1 - np.eye(n_states))
     transition = np.diag(stays) + moves / moves.sum(axis=1, keepdims=True) * (1 - stays[:, None])
     recordings = []
-    for n_samples in lengths(rng, 6, 125 * size):
+    for n_samples in lengths(rng, n_people, 125 * size):
         path = markov_path(n_samples, transition, rng)
         recordings.append(np.einsum("tab,tb->ta", roots[path], rng.normal(size=(n_samples, size))))
     return recordings, ZERO_MEAN, []

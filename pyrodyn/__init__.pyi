@@ -36,6 +36,7 @@ from .models import DyNeSte as DyNeSte
 from .models import MDyNeMo as MDyNeMo
 from .models import TextbookHMM as TextbookHMM
 from .models import WishartMixture as WishartMixture
+from .pipelines.importing import from_osl as from_osl
 from .prepare.checking import check as check
 from .results.evidence import Evidence as Evidence
 from .results.fit import Fit as Fit

@@ -80,7 +80,8 @@ class Markov(Dynamics):
         population[i] ~ Dirichlet(1)            concentration[i] ~ LogNormal(log 100, 2)
         transition[level, i] ~ Dirichlet(concentration[i] population[i])
 
-    A level that was not trained on gets the population's matrix: without pooling, the levels' mean.
+    A new level gets a matrix of its own when it is decoded, and a score integrates that out. Without
+    pooling it gets the mean of the levels' matrices.
 
     Parameters
     ----------
@@ -103,6 +104,10 @@ class Markov(Dynamics):
                 "population": square,
                 "concentration": square[:1],
             }
+            self.personal = {"transition": self.by} if self._is_pooled() else {}
+
+    def _is_pooled(self) -> bool:
+        return self.by in _PEOPLE if self.pooled is None else self.pooled
 
     def __repr__(self) -> str:
         return "Markov()" if type(self) is Markov and self.by is None else super().__repr__()
@@ -117,7 +122,7 @@ class Markov(Dynamics):
         n_levels, level = self._levels(self.by, _required(batch, self))
         initial = defaults.initial(n_states)
         rows, population = torch.ones(n_states, n_states), None
-        if (self.by in _PEOPLE if self.pooled is None else self.pooled) and n_states > 1:
+        if self._is_pooled() and n_states > 1:
             population = pyro.sample("population", dist.Dirichlet(rows))
             typical = torch.full((n_states,), 100.0).log()
             concentration = pyro.sample("concentration", dist.LogNormal(typical, 2.0))
@@ -132,11 +137,9 @@ class Markov(Dynamics):
 
     def _levels(self, by: str, batch: Batch) -> tuple[int, Tensor]:
         """The number of levels of `by`, and each sample's level."""
-        if by == "recording":
-            return batch.data.n_recordings, Context(batch, None).recording
-        if not (levels := batch.data.covariate(by).levels):
+        if not (count := batch.data.n_levels(by)):
             raise InputError(f"{by!r} has too many values for a matrix each. Use dynamics.Driven.")
-        return len(levels), batch.covariates.codes(by)
+        return count, Context(batch, None).codes(by)
 
 
 class Driven(Dynamics):

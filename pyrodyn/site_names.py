@@ -31,6 +31,8 @@ class Convention:
         Whether each state's row holds entries for the moves to each other state, in their order.
     describes_states
         Whether it can make one state's samples differ from another's.
+    places_people
+        Whether it is each person's point in a space in which alike people are near each other.
     holds_states
         Whether it is the states, when two enumerated sites could each be.
     """
@@ -45,6 +47,7 @@ class Convention:
     describes_states: bool = True
     holds_states: bool = False
     lists_moves: bool = False
+    places_people: bool = False
 
 
 CONVENTIONS = {
@@ -60,6 +63,7 @@ CONVENTIONS = {
     "covariance": Convention(inverse="precision", averages_inverse=True),
     "loadings": Convention(("state", "channel", "factor"), rotates=True),
     "coefficients": Convention(("state", "channel", "lagged_channel")),
+    "embedding": Convention(describes_states=False, places_people=True),
     "recording_precision": Convention(("recording", "state", "channel", "channel_2")),
 }
 _NONE = Convention()

@@ -165,6 +165,54 @@ def recurrent():
     return {"seconds": train(module.Model(module.Config(**settings)), 3)}
 
 
+def hive():
+    """The paper's network and schedule, after osl-dynamics' default of three one-epoch starts."""
+    from osl_dynamics.data import Data
+    from osl_dynamics.models.hive import Config, Model
+
+    data = Data(list(given["x"]))
+    data.add_session_labels("session_id", np.arange(len(given["x"])), "categorical")
+    settings = shared(n_states=int(given["n_states"]), n_sessions=len(given["x"]), n_epochs=40)
+    settings |= {"embeddings_dim": int(given["n_embedding"]), "spatial_embeddings_dim": 2}
+    settings |= {"dev_n_layers": 5, "dev_n_units": 32, "dev_activation": "tanh"}
+    settings |= {
+        "dev_normalization": "layer",
+        "dev_regularizer": "l1",
+        "dev_regularizer_factor": 10,
+    }
+    settings |= {"learning_rate": 0.005, "do_kl_annealing": True, "kl_annealing_curve": "tanh"}
+    settings |= {"kl_annealing_sharpness": 10, "n_kl_annealing_epochs": 20}
+    start = time.perf_counter()
+    model = Model(Config(**settings, session_labels=data.get_session_labels()))
+    model.set_regularizers(data)
+    model.set_dev_parameters_initializer(data)
+    model.random_state_time_course_initialization(data, n_epochs=1, n_init=3, verbose=0)
+    model.fit(data, verbose=0)
+    return {
+        "seconds": time.perf_counter() - start,
+        "covariance": model.get_session_means_covariances()[1],
+        "embedding": model.get_summed_embeddings(),
+        "path": np.array(model.get_alpha(data)).argmax(2),
+    }
+
+
+def canonical():
+    """The steps that the canonical HMM's authors give for parcels, and then its probabilities."""
+    from osl_dynamics.data import Data
+    from osl_dynamics.models.hmm import Config, Model
+
+    data = Data(list(given["x"]))
+    data.align_channel_signs(template_cov=given["template_cov"], n_embeddings=15)
+    data.tde_pca(15, pca_components=given["pca_components"])
+    data.standardize()
+    prepared = np.array(data.time_series())
+    settings = shared(n_states=len(given["covs"]), n_epochs=1, initial_covariances=given["covs"])
+    settings |= {"n_channels": prepared.shape[2], "sequence_length": prepared.shape[1]}
+    settings |= {"initial_means": given["means"], "initial_trans_prob": given["trans_prob"]}
+    model = Model(Config(**settings, initial_state_probs=given["initial_state_probs"]))
+    return {"prepared": prepared, "probabilities": np.array(model.get_alpha(data))}
+
+
 def embed():
     from osl_dynamics.data import Data
 

@@ -23,11 +23,15 @@ class Part:
         Why it makes the ELBO no bound on the evidence.
     dims : dict
         ``{site: names of its axes}``, where the guess from their sizes will not do.
+    personal : dict
+        ``{site: "recording" or a label}``, for sites whose first axis runs over its levels and whose
+        prior serves a new level too. New people then get values of their own.
     """
 
     covariates: tuple[str, ...] = ()
     caveat: str | None = None
     dims: Mapping[str, tuple[str, ...]] = {}
+    personal: Mapping[str, str] = {}
 
     def coords(self, data: Any) -> Mapping[str, Sequence[object]]:
         """Labels along the axes of its sites.

@@ -15,6 +15,7 @@ from pyrodyn.analysis.group.permutation import (
     trait_test,
 )
 from pyrodyn.analysis.group.prediction import predict_trait
+from pyrodyn.analysis.group.reliability import reliability
 from pyrodyn.analysis.matching import (
     correlate,
     dice,
@@ -88,6 +89,7 @@ __all__ = [
     "reconstruct_spectrogram",
     "regression_spectra",
     "relabel",
+    "reliability",
     "residual_checks",
     "riemannian_distance",
     "rv_coefficient",

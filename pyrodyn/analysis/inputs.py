@@ -14,6 +14,7 @@ from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, spans
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.data.recording import flat_stretches
+from pyrodyn.data.retiming import slowed
 
 
 def _labelled(item: Any, index: int, n_states: int) -> xr.DataArray:
@@ -156,6 +157,18 @@ class Pairs:
         return self._rate
 
     def pair(self, i: int) -> tuple[Recording, xr.DataArray | None]:
+        """The i-th recording and its time courses, both at the study's rate."""
+        recording, array = self._matched(i)
+        if recording.sampling_frequency in (None, self._rate):
+            return recording, array
+        recording, sources = slowed(recording, self.rate)
+        if array is not None:
+            time = ("time", recording.times, {"units": "s"})
+            array = array.isel(time=sources).assign_coords(time=time)
+            array = array.assign_attrs(sampling_frequency=self.rate)
+        return recording, array
+
+    def _matched(self, i: int) -> tuple[Recording, xr.DataArray | None]:
         """The i-th time courses and their recording: matched by source, else by name or order."""
         if self.courses is None:
             return self.data[i], None

@@ -19,7 +19,7 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 _STATE_AXIS = re.compile(r"state(_\d+)?")
 _PATHS = ("state_path", "states")  # a fit's paths, and those in its export
-_DIAGNOSTICS_BY_STATE = ("occupancy", "states")
+_DIAGNOSTICS_BY_STATE = ("occupancy", "states", "follows")
 _CONSENSUS_BY_STATE = ("support", "correlation")
 _LISTS_OF_STATES = ("dead_states", "weak_modes")  # in diagnostics and in attributes
 # How warnings name states: "State 2 is", "is in state 0, 3" and "Modes 0 and 1, 2 and 3 are".

@@ -1,4 +1,4 @@
-"""The commands fit, demo, check, report, sweep and null-test."""
+"""The commands fit, apply, demo, check, report, sweep and null-test."""
 
 from functools import partial
 from pathlib import Path
@@ -42,6 +42,7 @@ def _analyses(
 @click.option("--window", type=int, help="The Wishart mixture's window, in samples.")
 @options.modelling
 @options.preparing
+@options.personalising
 @options.asking
 @options.drawing
 @options.reading
@@ -51,7 +52,7 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
     """Fit a model, and write the fit, statistics, figures and a report."""
     from pyrodyn.pipelines.running import count_of, run
 
-    asked = options.questions(flags) | options.fit_options(flags)
+    asked = options.questions(flags) | options.people(flags) | options.fit_options(flags)
     model = options.model(flags, count_of(flags["states"], asked), window=flags["window"])
     steps = options.steps(flags)
     notes: list[str] = []
@@ -76,6 +77,28 @@ def fit(files: tuple[str, ...], **flags: Any) -> None:
                 about = results["sweep"].attrs
                 options.say(flags, f"Chose {about['chosen']} on the {about['scale']} scale.")
             options.say(flags, f"{results.fit}\n{name.replace('_', ' ').capitalize()}:\n{table}")
+
+
+@click.command()
+@click.argument("fit", type=user_path)
+@_files
+@options.testing
+@options.drawing
+@options.reading
+@options.writing
+def apply(fit: Path, files: tuple[str, ...], **flags: Any) -> None:
+    """Apply a saved FIT, or a folder from osl-dynamics, to new recordings."""
+    notes: list[str] = []
+    with options.results_folder(flags), options.client(flags) as client:
+        with recorded_warnings(notes):
+            data = pyrodyn.read(list(files), **options.read_options(flags))
+        options.require_parcellation(flags, len(data.channels))
+        asked = options.questions(flags) | {"client": client, "progress": not flags["quiet"]}
+        results = pyrodyn.pipelines.apply(fit, data, **asked)
+        results.warnings[:0] = notes
+        results.save(flags["out"], True, flags["parcellation"], flags["formats"])
+        scores = results["score"].reset_coords(drop=True).to_pandas()
+        options.say(flags, scores.to_string(max_rows=20, float_format="{:.3f}".format))
 
 
 @click.command()
@@ -261,4 +284,4 @@ def null_test(files: tuple[str, ...], **flags: Any) -> None:
         _write_null_test(found, flags)
 
 
-ALL = (demo, check, fit, sweep, null_test, report)
+ALL = (demo, check, fit, apply, sweep, null_test, report)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import pyrodyn
 from pyrodyn._utils.errors import InputError
@@ -22,7 +23,7 @@ _MODELS = {
     "mdynemo": "MDyNeMo",
     "wishart": "WishartMixture",
 }
-_OBSERVATIONS = ("gaussian", "student-t", "autoregressive", "poisson", "hierarchical")
+_OBSERVATIONS = ("gaussian", "student-t", "autoregressive", "poisson", "hierarchical", "individual")
 
 
 def together(*decorators: Any) -> Callable[[Any], Any]:
@@ -107,15 +108,31 @@ aligning = click.option(
     flag_value="subject",
     help="Whiten each subject (the default) or recording by its own covariance.",
 )
+personalising = together(
+    click.option(
+        "--individual",
+        metavar="BY",
+        is_flag=False,
+        flag_value="subject",
+        help="Learn a linear map for each subject (the default) or recording, with the states.",
+    ),
+    click.option(
+        "--embedding", "n_embedding", type=int, help="Directions in which people's states deviate."
+    ),
+)
 comparing = together(
     click.option("--group", metavar="LABEL", help="Test between the groups that a label makes."),
     click.option("--paired", metavar="LABEL", help="Test between conditions, within subjects."),
     click.option("--covariates", callback=_names, help="Labels to adjust for, with commas."),
+    click.option("--blocks", metavar="LABEL", help="The site or the family, for --group."),
 )
-asking = together(
+testing = together(
     comparing,
     click.option("--evoked", callback=_names, help="Test the response to these events."),
     click.option("--evoked-window", type=float, nargs=2, metavar="START STOP", help="In seconds."),
+)
+asking = together(
+    testing,
     click.option("--surrogates", "n_surrogates", type=int, help="Run the null test; 19 is usual."),
     click.option("--agreement", type=int, metavar="RUNS", help="Compare this many runs' states."),
 )
@@ -144,10 +161,10 @@ preparing = together(
     click.option("--envelope", is_flag=True, help="Take the amplitude envelope."),
     click.option(
         "--standardize",
-        type=click.Choice(["recording", "pooled", "none"]),
+        type=click.Choice(["recording", "subject", "pooled", "none"]),
         default="recording",
         show_default=True,
-        help="Before embedding, and again after PCA.",
+        help="Before embedding, and again after PCA. With --paired, the default is subject.",
     ),
     click.option("--lags", type=int, help="Time-delay embedding; odd."),
     click.option("--pca", type=int, metavar="N", help="Components to keep."),
@@ -213,7 +230,14 @@ def fit_options(flags: Flags) -> Flags:
 
 def questions(flags: Flags) -> Flags:
     """The arguments for `pyrodyn.pipelines.Questions`."""
-    return _given(flags, "group paired covariates evoked evoked_window n_surrogates agreement")
+    return _given(
+        flags, "group paired covariates blocks evoked evoked_window n_surrogates agreement"
+    )
+
+
+def people(flags: Flags) -> Flags:
+    """A pipeline's options for modelling each person."""
+    return _given(flags, "individual n_embedding")
 
 
 def require_parcellation(flags: Flags, n_channels: int) -> None:
@@ -226,12 +250,18 @@ def require_parcellation(flags: Flags, n_channels: int) -> None:
 
 def steps(flags: Flags) -> list[Any]:
     """The preparation, in the order of the flags' help."""
-    p, how = pyrodyn.prepare, flags["standardize"]
-    scaling = (
-        []
-        if how == "none" or flags["observation"] == "poisson"
-        else [p.Standardize(pooled=how == "pooled")]
-    )
+    p = pyrodyn.prepare
+    how, context = flags["standardize"], click.get_current_context()
+    if (
+        flags.get("paired")
+        and context.get_parameter_source("standardize") == ParameterSource.DEFAULT
+    ):
+        how = "subject"
+    scaling = [p.Standardize(pooled=how == "pooled")]
+    if how == "subject":
+        scaling = [p.Standardize(by="subject", centre_each=not flags["envelope"])]
+    if how == "none" or flags["observation"] == "poisson":
+        scaling = []
     if flags["whiten"] and flags["pca"] is None:
         raise InputError("--whiten needs --pca N.")
     return [
@@ -252,10 +282,8 @@ def model(flags: Flags, n_states: int, **settings: Any) -> Any:
     o, learn = pyrodyn.observations, flags["learn_mean"]
     if learn is None:
         learn = not flags["lags"] and flags["model"] != "wishart"
-    classes = dict(
-        zip(_OBSERVATIONS, (o.Gaussian, o.StudentT, o.Autoregressive, None, o.HierarchicalGaussian))
-    )
-    cls = classes[flags["observation"]]
+    classes = (o.Gaussian, o.StudentT, o.Autoregressive, None, o.HierarchicalGaussian, o.Individual)
+    cls = classes[_OBSERVATIONS.index(flags["observation"])]
     given = {name: value for name, value in settings.items() if value is not None}
     if "window" in given and flags["model"] != "wishart":
         raise InputError("--window is for the Wishart mixture. Add --model wishart.")

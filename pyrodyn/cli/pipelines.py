@@ -37,7 +37,10 @@ def _configuration(path: Path | None) -> dict[str, Any]:
 def _validate(function: Any, settings: dict[str, Any], where: Path | None) -> None:
     valid = [n for n in inspect.signature(function).parameters if n not in ("data", "options")]
     if "options" in inspect.signature(function).parameters:
-        valid += ["align", *inspect.signature(pyrodyn.pipelines.Questions).parameters]
+        valid += [
+            *pyrodyn.pipelines.running.OF_PEOPLE,
+            *inspect.signature(pyrodyn.pipelines.Questions).parameters,
+        ]
         of_fit = inspect.signature(pyrodyn.fit).parameters
         valid += [n for n in of_fit if n not in ("model", "data", "prepare")]
     for name, value in settings.items():
@@ -61,7 +64,7 @@ def _command(name: str, summary: str) -> click.Command:
         settings = _configuration(config)
         reading = settings.pop("read", {}) | options.read_options(flags)
         _validate(function, settings, config)
-        settings |= options.questions(flags)
+        settings |= options.questions(flags) | options.people(flags)
         settings |= {key: flags[key] for key in ("resample", "align") if flags.get(key) is not None}
         if flags.get("bandpass"):
             settings["band"] = flags["bandpass"]
@@ -91,6 +94,7 @@ def _command(name: str, summary: str) -> click.Command:
         options.training,
         options.resuming,
         options.aligning,
+        *[options.personalising] * (not name.endswith("dynemo")),
         options.asking,
     ]
     decorators = [

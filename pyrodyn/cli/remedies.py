@@ -5,7 +5,7 @@ import shlex
 
 _FLAGS = (
     "sampling_frequency|channels|exclude|picks|key|labels|pattern|delimiter|decimal|encoding"
-    "|blank_rows|by|resample|group|paired|covariates"
+    "|blank_rows|by|resample|group|paired|covariates|blocks|align"
 )
 _PLAIN = {
     "transpose=True": "--transpose",
@@ -14,6 +14,7 @@ _PLAIN = {
     "prepare.Standardize()": "--standardize recording (the default of `fit`)",
     "prepare.AlignCovariances() as the last step": "--align",
     "pyrodyn.null_test": "`pyrodyn null-test`",
+    "fit observations.Individual": "add --individual",
     "observations.StudentT": "--observation student-t",
     "bands= and frequency_range=": "bands and frequency_range in a --config file",
 }

@@ -89,6 +89,21 @@ class Summary:
         """
         return self.covariates[find(self.covariates, name)]
 
+    def n_levels(self, by: str) -> int:
+        """The number of recordings, or of a covariate's levels, in the training data.
+
+        Parameters
+        ----------
+        by : str
+            ``"recording"``, or the name of a covariate, label or event.
+
+        Returns
+        -------
+        int
+            Zero for a number that has very many values.
+        """
+        return self.n_recordings if by == "recording" else len(self.covariate(by).levels)
+
     def columns(self, names: Sequence[str]) -> list[str]:
         """The names of the columns of ``covariates.design(names)``.
 
@@ -370,3 +385,18 @@ class Context:
     def recording(self) -> Tensor:
         owners = np.repeat(self._batch.recording, np.diff(self._batch.bounds))
         return torch.as_tensor(owners, device=self._batch.history.device)
+
+    def codes(self, by: str) -> Tensor:
+        """Each sample's recording, or its level of a covariate.
+
+        Parameters
+        ----------
+        by : str
+            ``"recording"``, or the name of a covariate, label or event.
+
+        Returns
+        -------
+        (time,) tensor
+            Below ``data.n_levels(by)``, and -1 for one that the model has no values for.
+        """
+        return self.recording if by == "recording" else self.covariates.codes(by)

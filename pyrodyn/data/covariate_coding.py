@@ -8,13 +8,14 @@ import pandas as pd
 
 from pyrodyn._utils.errors import InputError, listing
 from pyrodyn._utils.files import user_path
-from pyrodyn.data.covariates import UNSEEN, Covariate, Covariates
+from pyrodyn.data.covariates import UNSEEN, Covariate, Covariates, level_name
 from pyrodyn.data.notes import Note, pass_on
 from pyrodyn.data.readers.formats import tables
 from pyrodyn.data.readers.options import Options
 from pyrodyn.data.recording import Column, Recording
 from pyrodyn.data.timeline import Timeline
 
+_SUBJECT = "subject"
 _MOST_LEVELS = 64  # distinct values kept for a numeric covariate that varies within a recording
 
 
@@ -99,6 +100,9 @@ def _column(recording: Recording, name: str) -> Column | None:
     """
     if name in recording._covariates:
         return recording._covariates[name]
+    if name == _SUBJECT and name not in recording.labels:
+        # A person of its own. Arrays are named by their place in a list, so the name is not enough.
+        return f"{recording.name} ({recording.identity[:6]})"
     if name in recording.labels:
         value = recording.labels[name]
         if isinstance(value, str):
@@ -170,6 +174,9 @@ def _learnt(recordings: Sequence[Recording], name: str) -> Covariate:
 def _coded(column: Column, covariate: Covariate, n_rows: int, who: str) -> np.ndarray:
     """A (row, 2) array of each row's value and level code. A missing value is NaN."""
     is_text = isinstance(column, str | pd.Categorical)
+    if is_text != covariate.is_text and covariate.name == _SUBJECT and not np.ndim(column):
+        code = pd.Index(covariate.labels).get_indexer([level_name(column)])[0]  # 1 is "1"
+        return np.full((n_rows, 2), float(code))
     if is_text != covariate.is_text:
         kinds = ["text", "numbers"][:: 1 if is_text else -1]
         raise InputError(
@@ -221,7 +228,7 @@ def on_rows(
 
 def _new_levels(covariate: Covariate, codes: np.ndarray, who: str) -> list[Note]:
     """A note if a category did not occur in the training data. New subjects get no note."""
-    if not covariate.is_text or covariate.name == "subject" or UNSEEN not in codes:
+    if not covariate.is_text or covariate.name == _SUBJECT or UNSEEN not in codes:
         return []
     text = (
         f"{who} has a level of {covariate.name!r} other than {listing(covariate.levels)}. It gets "

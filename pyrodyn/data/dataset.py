@@ -1,4 +1,4 @@
-"""Several recordings with the same channels and rate."""
+"""Several recordings with the same channels."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,12 +11,13 @@ from pyrodyn._utils.errors import InputError, listing, warn_about_data
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import spans
 from pyrodyn.data.recording import Recording, same_rate
+from pyrodyn.data.retiming import cropped
 
 _BLOCKS = 20  # in a split of a single continuous recording
 
 
 class Dataset(Sequence[Recording]):
-    """Recordings with the same channels, in the same order, at the same rate.
+    """Recordings with the same channels, in the same order.
 
     ``data[0]`` is a `Recording`; ``data[[0, 2]]``, a slice or a Boolean mask gives a Dataset.
 
@@ -30,7 +31,8 @@ class Dataset(Sequence[Recording]):
     channels : list of str
         Their names.
     sampling_frequency : float or None
-        In Hz.
+        In Hz. If the recordings differ, it is the lowest of their rates. Models and spectra then see
+        them all at that rate, and time courses come back on each recording's own time axis.
     """
 
     def __init__(self, recordings: Iterable[Recording]) -> None:
@@ -39,14 +41,18 @@ class Dataset(Sequence[Recording]):
             raise InputError("There are no recordings. Give at least one.")
         first = next((r for r in recordings if r._named), recordings[0])
         self.channels: list[str] = first.channels
-        self.sampling_frequency: float | None = first.sampling_frequency
-        self._recordings, seen = [], Counter[str]()
+        self._recordings, seen, rates = [], Counter[str](), [first.sampling_frequency]
         for recording in recordings:
-            recording = conform(recording, self.channels, self.sampling_frequency, first.name)
+            own = recording.sampling_frequency
+            if own and rates[0] and not any(same_rate(own, rate) for rate in rates):
+                rates.append(own)
+            rate = next((rate for rate in rates if same_rate(own, rate)), rates[0])
+            recording = conform(recording, self.channels, rate, first.name)
             seen[recording.name] += 1
             if seen[recording.name] > 1:
                 recording = recording._with(None, name=f"{recording.name}#{seen[recording.name]}")
             self._recordings.append(recording)
+        self.sampling_frequency: float | None = min(filter(None, rates), default=None)
 
     def __len__(self) -> int:
         return len(self._recordings)
@@ -76,6 +82,68 @@ class Dataset(Sequence[Recording]):
     def n_samples(self) -> int:
         """Samples in all recordings, gaps included."""
         return sum(recording.n_samples for recording in self)
+
+    def select(self, **labels: object) -> "Dataset":
+        """The recordings that have these labels, as in ``data.select(task="rest", site=["a", "b"])``.
+
+        Parameters
+        ----------
+        **labels : dict
+            For each label, a value or a list of values. A number matches the same number as text.
+
+        Returns
+        -------
+        Dataset
+            In the same order.
+        """
+        table, is_chosen = self.labels, np.ones(len(self), bool)
+        for name, wanted in labels.items():
+            column = table[one_of("label", name, table.columns)].map(_as_text)
+            wanted = list(wanted) if isinstance(wanted, set | range) else wanted
+            values = [_as_text(value) for value in np.ravel(np.array(wanted, object))]
+            for value in values:
+                one_of(f"value of {name}", value, sorted(set(column)))
+            is_chosen &= column.isin(values).to_numpy()
+        if not is_chosen.any():
+            raise InputError(f"No recording has all of {labels}. See the Dataset's labels.")
+        return self[is_chosen]
+
+    @known_options
+    def crop(self, start: float | None = None, stop: float | None = None) -> "Dataset":
+        """Each recording from `start` up to `stop`, with its events and covariates.
+
+        Time then counts from the new start. Epochs are each cropped, on their own time axis.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            In seconds, or in samples where there is no rate. By default each recording's own.
+
+        Returns
+        -------
+        Dataset
+            A recording that ends before `stop` keeps its end.
+        """
+        return Dataset(cropped(recording, start, stop) for recording in self)
+
+    def with_equal_lengths(self, by: str) -> "Dataset":
+        """Provisional: each recording blanked after as many seconds as the shortest in its unit has."""
+        usable = [spans.indices(recording.segments) for recording in self]
+        rates = np.array([recording.sampling_frequency or 1 for recording in self])
+        seconds = pd.Series([len(rows) or np.nan for rows in usable]) / rates
+        counts = (seconds.groupby(self._units(by)).transform("min") * rates).fillna(0).round()
+        return self._part(
+            recording._keep(np.array([[0, rows[int(count)]]]))
+            if 0 < count < len(rows)
+            else recording
+            for recording, rows, count in zip(self, usable, counts)
+        )
+
+    def _part(self, recordings: Iterable[Recording]) -> "Dataset":
+        """Some of the data, at the whole study's rate, so that a fit to them can score the rest."""
+        part = Dataset(recordings)
+        part.sampling_frequency = self.sampling_frequency
+        return part
 
     @known_options
     def split(
@@ -181,7 +249,7 @@ class Dataset(Sequence[Recording]):
                     f"A split by {by} puts a subject on both sides, which rewards states that "
                     "are people. Leave out by=."
                 )
-            return self[~held], self[held]
+            return self._part(self[~held]), self._part(self[held])
         training, test = [], []
         for recording in self:
             blocks = _blocks(recording, least)
@@ -196,6 +264,11 @@ class Dataset(Sequence[Recording]):
             f"<Dataset: {len(self)} recordings, {self.n_samples} samples, "
             f"{len(self.channels)} channels, {rate}>"
         )
+
+
+def _as_text(label: object) -> str:
+    is_number = isinstance(label, int | float | np.number) and not isinstance(label, bool)
+    return f"{label:.15g}" if is_number else str(label)
 
 
 def _blocks(recording: Recording, least: int) -> np.ndarray:
@@ -216,8 +289,8 @@ def conform(recording: Recording, channels: list[str], rate: float | None, other
     if not same_rate(own, rate):
         said = [f"is sampled at {r:g} Hz" if r else "has no sampling rate" for r in (own, rate)]
         raise InputError(
-            f"{recording.name} {said[0]} but {other} {said[1]}. Resample to one rate before "
-            "reading, or give sampling_frequency= for data that have none."
+            f"{recording.name} {said[0]} but {other} {said[1]}. Give sampling_frequency= for "
+            "data that have none. For slower data, fit with prepare.Resample to their rate."
         )
     unnamed = not recording._named or channels == [str(i) for i in range(len(channels))]
     if unnamed and len(recording.channels) != len(channels):

@@ -15,7 +15,7 @@ from pyrodyn._utils.validation import positive
 from pyrodyn.data import spans
 from pyrodyn.data.timeline import Timeline
 
-_DRIFT = 1e-3  # relative
+DRIFT = 1e-3  # relative
 _FLAT_RUN = 20  # identical samples in a row, in every channel, that mean nothing was recorded
 
 # A covariate's values: one for each sample, or one for the whole recording.
@@ -58,6 +58,9 @@ class Recording:
         ``onset`` and ``duration`` on the recording's time axis, and ``label``.
     covariates : DataFrame
         A row for each sample.
+    auxiliary : DataFrame
+        The EOG, ECG and motion signals that were read beside the data. A fit tests its states
+        against them.
 
     Notes
     -----
@@ -100,13 +103,12 @@ class Recording:
         self._types: dict[str, str] = {}
         self.left_out: dict[str, str] = {}  # the source's other channels, with the reason
         self._aside: Recording | None = None  # the left-out channels that a saved fit may use
+        self._auxiliary: Recording | None = None  # its EOG, ECG and motion signals
         self.training_blocks: Recording | None = None  # the training blocks, in a split by blocks
         self._covariates: dict[str, Column] = {}
         self.is_scatter = False
         self.positions: dict[str, list[float]] = {}  # of the sensors, where the source has them
-        with np.errstate(over="ignore"):
-            sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
-        self.identity = hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
+        self.identity = identity_of(values)
         self._check(values)
 
     def _check(self, values: np.ndarray) -> None:
@@ -145,6 +147,26 @@ class Recording:
     def covariates(self) -> pd.DataFrame:
         """What was read with ``covariates=``, with a row for each sample."""
         return pd.DataFrame(self._covariates, pd.RangeIndex(self.n_samples))
+
+    @property
+    def auxiliary(self) -> pd.DataFrame:
+        """The EOG, ECG and motion signals that were read beside the data, a row for each sample."""
+        own = self._auxiliary
+        columns = dict(zip(own.channels, own.values.T)) if own else {}
+        return pd.DataFrame(columns, pd.RangeIndex(self.n_samples))
+
+    def auxiliary_kind(self, name: str) -> str:
+        """Provisional: "eog", "ecg" or "motion", for one of the `auxiliary` signals."""
+        return self._auxiliary._types[name] if self._auxiliary else ""
+
+    def with_auxiliary(self, signals: Mapping[str, np.ndarray], kinds: Mapping[str, str]) -> Any:
+        """Provisional: a copy that has these (time,) `auxiliary` signals too."""
+        if not signals:
+            return self
+        table = self.auxiliary.assign(**signals).replace([np.inf, -np.inf], np.nan)
+        own = Recording(table.to_numpy(np.float32), channels=list(table), name=self.name)
+        own._types = (self._auxiliary._types if self._auxiliary else {}) | dict(kinds)
+        return self._with(None, _auxiliary=own)
 
     @property
     def times(self) -> np.ndarray:
@@ -270,6 +292,13 @@ class Recording:
         return f"<Recording {self.name}: {shape}, {rate}{epochs}>"
 
 
+def identity_of(values: np.ndarray) -> str:
+    """A digest by which a recording is recognised, whatever its name and its channels' order."""
+    with np.errstate(over="ignore"):
+        sparse = np.ascontiguousarray(values[:: max(1, len(values) // 256)], np.float32)
+    return hashlib.sha1(np.sort(sparse, axis=1).tobytes()).hexdigest()[:16]
+
+
 def _apply(transform: Callable[[np.ndarray], np.ndarray], recording: Recording) -> np.ndarray:
     return transform(recording.values)
 
@@ -282,7 +311,7 @@ def same_rate(one: float | None, other: float | None) -> bool:
     """Whether two rates differ by no more than clocks drift."""
     if one is None or other is None:
         return one == other
-    return abs(one - other) <= _DRIFT * other
+    return abs(one - other) <= DRIFT * other
 
 
 def blank_inside(gaps: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -108,6 +108,70 @@ class _Linear(_Transform):
         return (log_det(self.frame) / 2).expand(x.shape[:-1])
 
 
+class FramedMatrix(constraints.Constraint):
+    """Real square matrices, whose entries (i, j) and (j, i) vary together in some pair of bases.
+
+    `frame` stacks four matrices along its third axis from the end. The matrix with coordinates U is
+    ``left @ (own * U + cross * U.T) @ right.T``, where left and right are orthogonal and cross is
+    strictly lower triangular.
+    """
+
+    event_dim = 2
+
+    def __init__(self, frame: Tensor) -> None:
+        self.frame = frame
+        self.left, self.right, self.own, self.cross = frame.unbind(-3)
+
+    @classmethod
+    def isotropic(cls, like: Tensor, scale: float) -> "FramedMatrix":
+        """Coordinates that are a matrix's own entries, in units of `scale`."""
+        eye = torch.eye(like.shape[-1]).to(like)
+        return cls(torch.stack([eye, eye, torch.full_like(eye, scale), torch.zeros_like(eye)]))
+
+    def check(self, value: Tensor) -> Tensor:
+        return value.isfinite().all((-2, -1))
+
+    def times_covariance(self, matrix: Tensor) -> Tensor:
+        """A matrix multiplied by the covariance that standard normal coordinates have as matrices."""
+        rotated = self.left.mT @ matrix @ self.right
+        return _Paired(self)(self.own * rotated + (self.cross * rotated).mT)
+
+    def variance(self, scale: Tensor | float = 1.0) -> Tensor:
+        """(..., 2): the total variance of the symmetric part and of the antisymmetric part.
+
+        The coordinates are independent, with standard deviation `scale`.
+        """
+        scale = torch.as_tensor(scale).to(self.own).expand_as(self.own)
+        own, cross = self.own * scale, self.cross * scale.mT
+        each, between = own**2 + cross**2, cross * own.mT
+        turn = self.right.mT @ self.left
+        diagonal = turn.diagonal(dim1=-2, dim2=-1)
+        # E[trace(X X)], which counts the symmetric part less the antisymmetric one.
+        paired = each * turn.mT**2 + 2 * between * diagonal[..., None] * diagonal[..., None, :]
+        total, difference = each.sum((-2, -1)), paired.sum((-2, -1))
+        return torch.stack([total + difference, total - difference], -1) / 2
+
+
+class _Paired(_Transform):
+    domain = codomain = constraints.independent(constraints.real, 2)
+
+    def __init__(self, support: FramedMatrix) -> None:
+        super().__init__()
+        self.support = support
+
+    def _call(self, x: Tensor) -> Tensor:
+        frame = self.support
+        return frame.left @ (frame.own * x + frame.cross * x.mT) @ frame.right.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        frame = self.support
+        scaled = frame.left.mT @ y @ frame.right / frame.own
+        return scaled - frame.cross / frame.own * scaled.mT
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.support.own.log().sum((-2, -1)).expand(x.shape[:-2])
+
+
 class SparseSimplex(constraints.Constraint):
     """Rows of probabilities that are zero wherever `allowed` is false."""
 
@@ -153,4 +217,5 @@ class _SparseSoftmax(_Transform):
 for _registry in (biject_to, transform_to):
     _registry.register(PositiveDefinite, lambda support: FramedCholesky(support.frame))
     _registry.register(FramedVector, _Linear)
+    _registry.register(FramedMatrix, _Paired)
     _registry.register(SparseSimplex, _SparseSoftmax)

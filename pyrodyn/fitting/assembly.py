@@ -8,18 +8,17 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError, listing, warn_about_fit
+from pyrodyn._utils.errors import listing, warn_about_fit
 from pyrodyn._utils.version import __version__
 from pyrodyn.core import Batch, Model
 from pyrodyn.data import spans
 from pyrodyn.fitting.rivals import rival_optima
 from pyrodyn.fitting.study import Study
 from pyrodyn.inference.checks.choose_method import Plan
-from pyrodyn.inference.mcmc.slots.sampler import part_with_slots
 from pyrodyn.inference.posteriors.draws import Draws, Refits
 from pyrodyn.inference.restarts import Settings, Trained, chosen_guide
 from pyrodyn.latents.marginalisation import Moments
-from pyrodyn.prepare import AlignCovariances
+from pyrodyn.prepare.preparation import Preparation
 from pyrodyn.results import diagnostics
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.decoding import decoder
@@ -47,11 +46,14 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     parameters = labeller.complete(centre) | averages | _derived_from_data(study, labeller, trained)
     stated = _stated_moments(model, centre, plan.probe)
     means, covariances = stated or _sample_moments(study, decoded)
-    is_aligned = any(isinstance(step, AlignCovariances) for step in study.preparation.steps)
-    powers, names = _powers(study, means, covariances)
-    has_spares = part_with_slots(model) is not None
     usage, notes = diagnostics.usage(
-        decoded, model.latents.mixes, powers, names, is_aligned, has_spares
+        model,
+        study.preparation,
+        study.data,
+        study.samples,
+        study.summary,
+        decoded,
+        (means, covariances),
     )
     if model.latents.mixes:
         own = {n: v for n, v in centre.items() if n not in averages}
@@ -76,41 +78,34 @@ def assemble(study: Study, plan: Plan, trained: Trained, settings: Settings, sho
     as_when_loaded = json.loads(json.dumps(facts))
     example = example_from(example_arrays(plan.probe), study.summary)
     known = [recording.identity for recording in study.data]
-    fitted = FittedModel(model, posterior, study.preparation, example, known, study.data)
+    occupancy = as_when_loaded["diagnostics"]["occupancy"]
+    fitted = FittedModel(model, posterior, study.preparation, example, known, occupancy, study.data)
     return Fit(Record(as_when_loaded, groups, decoded), fitted)
 
 
-def _powers(
-    study: Study, means: torch.Tensor, covariances: torch.Tensor
-) -> tuple[np.ndarray, list[str]]:
-    """Each state's mean square about the data's mean in each channel, and the channels' names."""
-    offsets = means - study.summary.mean if means.any() else means
-    second = (covariances + offsets[:, :, None] * offsets[:, None]).cpu().numpy()
-    try:
-        matrix, n_lags = study.preparation.to_lagged_channels()
-    except InputError:
-        return np.einsum("kcc->kc", second), study.samples.channels
-    powers = np.stack([np.sum(matrix @ own * matrix, axis=1) for own in second])
-    return powers.reshape(len(second), n_lags, -1).mean(axis=1), study.preparation.channels
-
-
-def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
-    model = trained.model
-    guide = chosen_guide(model, settings.guide)
-    if not isinstance(guide, str):
-        guide = getattr(guide, "__name__", type(guide).__name__)
+def describing(model: Model, preparation: Preparation, prepared_channels: list[str]) -> Facts:
+    """The facts that describe a model and its preparation, however it was trained."""
     return {
         "version": __version__,
         "model_name": type(model).__name__,
         "model_text": str(model),
         "citation": model.citation,
         "mixes": model.latents.mixes,
-        "preparation": [repr(step) for step in study.preparation.steps],
-        "standardised": study.preparation.standardises_recordings,
-        "channels": study.preparation.channels,
+        "preparation": [repr(step) for step in preparation.steps],
+        "standardised": preparation.standardises_recordings,
+        "standardised_by": preparation.standardised_by,
+        "channels": preparation.channels,
+        "prepared_channels": prepared_channels,
+        "sampling_frequency": preparation.sampling_frequency,
+    }
+
+
+def _facts(study: Study, trained: Trained, settings: Settings) -> Facts:
+    guide = chosen_guide(trained.model, settings.guide)
+    if not isinstance(guide, str):
+        guide = getattr(guide, "__name__", type(guide).__name__)
+    return describing(trained.model, study.preparation, study.samples.channels) | {
         "positions": study.data[0].positions,
-        "prepared_channels": study.samples.channels,
-        "sampling_frequency": study.preparation.sampling_frequency,
         "fingerprint": study.samples.fingerprint,
         "elbo": trained.elbo,
         "elbo_error": np.nan if np.isnan(trained.elbo) else trained.elbo_error,

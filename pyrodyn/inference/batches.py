@@ -93,6 +93,7 @@ class Batches:
         fits = 0 < model.layout.values_per_piece(summary.n_channels) * len(pieces) <= _CACHE_VALUES
         self._key = uuid.uuid4().hex if fits else None
         self._division: Division | None = None
+        self._view: Callable[[Batch], Batch] | None = None
 
     def of(self, samples: Samples, model: Model) -> "Batches":
         """The same data for a model whose site roles are known, in these shards."""
@@ -100,6 +101,12 @@ class Batches:
             return Batches(samples, model, self.summary)
         other = copy.copy(self)
         other.model = model
+        return other
+
+    def seen_through(self, view: Callable[[Batch], Batch], model: Model) -> "Batches":
+        """The data for another model's start, whose subsets have passed through `view`."""
+        other = self.of(self.samples, model)
+        other._view = view
         return other
 
     def divided(self, starts: np.ndarray, units: np.ndarray, apart: bool) -> "Batches":
@@ -127,7 +134,8 @@ class Batches:
 
     def take(self, pieces: np.ndarray, scale: float = 1.0) -> Batch:
         """Some pieces as one batch in this process."""
-        return self.model.layout.collate(self.samples.batch(pieces, self.summary, scale))
+        batch = self.samples.batch(pieces, self.summary, scale)
+        return self.model.layout.collate(self._view(batch) if self._view else batch)
 
     @property
     def has_whole_recordings(self) -> bool:

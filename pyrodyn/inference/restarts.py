@@ -28,6 +28,7 @@ from pyrodyn.inference.vi import loop
 from pyrodyn.inference.vi.adam import GradientTrainer
 from pyrodyn.inference.vi.autoguides import custom_guide
 from pyrodyn.inference.vi.initialise import initial_guide
+from pyrodyn.inference.vi.mapped import hold_maps
 from pyrodyn.inference.vi.natural import CoordinateAscent, NaturalTrainer
 from pyrodyn.prepare.samples import Shard
 from pyrodyn.site_names import convention, replacement
@@ -126,12 +127,13 @@ class Job:
         settings, data, structure = self.settings, self.batches.summary, self.structure
         model, point = self.model.bind(data), self.guide == "point"
         is_own = False  # whether the initialisation left a guide for this very model
+        fitted: MeanField | None = None
         if settings.start is None:
             settle = point or not self.natural
             factors, values, is_own = initial_guide(
                 model, structure, self.batches, self.probe, rng, settings.init, settle, point
             )
-            start = structure.matching(values)
+            start, fitted = structure.matching(values), factors
         else:
             start = structure.matching(settings.start)
             _require_start(start, settings, structure)
@@ -151,6 +153,8 @@ class Job:
             schedule = replace(schedule, kl_annealing=0)
         if settings.init == "subset" and model.site_roles.grouping == "any":
             factors = structure.guide(point, self._on_subset(factors, rng), count)
+        if fitted is not None and not structure.summed:
+            hold_maps(model, factors, fitted, self.probe)
         shared: GuideFunction = factors
         if not isinstance(self.guide, str):
             shared = custom_guide(self.guide, model, structure, factors.centre(), self.probe)

@@ -307,7 +307,10 @@ def linearise(
     prior: Recurrent, likelihood: Likelihood, rows: Tensor, guess: Normal, n_rounds: int
 ) -> tuple[Linearised, BandedPosterior]:
     """The stand-in for these `rows` of the data and its posterior, from a (row, state) `guess`."""
-    centre, spread = _start(prior, likelihood, rows, guess.loc.double().cpu()), guess.scale.double().cpu()
+    centre, spread = (
+        _start(prior, likelihood, rows, guess.loc.double().cpu()),
+        guess.scale.double().cpu(),
+    )
     size, root = centre.shape[1], spread.diag_embed()  # of each value's covariance
     paths = spread[..., None] * torch.randn(*centre.shape, _NETWORK_PAIRS)
     for index in range(n_rounds):

@@ -5,6 +5,7 @@ from pyrodyn.observations.base import Context, Observation
 from pyrodyn.observations.categorical import Categorical
 from pyrodyn.observations.gaussian import Gaussian, StudentT
 from pyrodyn.observations.hierarchical import HierarchicalGaussian
+from pyrodyn.observations.individual import Individual
 from pyrodyn.observations.partial import IncompleteGaussian, PartlyKnown
 from pyrodyn.observations.poisson import Poisson
 from pyrodyn.observations.regression import Regression
@@ -16,6 +17,7 @@ __all__ = [
     "Gaussian",
     "HierarchicalGaussian",
     "IncompleteGaussian",
+    "Individual",
     "Observation",
     "PartlyKnown",
     "Poisson",

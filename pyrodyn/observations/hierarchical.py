@@ -18,7 +18,7 @@ class HierarchicalGaussian(Observation):
         recording_precision[r, k] ~ Wishart(D + pooling), with mean inverse(covariance[k])
 
     Both levels are conjugate. The larger `pooling`, the closer recordings stay to the group. A
-    recording that was not trained on, even in part, is decoded and scored with the group's states.
+    new recording gets precisions of its own when it is decoded, and a score integrates them out.
 
     Parameters
     ----------
@@ -27,6 +27,8 @@ class HierarchicalGaussian(Observation):
     learn_mean : bool
         False fixes the means at zero.
     """
+
+    personal = {"recording_precision": "recording"}
 
     def __init__(self, pooling: float = 30.0, learn_mean: bool = True) -> None:
         self.pooling, self.learn_mean = positive("pooling", pooling), bool(learn_mean)

@@ -1,9 +1,11 @@
 """The pipelines of Gohil et al. (2024), and one for fMRI. `Results.save` writes what they find.
 
-Options that a pipeline does not name are ``align="subject"``, for `prepare.AlignCovariances`; the
-tests that `Questions` lists; and those of `pyrodyn.fit`.
+Options that a pipeline does not name are ``individual="subject"`` and ``n_embedding``, for
+`observations.Individual`; ``align="subject"``, for `prepare.AlignCovariances`; the tests that
+`Questions` lists; and those of `pyrodyn.fit`. With ``paired``, they standardise by subject.
 """
 
+from pyrodyn.pipelines.applying import apply
 from pyrodyn.pipelines.dynamic import ae_dynemo, ae_hmm, bursts, tde_dynemo, tde_hmm
 from pyrodyn.pipelines.questions import Questions
 from pyrodyn.pipelines.regions import fmri
@@ -15,6 +17,7 @@ __all__ = [
     "Results",
     "ae_dynemo",
     "ae_hmm",
+    "apply",
     "bursts",
     "fmri",
     "static_networks",

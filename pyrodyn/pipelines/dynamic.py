@@ -15,7 +15,7 @@ from pyrodyn.data import Dataset
 from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.models import HMM, DyNeMo, DyNeSte
 from pyrodyn.observations import Gaussian
-from pyrodyn.pipelines import running
+from pyrodyn.pipelines import measures, running
 from pyrodyn.pipelines.results import Results, folder_name
 from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
@@ -71,10 +71,10 @@ def _embedded(
     steps = [
         *slower,
         *steps,
-        prepare.Standardize(),
+        running.scaling(options),
         prepare.TimeDelayEmbed(n_lags),
         prepare.PCA(size, at_most=n_components is None),
-        prepare.Standardize(),
+        running.scaling(options),
     ]
 
     def analyse(result: Fit) -> running.Analyses:
@@ -134,7 +134,7 @@ def tde_hmm(
     frequency_range : (float, float)
         The lowest and highest frequency of the spectra, in Hz.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -191,7 +191,7 @@ def tde_dynemo(
     frequency_range : (float, float)
         The lowest and highest frequency of the spectra, in Hz.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -219,7 +219,7 @@ def _enveloped(
         *running.resampling(dataset, resample),
         *_first(band, orthogonalize),
         prepare.AmplitudeEnvelope(smooth),
-        prepare.Standardize(),
+        running.scaling(options, has_offsets=False),
     ]
 
     def analyse(result: Fit) -> running.Analyses:
@@ -227,15 +227,15 @@ def _enveloped(
         amplitude = analysis.amplitude_maps(dataset, courses, band, method, client)
         networks = analysis.envelope_correlation(dataset, courses, band, client)
         return {
-            "amplitude": amplitude / findings.usual(amplitude),
+            "amplitude": amplitude / findings.scale_of(amplitude, result),
             "envelope_correlation": networks,
             "envelope_correlation_edges": analysis.threshold(networks.mean("recording")),
         }
 
     title = f"AE-{type(model).__name__}"
-    return running.run(
-        title, model, dataset, steps, analyse, {"amplitude maps": f"by {method}"}, options
-    )
+    settings: dict[str, object] = {"amplitude maps": f"by {method}"}
+    measure = partial(measures.of_envelopes, band)
+    return running.run(title, model, dataset, steps, analyse, settings, options, measure=measure)
 
 
 def ae_hmm(
@@ -268,7 +268,7 @@ def ae_hmm(
     smooth : int
         The odd length of the envelope's moving average, in samples.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -313,7 +313,7 @@ def ae_dynemo(
     smooth : int
         The odd length of the envelope's moving average, in samples.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -380,7 +380,7 @@ def bursts(
     frequency_range : (float, float)
         The lowest and highest frequency of the spectra, in Hz.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -391,7 +391,12 @@ def bursts(
     data, results, checkpoint = timed(data), _ByChannel(), options.pop("checkpoint", None)
     _require_spectra(data, frequency_range, 1)
     slower, n_lags = running.embedding(data, n_lags, resample, _BURST_LAGS, frequency_range[1])
-    steps = [*slower, *_first(band, False), prepare.Standardize(), prepare.TimeDelayEmbed(n_lags)]
+    steps = [
+        *slower,
+        *_first(band, False),
+        running.scaling(options),
+        prepare.TimeDelayEmbed(n_lags),
+    ]
     steps.append(prepare.PCA(n_lags, at_most=True))  # a filter can leave fewer dimensions than lags
     names = (
         data.channels if channels is None else [channels] if isinstance(channels, str) else channels

@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from pyrodyn import analysis
-from pyrodyn._utils.errors import InputError
+from pyrodyn._utils.errors import InputError, warn_about_data
 from pyrodyn._utils.validation import require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
+from pyrodyn.pipelines.measures import Courses, Measures, equally_long
 from pyrodyn.prepare.signal import Step
 from pyrodyn.selection.null_test import null_test
 from pyrodyn.selection.reproducibility import reproducibility
@@ -26,6 +28,18 @@ _OF_STATES = (
     "burst_count",
 )
 _OF_MODES = ("mean_weight", "weight_spread")
+_NETWORK_PERMUTATIONS = 1000
+
+
+def _between_kinds(each: list[xr.DataArray], kinds: list[str], n_permutations: int) -> xr.Dataset:
+    """Compare the responses to some kinds of event: within people, or among one person's trials."""
+    dim = str(each[0].dims[0])
+    kind = np.repeat(kinds, [len(own) for own in each])
+    who = [own["subject" if "subject" in own.coords else "recording"].values for own in each]
+    values = xr.concat([own.reset_coords(drop=True).drop_vars(dim) for own in each], dim)
+    if dim == "trial":
+        return analysis.group_test(values, kind, n_permutations=n_permutations)
+    return analysis.paired_test(values, kind, np.concatenate(who), n_permutations=n_permutations)
 
 
 @dataclass(frozen=True)
@@ -36,17 +50,20 @@ class Questions:
     ----------
     group, paired : str
         The label to test the states' statistics against: `group` for one that differs between
-        subjects, and `paired` for one that differs within them.
+        subjects, and `paired` for one that differs within them. The states' power and connectivity
+        are tested too, and each of the three tables is corrected as a whole.
     covariates : list of str
         Labels to adjust those tests for.
     evoked : str or list of str
-        Events to test the time courses' response to.
+        Events to test the time courses' response to. Several kinds are also compared with each other.
     n_surrogates : int
         The number of surrogates for `pyrodyn.null_test`. Zero skips that test.
     agreement : int
         The number of runs that `pyrodyn.reproducibility` compares. Zero skips that comparison.
     evoked_window : (float, float)
         The trial's start and end, in seconds from the `evoked` events.
+    blocks : str
+        A label such as the site or the family, for the `group` test. See `analysis.linear_test`.
     """
 
     group: str | None = None
@@ -56,6 +73,7 @@ class Questions:
     evoked_window: tuple[float, float] = (-0.5, 1.0)
     n_surrogates: int = 0
     agreement: int = 0
+    blocks: str | None = None
 
     @classmethod
     def take_from(cls, options: dict[str, object]) -> Self:
@@ -87,6 +105,8 @@ class Questions:
             require_int("agreement", self.agreement, 2)
         if self.covariates and not (self.group or self.paired):
             raise InputError("covariates= adjust a test. Add group= or paired=.")
+        if self.blocks and not (self.group or self.paired):
+            raise InputError("blocks= belongs to a test. Add group=.")
         rows = [(inputs.labels_of(r), {"noise": np.sin([i])}) for i, r in enumerate(data)]
         with warnings.catch_warnings(action="ignore"):
             self.of_statistics(inputs.by_recording(rows, {"noise": ("state",)})["noise"], 1)
@@ -111,7 +131,7 @@ class Questions:
             ``group_test`` and ``paired_test``, each only if it was requested.
         """
         tests: dict[str, tuple[Callable[..., xr.Dataset], str | None]] = {
-            "group": (analysis.group_test, self.group),
+            "group": (partial(analysis.group_test, blocks=self.blocks), self.group),
             "paired": (analysis.paired_test, self.paired),
         }
         return {
@@ -139,6 +159,20 @@ class Questions:
         names = names or [name for name in _OF_STATES if name in summary]
         return self.of_statistics(summary[names].to_dataarray("statistic"))
 
+    def of_networks(
+        self, data: Dataset, courses: Courses, measure: Callable[[Courses], Measures]
+    ) -> dict[str, xr.Dataset]:
+        """Provisional: the tests of what `measure` finds, such as ``group_power_test``."""
+        found = {}
+        for kind, other in (("group", "paired"), ("paired", "group")):
+            if label := getattr(self, kind):
+                alone = replace(self, **{other: None})  # type: ignore[arg-type]
+                for name, values in measure(equally_long(courses, data.labels[label])).items():
+                    with warnings.catch_warnings(action="ignore"):  # the first test has given them
+                        test = alone.of_statistics(values, _NETWORK_PERMUTATIONS)
+                    found[f"{kind}_{name}_test"] = test[f"{kind}_test"]
+        return found
+
     def of_events(
         self, data: Dataset, courses: object, n_permutations: int = 2000
     ) -> dict[str, xr.Dataset | xr.DataArray]:
@@ -156,7 +190,8 @@ class Questions:
         Returns
         -------
         dict
-            ``evoked`` and ``evoked_test``, if they were asked for.
+            ``evoked`` and ``evoked_test``, if they were asked for; and for several kinds of event,
+            ``evoked_contrast_test``.
         """
         if not self.evoked:
             return {}
@@ -165,7 +200,17 @@ class Questions:
         around = analysis.evoked if len(people) > 1 else analysis.epoch
         responses = around(data, courses, self.evoked, self.evoked_window, baseline=(None, 0))
         test = analysis.evoked_test(responses, n_permutations=n_permutations)
-        return {"evoked": responses, "evoked_test": test}
+        found: dict[str, xr.Dataset | xr.DataArray] = {"evoked": responses, "evoked_test": test}
+        kinds = [] if isinstance(self.evoked, str) else list(dict.fromkeys(map(str, self.evoked)))
+        if len(kinds) < 2:
+            return found
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of the same trials as above
+                each = [around(data, courses, k, self.evoked_window, (None, 0)) for k in kinds]
+            found["evoked_contrast_test"] = _between_kinds(each, kinds, n_permutations)
+        except InputError as error:
+            warn_about_data(f"The kinds of event were not compared. {error}")
+        return found
 
     def of_model(
         self, model: Model, data: Dataset, steps: list[Step], options: dict[str, object]

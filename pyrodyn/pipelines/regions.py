@@ -6,7 +6,7 @@ import numpy as np
 
 from pyrodyn import prepare
 from pyrodyn.data.readers.read import as_dataset
-from pyrodyn.pipelines import running
+from pyrodyn.pipelines import measures, running
 from pyrodyn.pipelines.dynamic import discrete
 from pyrodyn.pipelines.results import Results
 from pyrodyn.prepare.signal import Step
@@ -42,7 +42,7 @@ def fmri(
     n_components : int, optional
         For PCA: by default one for every 12 volumes of a typical recording, from 5 to 25.
     **options : dict
-        ``align="subject"``, any of the `Questions`, and the options of `pyrodyn.fit`.
+        ``align``, ``individual``, any of the `Questions`, and the options of `pyrodyn.fit`.
 
     Returns
     -------
@@ -51,12 +51,17 @@ def fmri(
         ``connectivity`` as correlations, and the largest changes in that as ``connectivity_edges``.
     """
     dataset = as_dataset(data)
-    steps: list[Step] = [prepare.Standardize()]
+    steps: list[Step] = [running.scaling(options)]
     if n_components is None:
-        typical = np.median([recording.n_samples for recording in dataset])
+        rate = dataset.sampling_frequency
+        typical = np.median(
+            [r.n_samples * (rate or 1) / (r.sampling_frequency or 1) for r in dataset]
+        )
         n_components = int(np.clip(typical // _VOLUMES_PER_COMPONENT, *_COMPONENTS))
     if n_components < len(dataset.channels):
         steps.append(prepare.PCA(n_components, at_most=True))
     chosen = discrete(model, running.count_of(n_states, options), learn_mean=True)
     title = f"fMRI {type(chosen).__name__}"
-    return running.run(title, chosen, dataset, steps, findings.of_regions, {}, options)
+    return running.run(
+        title, chosen, dataset, steps, findings.of_regions, {}, options, measure=measures.of_regions
+    )

@@ -33,6 +33,14 @@ def folder_name(index: int, channel: str) -> str:
     return f"{index}-{re.sub(r'[^A-Za-z0-9_-]', '', channel)[:40]}"
 
 
+def _write(path: Path, dataset: xr.Dataset) -> None:
+    """Write a netCDF file, with the labels' names made legal there."""
+    legal = {n: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(n)) or "_" for n in dataset.coords}
+    with replacing(path) as draft:
+        renamed = dataset.rename({n: new for n, new in legal.items() if n != new})
+        renamed.to_netcdf(draft, engine="netcdf4")
+
+
 @dataclass
 class Results(ShownAsText):
     """A fit and its analyses, which are looked up by name: ``results["spectra"]``.
@@ -49,6 +57,8 @@ class Results(ShownAsText):
         The settings that the report lists.
     warnings : list of str
         The warnings from the analyses. Those from fitting are in ``fit.diagnostics``.
+    is_trained : bool
+        False if the fit was only applied to these data.
     """
 
     title: str | None
@@ -56,6 +66,7 @@ class Results(ShownAsText):
     analyses: dict[str, Any] = field(repr=False)
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    is_trained: bool = True
 
     def __getitem__(self, name: str) -> Any:
         return self.analyses[one_of("result", name, self.analyses)]
@@ -74,6 +85,8 @@ class Results(ShownAsText):
     ) -> None:
         """Write fit.nc, summary.csv, a netCDF file per analysis, figures/ and report.html.
 
+        An applied fit is not written again. Its results have time_courses/, a file for each recording.
+
         Parameters
         ----------
         folder : path
@@ -90,20 +103,25 @@ class Results(ShownAsText):
         formats = [formats] if isinstance(formats, str) else formats
         formats = [one_of("format", name, ["png", "svg", "pdf"]) for name in formats]
         claim(folder := user_path(folder), overwrite)
-        if self.fit is not None:
+        if self.fit is not None and self.is_trained:
             self.fit.save(folder / "fit.nc")
-        for name, result in self.analyses.items():
-            with replacing(folder / f"{name}.nc") as draft:
-                dataset = result if isinstance(result, xr.Dataset) else result.to_dataset()
-                legal = {
-                    n: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(n)) or "_" for n in dataset.coords
-                }
-                dataset.rename({n: new for n, new in legal.items() if n != new}).to_netcdf(
-                    draft, engine="netcdf4"
+        elif self.fit is not None:
+            for i, (courses, path) in enumerate(
+                zip(self.fit.time_courses(), self.fit.state_paths())
+            ):
+                name = folder_name(i, courses["recording"].item())
+                _write(
+                    folder / "time_courses" / f"{name}.nc",
+                    courses.to_dataset().assign(state_path=path),
                 )
+        for name, result in self.analyses.items():
+            _write(
+                folder / f"{name}.nc",
+                result if isinstance(result, xr.Dataset) else result.to_dataset(),
+            )
         if "summary" in self.analyses:
             write_csv(folder / "summary.csv", self["summary"])
-        for name in ("group_test", "paired_test"):
+        for name in ("group_test", "paired_test", "score"):
             if name in self.analyses:
                 write_csv(folder / f"{name}.csv", self[name])
         options = {"title": self.title, "settings": self.settings, "parcellation": parcellation}

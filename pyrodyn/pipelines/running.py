@@ -1,29 +1,37 @@
 """The sequence that pipelines and commands share: check, fit, summarise and test."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from pyrodyn import prepare
+from pyrodyn import analysis, prepare
 from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data, warn_about_fit
+from pyrodyn._utils.parts import parts_of, rebuilt
 from pyrodyn._utils.progress import silenced
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
 from pyrodyn.fitting.entry import fit
+from pyrodyn.observations import Individual
+from pyrodyn.pipelines import measures
+from pyrodyn.pipelines.measures import Measure
 from pyrodyn.pipelines.questions import Questions
 from pyrodyn.pipelines.results import Results
 from pyrodyn.prepare.signal import Step
 from pyrodyn.report import findings
+from pyrodyn.results.applied import applied
 from pyrodyn.results.fit import Fit
 from pyrodyn.selection.baseline import variant
 from pyrodyn.selection.sweep import sweep
 
 Analyses = dict[str, Any]  # xarray objects, by name
+OF_PEOPLE = ("align", "individual", "n_embedding")  # options of every pipeline that fits
 _CHOOSE = "choose_states"  # among a pipeline's options, it asks `run` to choose their number
 _CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 12)
 _FOLDS = 3
@@ -73,6 +81,66 @@ def _chosen(
     return variant(model, {"n_states": count}), {"sweep": table}
 
 
+def scaling(options: dict[str, Any], has_offsets: bool = True) -> Step:
+    """The step that standardises: by subject if the question is paired, and else each recording.
+
+    Standardising each condition by itself would erase the differences that a paired test asks about.
+    """
+    if options.get("paired"):
+        return prepare.Standardize(by="subject", centre_each=has_offsets)
+    return prepare.Standardize()
+
+
+def _with_people(model: Model, options: dict[str, Any]) -> Model:
+    """The model, with `observations.Individual` if the options ask for it. They lose those entries."""
+    by, n_embedding = options.pop("individual", None), options.pop("n_embedding", 0)
+    if not by and not n_embedding:
+        return model
+    if model.latents.mixes:
+        raise InputError(
+            "Modes cannot have a map for each person. Use align=, or a model of states."
+        )
+    label = by if isinstance(by, str) else "subject"
+    observation = Individual(label, model.observation.learn_mean, n_embedding)
+    return rebuilt(model, {"observation": observation})
+
+
+def _fit_fairly(
+    model: Model, data: Dataset, steps: list[Step], questions: Questions, options: dict[str, Any]
+) -> Fit:
+    """Fit the model, so that what it learns of a subject favours none of their conditions.
+
+    A likelihood weighs recordings by their lengths. So a model with a subject's own effects trains
+    on equally long parts of them, and then decodes them whole.
+    """
+    personal = [part.personal for part in parts_of(model) if isinstance(part.personal, dict)]
+    if not questions.paired or not any("subject" in own.values() for own in personal):
+        return fit(model, data, prepare=steps, **options)
+    equal = data.with_equal_lengths("subject")
+    result = fit(model, equal, prepare=steps, **options)
+    if all(part is whole for part, whole in zip(equal, data)):
+        return result
+    with warnings.catch_warnings(action="ignore"), silenced(not options.get("progress", True)):
+        return applied(result, data, options.get("client"))
+
+
+def answers(
+    result: Fit, data: Dataset, questions: Questions, found: Analyses, measure: Measure
+) -> Analyses:
+    """The tests that were asked for, of a fit and the analyses `found` so far."""
+    tests: Analyses = {}
+    if questions.group or questions.paired:
+        summary = found["summary"]
+        if not result.model.latents.mixes:
+            censored = analysis.summarize(result.state_paths(), censored=True)
+            is_bursts = "burst_count" in summary
+            summary = censored.rename(switching_rate="burst_count") if is_bursts else censored
+        tests |= questions.of_summary(summary)
+        measured = partial(measure, result, data, found=found)  # type: ignore[call-arg]
+        tests |= questions.of_networks(data, result.time_courses(), measured)
+    return tests | (questions.of_events(data, result.time_courses()) if questions.evoked else {})
+
+
 def run(
     title: str | None,
     model: Model,
@@ -84,11 +152,13 @@ def run(
     *,
     save_to: Path | None = None,
     summarise: bool = True,
+    measure: Measure = measures.spectral,
 ) -> Results:
     """Check the requested tests, fit the model, summarise the fit, and run the tests.
 
-    `options` holds any fields of `Questions`, and ``align``; its other entries go to `fit`.
-    `analyse` returns the caller's own analyses of the fit. `title` and `settings` are for the report.
+    `options` holds any fields of `Questions`, and any of `OF_PEOPLE`; its other entries go to `fit`.
+    `analyse` returns the caller's own analyses of the fit, and `measure` the power and connectivity
+    to test. `title` and `settings` are for the report.
 
     If `save_to` is given, the fit is saved there as soon as it exists, so that no later error can
     lose it. A torchrun rank that writes nothing passes ``summarise=False``: it then takes part in
@@ -102,6 +172,7 @@ def run(
     questions, notes = Questions.take_from(options), list[str]()
     if align := options.pop("align", None):
         steps = [*steps, prepare.AlignCovariances("subject" if align is True else align)]
+    model = _with_people(model, options)
     questions.rehearse(data)
     if questions.n_surrogates and not isinstance(options.get("init", ""), str):
         raise InputError("Every surrogate must be fitted afresh. Leave out init= or n_surrogates=.")
@@ -111,7 +182,7 @@ def run(
             model, chosen = _chosen(model, data, steps, options)
         if model.n_states == 1:  # these tests are about several states
             questions = replace(questions, n_surrogates=0, agreement=0)
-    result = fit(model, data, prepare=steps, **options)
+    result = _fit_fairly(model, data, steps, questions, options)
     if save_to is not None:
         result.save(save_to)
     with recorded_warnings(notes), silenced(not options.get("progress", True)):
@@ -120,8 +191,7 @@ def run(
         if not summarise:
             return Results(title, result, refitted, settings, notes)
         found = findings.of_states(result) | analyse(result) | findings.of_residuals(result, data)
-        found |= questions.of_summary(found["summary"])
-        found |= questions.of_events(data, result.time_courses()) if questions.evoked else {}
+        found |= answers(result, data, questions, found, measure)
     return Results(title, result, found | refitted, settings, notes)
 
 

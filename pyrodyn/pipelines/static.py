@@ -10,10 +10,11 @@ from pyrodyn import analysis
 from pyrodyn._utils.errors import InputError, recorded_warnings
 from pyrodyn._utils.validation import known_options
 from pyrodyn.pipelines.dynamic import Band, timed
+from pyrodyn.pipelines.measures import BANDS
 from pyrodyn.pipelines.questions import Questions
 from pyrodyn.pipelines.results import Results
 
-_BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30)}
+_BANDS = {name: band for name, band in BANDS.items() if name != "gamma"}
 
 
 @known_options
@@ -27,6 +28,7 @@ def static_networks(
     paired: str | None = None,
     covariates: Sequence[str] | None = None,
     client: Any = None,
+    blocks: str | None = None,
 ) -> Results:
     """Welch spectra, and power, coherence and envelope correlation in each of some bands.
 
@@ -46,6 +48,8 @@ def static_networks(
         Labels to adjust those tests for.
     client : dask.distributed.Client, optional
         Spreads the recordings over a cluster.
+    blocks : str, optional
+        As in `Questions`.
 
     Returns
     -------
@@ -61,7 +65,7 @@ def static_networks(
         raise InputError(
             "No band lies below half the sampling rate. Give bands= and frequency_range=."
         )
-    questions = Questions(group, paired, covariates)
+    questions = Questions(group, paired, covariates, blocks=blocks)
     questions.rehearse(data)
     with recorded_warnings(notes):
         spectra = analysis.welch(data, frequency_range=frequency_range, client=client)

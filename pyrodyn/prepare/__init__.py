@@ -4,6 +4,7 @@ No step reaches across a gap, an epoch's edge or a recording's end.
 """
 
 from pyrodyn.prepare.aligning import AlignCovariances
+from pyrodyn.prepare.cleaned import FillMissing
 from pyrodyn.prepare.filters import AmplitudeEnvelope, Bandpass, Resample
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.preparation import apply
@@ -15,6 +16,7 @@ __all__ = [
     "AlignSigns",
     "AmplitudeEnvelope",
     "Bandpass",
+    "FillMissing",
     "Orthogonalize",
     "Resample",
     "Standardize",

@@ -15,8 +15,8 @@ import pandas as pd
 from pyrodyn._utils.errors import InputError, listing, recorded_warnings
 from pyrodyn._utils.printing import ShownAsText
 from pyrodyn.data import Dataset, Recording, checks, notes, rank, spans
-from pyrodyn.data.dataset import conform
 from pyrodyn.data.readers import channels, read, skipping
+from pyrodyn.prepare.cleaned import FillMissing, learn_filling
 from pyrodyn.prepare.signal import Signal
 
 _MOST_LISTED = 30
@@ -117,8 +117,13 @@ def _read_past_errors(
 
 def _examine(recordings: list[Recording], report: Checked) -> None:
     rows, moments, amplitudes, resolved = [], [], {}, {}
+    alike = [r for r in recordings if r.channels == recordings[0].channels and not r.is_scatter]
+    filling = learn_filling(FillMissing(), alike) if alike else FillMissing()
     for recording in recordings:
         first, values = recordings[0], recording.values
+        if recording.channels == first.channels:
+            values, of_filling = filling._filled(recording, values)
+            notes.pass_on(of_filling)
         segments = recording.usable_segments(values)
         rows.append(
             {
@@ -134,15 +139,22 @@ def _examine(recordings: list[Recording], report: Checked) -> None:
         )
         notes.pass_on(checks.advice(recording, values))
         with report._noting():
-            recording = conform(recording, first.channels, first.sampling_frequency, first.name)
+            in_order = Dataset([first, recording])[1]
+            if in_order.channels != recording.channels:
+                recording, values = in_order, in_order.values
         with report._noting():
-            signal = Signal.of(recording, recording.values, True, float)
+            signal = Signal.of(recording, values, True, float)
             own = signal.moments()
             amplitudes[recording.name] = np.sqrt(np.diag(own.covariance)).mean()
             if recording.channels == first.channels:
                 moments.append(own)
                 resolved[recording.name] = rank.resolved(signal.values)
     report.recordings = pd.DataFrame(rows)
+    if len(rates := {f"{r.sampling_frequency or 0:.3g}" for r in recordings} - {"0"}) > 1:
+        report.warnings.append(
+            f"The recordings are sampled at {listing(sorted(rates, key=float))} Hz. A fit resamples "
+            "them to the lowest of those. If that is a mistake, give sampling_frequency=."
+        )
     if not moments:
         return
     names, sizes = list(amplitudes), np.array(list(amplitudes.values()))

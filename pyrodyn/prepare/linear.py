@@ -15,6 +15,7 @@ from pyrodyn.data import limits, spans
 from pyrodyn.data.moments import Moments, moments, rank_tolerance
 from pyrodyn.kernels import threads
 from pyrodyn.prepare.signal import Signal, Step, Survey
+from pyrodyn.prepare.units import Balanced, UnitStep, require_label
 
 
 def _channel_moments(signal: Signal) -> np.ndarray:
@@ -30,7 +31,7 @@ def _channel_moments(signal: Signal) -> np.ndarray:
     return np.stack([np.full(len(mean), count), mean, variance])
 
 
-class Standardize(Step):
+class Standardize(UnitStep):
     """Give each channel zero mean and unit variance.
 
     Parameters
@@ -38,14 +39,35 @@ class Standardize(Step):
     pooled : bool
         By default each recording is standardised by itself. With True, one mean and scale per
         channel are learnt from the training data, so differences between recordings remain.
+    by : str, optional
+        A label such as ``"subject"``, whose recordings share one mean and scale. Differences between
+        a person's conditions then remain. Each recording counts equally, whatever its length.
+    centre_each : bool
+        With `by`, remove each recording's own mean and share only the scale. This suits signals
+        whose offset means nothing, such as EEG and fMRI, but not amplitude envelopes.
     """
 
-    def __init__(self, pooled: bool = False) -> None:
-        self.pooled = bool(pooled)
+    def __init__(
+        self, pooled: bool = False, by: str | None = None, centre_each: bool = False
+    ) -> None:
+        self.pooled, self.centre_each = bool(pooled), bool(centre_each)
+        self.by = None if by is None else require_label(by)
+        if self.pooled and (by or centre_each):
+            raise InputError("pooled=True gives all recordings one mean and scale. Give it alone.")
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.by else f"Standardize(pooled={self.pooled})"
+
+    def _sums(self, signal: Signal) -> Balanced:
+        counts, mean, variance = _channel_moments(signal)
+        return Balanced.of(counts[0], mean, variance)
+
+    def _row(self, unit: Balanced) -> dict[str, np.ndarray]:
+        return {"means": unit.mean, "scales": np.sqrt(unit.spread(not self.centre_each))}
 
     def _learn(self, survey: Survey) -> Self:
         if not self.pooled:
-            return self
+            return self._meet(survey) if self.by else self
         counts, means, variances = np.stack(list(survey(_channel_moments)), axis=1)
         weights = counts / np.maximum(counts.sum(axis=0), 1)
         mean = np.sum(weights * means, axis=0)
@@ -58,8 +80,9 @@ class Standardize(Step):
         if self.pooled:
             mean, scale = self._learnt["mean"], self._learnt["scale"]
         else:
-            _, mean, variance = _channel_moments(reference)
-            scale = np.sqrt(variance)
+            mean, scale = self._learnt_for(reference, "means", "scales")
+            if self.by and self.centre_each:
+                mean = _channel_moments(reference)[1]
         if not (scale > 0).all():
             raise InputError(
                 f"{signal.timeline.name}: cannot standardise channel "

@@ -1,7 +1,7 @@
 """A list of steps that has learnt from training data and can be applied to any recording."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -15,12 +15,16 @@ from pyrodyn._utils.progress import progress_bar
 from pyrodyn.data import Dataset, Recording, limits, notes, spans
 from pyrodyn.data.covariates import Covariate
 from pyrodyn.data.dataset import conform
+from pyrodyn.data.notes import Note
 from pyrodyn.data.readers.read import as_dataset
+from pyrodyn.data.recording import DRIFT, same_rate
 from pyrodyn.prepare.aligning import AlignCovariances
+from pyrodyn.prepare.cleaned import FillMissing, learn_filling
 from pyrodyn.prepare.filling import channel_moments, filled
-from pyrodyn.prepare.filters import AmplitudeEnvelope
+from pyrodyn.prepare.filters import AmplitudeEnvelope, Resample
 from pyrodyn.prepare.linear import PCA, Standardize, TimeDelayEmbed
 from pyrodyn.prepare.signal import Signal, Step
+from pyrodyn.prepare.sources import AlignSigns
 
 _SMALL = 400_000  # data with no more values than this are kept in double precision
 _LEAST_SHARDS = 8  # on a cluster, however small the study
@@ -58,6 +62,7 @@ class Preparation:
     covariates: tuple[Covariate, ...] = ()
     # Each channel's mean and standard deviation, to fill in a channel that a recording lacks.
     stand_ins: np.ndarray | None = None
+    filling: FillMissing = field(default_factory=FillMissing)  # it does nothing until it has learnt
 
     @classmethod
     def learn(
@@ -79,6 +84,9 @@ class Preparation:
             raise InputError("Scatter matrices cannot be prepared. Leave out prepare=.")
         done = cls((), data.channels, data.sampling_frequency, continuous)
         done = done.keeping_incomplete(keeps_incomplete, steps, data)
+        if continuous and not data[0].is_scatter:
+            filling = next((step for step in steps if isinstance(step, FillMissing)), done.filling)
+            done = replace(done, filling=learn_filling(filling, list(data)))
         for step in steps:
             survey = partial(done._survey, groups, None, show)
             done = replace(done, steps=(*done.steps, step._learn(survey)))
@@ -90,7 +98,9 @@ class Preparation:
         To keep them, every step must be `Standardize`, since other steps would mix the filled-in
         values with observed ones.
         """
-        if keep and (mixing := [step for step in steps if not isinstance(step, Standardize)]):
+        if keep and (
+            mixing := [step for step in steps if not isinstance(step, Standardize | FillMissing)]
+        ):
             raise InputError(
                 f"{mixing[0]!r} needs every channel of every sample. With missing channels, prepare "
                 "with Standardize alone; or use Gaussian(), for which such samples are gaps."
@@ -103,9 +113,11 @@ class Preparation:
             )
         return replace(self, keeps_incomplete=keep, stand_ins=moments)
 
-    def completed(self, values: np.ndarray) -> np.ndarray:
-        """A recording's values, with missing entries filled in if incomplete samples are kept."""
-        return filled(values, self.stand_ins) if self.keeps_incomplete else values
+    def completed(self, recording: Recording, values: np.ndarray) -> tuple[np.ndarray, list[Note]]:
+        """A recording's values with what it lacks filled in, and any notes on that."""
+        if self.keeps_incomplete:
+            return filled(values, self.stand_ins), []
+        return self.filling._filled(recording, values)
 
     def of_signal(self) -> "Preparation":
         """The steps that make the signal: those before any embedding, PCA or alignment."""
@@ -137,15 +149,17 @@ class Preparation:
 
     def conform(self, data: Any) -> Dataset:
         """New data with the training data's channels, or an error that names the difference."""
-        expected = (self.channels, self.sampling_frequency, "the training data")
-        recordings = []
+        recordings, least = [], self._own_rate() or self.sampling_frequency or 0
         for recording in self._read(data):
             recording = recording.as_trained_on(self.channels)
             if recording.sampling_frequency is None:
                 recording = recording.with_rate(self.sampling_frequency)
-            elif self.sampling_frequency is None:
-                expected = (self.channels, recording.sampling_frequency, expected[2])
-            recordings.append(conform(recording, *expected))
+            own, rate = recording.sampling_frequency, self.sampling_frequency
+            if own and own > (1 - DRIFT) * least and not same_rate(own, rate):
+                rate = (
+                    own  # it will be resampled; a slower one lacks frequencies that the fit needs
+                )
+            recordings.append(conform(recording, self.channels, rate, "the training data"))
         return Dataset(recordings)
 
     def _read(self, data: object) -> Dataset:
@@ -174,6 +188,12 @@ class Preparation:
         )
 
     @property
+    def standardised_by(self) -> str | None:
+        """The label whose recordings keep their differences in amplitude, if there is one."""
+        steps = [step for step in self.steps if isinstance(step, Standardize) and not step.pooled]
+        return steps[0].by if steps else None
+
+    @property
     def ranks_raw_variance(self) -> bool:
         """Whether PCA precedes any standardising, and so sees the channels in their own units."""
         first = next((s for s in self.steps if isinstance(s, PCA | Standardize)), None)
@@ -182,23 +202,50 @@ class Preparation:
     def learnt_alike(self, other: "Preparation") -> bool:
         """Whether the same steps in `other` transform data in the same way."""
         pairs = [
-            (a._learnt[n], b._learnt[n]) for a, b in zip(self.steps, other.steps) for n in a._learnt
+            (a._learnt[n], b._learnt.get(n, np.zeros(0)))
+            for a, b in zip(self.steps, other.steps)
+            for n in a._learnt
         ]
         same_rate = self.sampling_frequency == other.sampling_frequency
         same_input = same_rate and self.channels == other.channels
         return same_input and all(
-            np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max()) for a, b in pairs
+            a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-4 * np.abs(a).max())
+            for a, b in pairs
         )
 
     def run(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
         """Apply the steps to one recording, whose values the caller has loaded."""
-        signal = reference = Signal.of(recording, self.completed(values), self.continuous, dtype)
+        return self.run_completed(recording, self.completed(recording, values)[0], dtype)
+
+    def run_completed(self, recording: Recording, values: np.ndarray, dtype: Any) -> Signal:
+        """As `run`, for values that `completed` has given."""
+        signal = reference = Signal.of(recording, values, self.continuous, dtype)
         if (blocks := recording.training_blocks) is not None and self.steps:
-            reference = Signal.of(blocks, self.completed(blocks.values), self.continuous, dtype)
-        for step in self.steps:
+            own = self.completed(blocks, blocks.values)[0]
+            reference = Signal.of(blocks, own, self.continuous, dtype)
+        for step in (*self.resampling(recording), *self.steps):
             same, signal = reference is signal, step._apply(signal, reference)
             reference = signal if same else step._apply(reference, reference)
         return signal
+
+    def _own_rate(self) -> float | None:
+        """The rate to which a step resamples before any step counts in samples, if one does."""
+        for step in self.steps:
+            if isinstance(step, Resample | TimeDelayEmbed | AmplitudeEnvelope | AlignSigns):
+                return step.sampling_frequency if isinstance(step, Resample) else None
+        return None
+
+    def resampling(self, recording: Recording) -> list[Resample]:
+        """The step that brings a recording to the study's rate, if it needs one."""
+        rates = recording.sampling_frequency, self.sampling_frequency
+        if None in rates or same_rate(*rates) or self._own_rate():
+            return []
+        if not self.continuous:
+            raise InputError(
+                f"{recording.name} is sampled at {rates[0]:g} Hz and the study at {rates[1]:g} Hz. "
+                "Counts cannot be resampled, so sum them into bins of one length first."
+            )
+        return [Resample(rates[1] or 0)]
 
     def labelled(self, data: Any) -> list[xr.DataArray]:
         """Each recording prepared, as (time, channel) on its own time axis."""

@@ -112,7 +112,8 @@ def _prepare(
     ranks, resolved, covariates = {}, None, []
     for recording in recordings:
         values = recording.values
-        signal = steps.run(recording, values, dtype)
+        complete, of_filling = steps.completed(recording, values)
+        signal = steps.run_completed(recording, complete, dtype)
         limits.require_at_most(
             len(signal.channels), limits.MAX_CHANNELS, "prepared channels", "Add prepare.PCA."
         )
@@ -124,9 +125,15 @@ def _prepare(
             missing = np.isnan(values[signal.timeline.origins().astype(int)])
             own_covariates = replace(own_covariates, missing=missing)
         covariates.append(own_covariates)
-        notes += new_levels
+        notes += new_levels + of_filling
+        for step in steps.resampling(recording):
+            rate = f"{recording.sampling_frequency:g} Hz"
+            text = (
+                f"{recording.name} was resampled from {rate} to the study's "
+                f"{step.sampling_frequency:g} Hz for the model. Its results keep its own time axis."
+            )
+            notes.append(Note(recording.name, "resampled", text, rate))
         if steps.continuous and not recording.is_scatter:
-            complete = steps.completed(values)
             notes += checks.advice(recording, complete)
             if with_ranks and (own := rank.resolved(complete)):
                 ranks[recording.name] = own.rank

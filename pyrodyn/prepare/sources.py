@@ -8,7 +8,7 @@ import numpy as np
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.validation import require_int
-from pyrodyn.data.moments import rank
+from pyrodyn.data.moments import moments, rank
 from pyrodyn.prepare.linear import lagged_correlation
 from pyrodyn.prepare.signal import Signal, Step, Survey
 
@@ -65,7 +65,10 @@ class AlignSigns(Step):
         return self._knowing(template=np.asarray(template))
 
     def _apply(self, signal: Signal, reference: Signal) -> Signal:
-        signs = _signs(lagged_correlation(reference, self.n_lags), self._learnt["template"])
+        if "embedded_template" in self._learnt:  # a published model's
+            signs = _published_signs(reference, self._learnt["embedded_template"], self.n_lags)
+        else:
+            signs = _signs(lagged_correlation(reference, self.n_lags), self._learnt["template"])
         signal = signal.dense()
         return replace(signal, values=signal.values * signs.astype(signal.values.dtype))
 
@@ -79,3 +82,52 @@ def _signs(own: np.ndarray, template: np.ndarray) -> np.ndarray:
     while (support := signs * (agreement @ signs)).min() < -1e-12:
         signs[support.argmin()] *= -1
     return signs * np.sign(signs.sum() + signs[0] / 2)  # flip as few as possible
+
+
+def osl_order(n_channels: int, n_lags: int) -> np.ndarray:
+    """For each of osl-dynamics' embedded columns, its place here.
+
+    It goes channel by channel with the newest sample first. Here it is lag by lag, oldest first.
+    """
+    return np.arange(n_lags * n_channels).reshape(n_lags, n_channels)[::-1].T.ravel()
+
+
+def _published_signs(signal: Signal, template: np.ndarray, n_lags: int) -> np.ndarray:
+    """The signs under which the embedded correlations correlate best with a template's.
+
+    This is the criterion of Gohil et al. (2026), over the entries at least `n_lags` above the
+    diagonal in osl-dynamics' order. Single flips climb from six starts.
+    """
+    signal, size = signal.dense(), len(signal.channels)
+    order = osl_order(size, n_lags)
+    own = moments(signal.values, signal.segments, n_lags).covariance[np.ix_(order, order)]
+    scale = np.sqrt(np.maximum(own.diagonal(), 1e-300))
+    own, is_used = own / scale / scale[:, None], np.triu(np.ones_like(own), n_lags)
+    count = is_used.sum()
+
+    def by_channels(entries: np.ndarray) -> np.ndarray:
+        """The matrix M for which s' M s is the mean of the used entries after flipping by s."""
+        sums = (entries * is_used).reshape(size, n_lags, size, n_lags).sum(axis=(1, 3))
+        return (sums + sums.T) / (2 * count)
+
+    products, plain = by_channels(own * template), by_channels(own)
+    template_mean, mean_square = (
+        np.sum(template * is_used) / count,
+        np.sum(own**2 * is_used) / count,
+    )
+
+    def agreement(signs: np.ndarray) -> np.ndarray:
+        """For each row of signs, Pearson's correlation up to a constant factor."""
+        product, mean = (np.sum(signs @ matrix * signs, axis=-1) for matrix in (products, plain))
+        return (product - mean * template_mean) / np.sqrt(np.maximum(mean_square - mean**2, 1e-300))
+
+    def climbed(signs: np.ndarray) -> np.ndarray:
+        while True:
+            neighbours = signs * (1 - 2 * np.eye(size))
+            if (found := agreement(neighbours)).max() <= agreement(signs) + 1e-12:
+                return signs
+            signs = neighbours[found.argmax()]
+
+    leading = np.where(np.linalg.eigh(products)[1].T[:-3:-1] < 0, -1.0, 1.0)
+    at_random = np.random.default_rng(0).choice([-1.0, 1.0], (3, size))
+    return max(map(climbed, [np.ones(size), *leading, *at_random]), key=agreement)

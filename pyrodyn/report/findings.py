@@ -10,6 +10,7 @@ import xarray as xr
 
 from pyrodyn import analysis
 from pyrodyn._utils.errors import InputError
+from pyrodyn.analysis.group import design
 from pyrodyn.results.fit import Fit, some_residuals
 from pyrodyn.results.record import Record, shown_record_of
 
@@ -52,8 +53,8 @@ def of_spectra(
         spectra = analysis.regression_spectra(data, courses, level="one_sd", **options)
     else:
         spectra = analysis.multitaper(data, courses, **options)
-    if _is_standardised(fit):
-        spectra = _standardised(spectra)
+    if is_standardised(fit):
+        spectra = _standardised(spectra, fit)
     found = {"spectra": spectra, "power": analysis.power_maps(spectra)}
     return found | ({"coherence": analysis.coherence_networks(spectra)} if coherence else {})
 
@@ -67,9 +68,10 @@ def of_residuals(fit: Fit | Record, data: Any) -> dict[str, Any]:
     return {}
 
 
-def _is_standardised(fit: Record) -> bool:
+def is_standardised(fit: Fit | Record) -> bool:
     """Whether the fit standardised each recording. Format 1 says so only in its steps' text."""
-    return fit.facts.get("standardised", "Standardize(pooled=False)" in fit.facts["preparation"])
+    facts = shown_record_of(fit).facts
+    return facts.get("standardised", "Standardize(pooled=False)" in facts["preparation"])
 
 
 def usual(values: xr.DataArray) -> xr.DataArray:
@@ -77,12 +79,25 @@ def usual(values: xr.DataArray) -> xr.DataArray:
     return values.weighted(values["weight"].reset_coords(drop=True)).mean("state")
 
 
-def _standardised(spectra: xr.Dataset) -> xr.Dataset:
-    """The spectra scaled to unit power in each channel of each recording.
+def scale_of(values: xr.DataArray, fit: Fit | Record) -> xr.DataArray:
+    """What to divide each recording's values by, so that they are standardised as the fit's data were.
+
+    That is its `usual` value; or, after standardising by subject, the mean of the subject's.
+    """
+    own, by = usual(values), shown_record_of(fit).facts.get("standardised_by")
+    if by is None or by not in own.coords:
+        return own
+    own = own.transpose("recording", ...)
+    units, flat = design.codes(own[by].values), own.values.reshape(len(own), -1)
+    return own.copy(data=design.group_means(flat, units)[units].reshape(own.shape))
+
+
+def _standardised(spectra: xr.Dataset, fit: Record) -> xr.Dataset:
+    """The spectra scaled to unit power in each channel of each recording or subject.
 
     Recordings of high amplitude then carry no more weight than they did in the fit.
     """
-    total = usual(analysis.power_maps(spectra))
+    total = scale_of(analysis.power_maps(spectra), fit)
     scaled = {
         name: (spectra[name] / total.where(total > 0).variable).assign_attrs(
             units="standardised, 1 / Hz"

@@ -50,7 +50,12 @@ def paragraph(
         return f" [{references.index(reference) + 1}]" if reference else ""
 
     sentences = []
-    if facts is not None:
+    if facts is not None and not facts["diagnostics"]["n_samples"]:
+        sentences.append(
+            f"An HMM with {n_states} states, trained by osl-dynamics{cite(facts['citation'])}, was "
+            f"applied with pyrodyn {facts['version']}, after {', then '.join(facts['preparation'])}."
+        )
+    elif facts is not None:
         found, unit = facts["diagnostics"], "modes" if facts["mixes"] else "states"
         if facts["preparation"]:
             sentences.append(f"The data were prepared with {', then '.join(facts['preparation'])}.")

@@ -21,9 +21,15 @@ from pyrodyn.plot.style import noun
 from pyrodyn.report import findings, methods
 from pyrodyn.report.figures import figures
 from pyrodyn.report.tables import as_frame
+from pyrodyn.results.follows import CHECKS
 from pyrodyn.results.record import Record, shown_record_of
 
 _MOST_ROWS = 200
+_LARGE_TESTS = {
+    f"{kind}_{measure}_test": f"{kind.capitalize()} test of {words}"
+    for kind in ("group", "paired")
+    for measure, words in (("power", "log power"), ("connectivity", "connectivity"))
+} | {"evoked_contrast_test": "Test between the kinds of event"}
 _PRINT_DPI = 300  # of the images inside vector figures
 _NO_STAMPS = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
@@ -87,6 +93,19 @@ def _table(caption: str, results: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def _strongest(test: xr.Dataset) -> xr.Dataset | None:
+    """A row for each state of a test with many entries; None if nothing could be tested."""
+    statistic = "t" if "t" in test else "F"
+    table = test.reset_coords(drop=True).to_dataframe().dropna(subset=statistic).reset_index()
+    if table.empty:
+        return None
+    rows = table.loc[table[statistic].abs().groupby(table["state"]).idxmax()].set_index("state")
+    rows["entries"] = (table["p"] < 0.05).groupby(table["state"]).sum()
+    shown = [*(dim for dim in test.dims if dim != "state"), "effect", statistic, "p", "entries"]
+    found = xr.Dataset(rows[[name for name in shown if name in rows]])
+    return found.assign_coords(state=found["state"].assign_attrs(test["state"].attrs))
+
+
 def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
     """Tables of what the states are, and of the tests that were asked for."""
     tables = []
@@ -104,7 +123,18 @@ def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
             {n: ("state", v) for n, v in variables.items()}, {"state": fit.means["state"]}
         )
         share = f"{fit.diagnostics['identity']:.0%}"
-        tables.append(_table(f"Knowing who was recorded explains {share} of the entropy.", states))
+        caption = f"Knowing who was recorded explains {share} of the entropy."
+        if checked := fit.diagnostics.get("checked"):
+            caption += f" Checked: {', '.join(checked)}."
+            if unchecked := [name for name in CHECKS if name not in checked]:
+                caption += f" Not checked, for want of such data: {', '.join(unchecked)}."
+        tables.append(_table(caption, states))
+    if "score" in found:
+        caption = "Each recording's log density, in nats a sample"
+        caption += (
+            ", and its percentile among the model's own." if "percentile" in found["score"] else "."
+        )
+        tables.append(_table(caption, found["score"]))
     for name in ("group_test", "paired_test"):
         if name in found:
             test, about = found[name], found[name].attrs
@@ -115,6 +145,13 @@ def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
             if "statistic" in test.dims:
                 test = test.assign_coords(statistic=test["statistic"].str.replace("_", " "))
             tables.append(_table(caption, test))
+    for name, what in _LARGE_TESTS.items():
+        if name in found and (strongest := _strongest(found[name])) is not None:
+            caption = (
+                f"{what} ({found[name].attrs['contrast']}): each state's strongest effect, and how "
+                f"many entries have p under 0.05. p is corrected for all of {name}.nc."
+            )
+            tables.append(_table(caption, strongest))
     if "agreement" in found:
         means = found["agreement"][["run_to_run", "split_half", "between_states", "chance"]]
         means = means.mean(["run", "split"])
@@ -143,9 +180,11 @@ def _what_was_run(fit: Record) -> list[tuple[str, str]]:
     data = f"{len(fit.decoded.timelines)} recordings of {len(facts['channels'])} channels{rate}"
     prepared = f"{found['n_samples']:,} samples of {len(facts['prepared_channels'])} channels"
     passes = f"{found['n_epochs']} passes in {found['seconds']:.1f} s"
+    inputs = [("Data", data), ("Preparation", ", ".join(facts["preparation"]) or "none")]
+    if not found["n_samples"]:
+        return [*inputs, ("Training", "by osl-dynamics, on other data")]
     return [
-        ("Data", data),
-        ("Preparation", ", ".join(facts["preparation"]) or "none"),
+        *inputs,
         ("Prepared data", prepared),
         ("Training", f"{passes}, {state}; seed {found['seed']}"),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
@@ -194,7 +233,7 @@ def render(
         used.append("regression" if facts["mixes"] else "multitaper")
     if settings:
         used.append("pipeline")
-    used += [name for name in found if name.endswith("_test")]
+    used += [name for name in found if name.endswith("_test") and name not in _LARGE_TESTS]
     if "sweep" in found:
         used.insert(0, f"{found['sweep'].attrs['scale']}_sweep")
     text, references = methods.paragraph(facts, fit and len(fit.means), used)

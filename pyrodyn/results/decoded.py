@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
@@ -35,8 +36,8 @@ class Decoded:
                 held += sum(array.nbytes for array in arrays)
                 spill = held > limits.RESIDENT_BYTES / 4
                 self.parts.append(tuple(Spilled(a) if spill else a for a in arrays))
-        self._edges = spans.bounds(np.array([len(opened(part[0])) for part in self.parts]))
-        self.rows = spans.bounds(np.array([timeline.sizes.sum() for timeline in timelines]))
+        self._edges = spans.bounds(np.array([len(opened(part[0])) for part in self.parts], int))
+        self.rows = spans.bounds(np.array([timeline.sizes.sum() for timeline in timelines], int))
 
     @classmethod
     def of(
@@ -58,6 +59,8 @@ class Decoded:
         self, label: Callable[[Timeline, np.ndarray], Any], which: int
     ) -> Sequence[xr.DataArray]:
         """A labelled array per recording: a list, or for a large study one filled on demand."""
+        if not self.timelines:
+            raise InputError("An imported fit has no training data. Pass the data.")
         arrays = Lazy(len(self.timelines), lambda i: label(self.timelines[i], self.array(i, which)))
         width = opened(self.parts[0][which])[:1].nbytes + 16
         size = sum(width * timeline.n_samples + 10_000 for timeline in self.timelines)

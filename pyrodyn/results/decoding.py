@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -16,9 +17,7 @@ _AVERAGED_DRAWS = 40
 
 def _averaged_over(posterior: Posterior, guide: str) -> list[Values]:
     """The draws over which time courses are averaged: none, unless they are from Gibbs sampling."""
-    if guide != "Gibbs" or not isinstance(posterior, Draws):
-        return []
-    return posterior.spaced(_AVERAGED_DRAWS)
+    return cast(Draws, posterior).spaced(_AVERAGED_DRAWS) if guide == "Gibbs" else []
 
 
 def decoder(model: Model, posterior: Posterior, guide: str) -> Task:

@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from pyrodyn._utils.errors import listing
-from pyrodyn.core import Model
+from pyrodyn._utils.errors import InputError, listing
+from pyrodyn.core import Model, Summary
+from pyrodyn.data import Dataset
+from pyrodyn.inference.mcmc.slots.sampler import part_with_slots
+from pyrodyn.inference.vi.mapped import part_with_maps
+from pyrodyn.latents.marginalisation import Moments
+from pyrodyn.prepare import AlignCovariances
+from pyrodyn.prepare.preparation import Preparation
+from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.decoded import Decoded
+from pyrodyn.results.follows import VERDICTS, follows
 from pyrodyn.tracing.trace import TracedSite, Values
 
 _OWNED, _OWNED_AMONG_FEW = 0.5, 0.8  # shares of a state that make it one recording's or person's
@@ -22,9 +30,16 @@ _OF_DYNAMICS = {"state_2", "age", "logit_weight"}  # axes of sites that describe
 _DISTINCT = 3  # times the squared distance between modes that chance would give
 _ALIGN = "Add prepare.AlignCovariances() as the last step."
 _ALIGNED_ALREADY = "Use fewer components (prepare.PCA), or fewer states."
+_ALWAYS_CHECKED = ("one channel", "a few outliers", "one recording or person")
 _REMEDIES = {
     "one channel": "Look at that channel; if it is faulty, read with exclude=.",
     "a few outliers": "Mark them as gaps, or use observations.StudentT.",
+    **dict.fromkeys(
+        VERDICTS.values(),
+        "Clean the data of that, mark it as gaps, or leave the state out of claims.",
+    ),
+    "a phase of a rhythm": "Its visits are cycles of one unbroken rhythm, and not bursts.",
+    "tied to a site": "Give the site as blocks= in group tests, and fit observations.Individual.",
 }
 
 
@@ -50,19 +65,36 @@ def size_advice(sites: dict[str, TracedSite], model: Model, n_samples: int) -> l
     ]
 
 
-def usage(
-    decoded: Decoded,
-    mixes: bool,
-    powers: np.ndarray,
-    channels: list[str],
-    is_aligned: bool,
-    has_spares: bool = False,
-) -> tuple[dict[str, object], list[str]]:
-    """What each state stands for, and warnings about those that are not dynamics of the brain.
+def _powers(
+    preparation: Preparation, samples: Samples, data: Summary, moments: Moments
+) -> tuple[np.ndarray, list[str]]:
+    """Each state's mean square about the data's mean in each channel, and the channels' names."""
+    means, covariances = moments
+    offsets = means - data.mean if means.any() else means
+    second = (covariances + offsets[:, :, None] * offsets[:, None]).cpu().numpy()
+    try:
+        matrix, n_lags = preparation.to_lagged_channels()
+    except InputError:
+        return np.einsum("kcc->kc", second), samples.channels
+    powers = np.stack([np.sum(matrix @ own * matrix, axis=1) for own in second])
+    return powers.reshape(len(second), n_lags, -1).mean(axis=1), preparation.channels
 
-    `powers` are the states' (state, channel) mean squares about the data's mean. A model that
-    `has_spares` is meant to leave some states unused.
-    """
+
+def usage(
+    model: Model,
+    preparation: Preparation,
+    data: Dataset,
+    samples: Samples,
+    summary: Summary,
+    decoded: Decoded,
+    moments: Moments,
+) -> tuple[dict[str, object], list[str]]:
+    """What each state stands for, and warnings about those that are not dynamics of the brain."""
+    mixes, followed = model.latents.mixes, follows(decoded, data, samples, summary)
+    powers, channels = _powers(preparation, samples, summary, moments)
+    has_spares = part_with_slots(model) is not None  # it is meant to leave some states unused
+    is_aligned = part_with_maps(model) is not None
+    is_aligned |= any(isinstance(step, AlignCovariances) for step in preparation.steps)
     n_states, noun = len(powers), "mode" if mixes else "state"
     recordings = [i for i in range(len(decoded.timelines)) if decoded.rows[i + 1] > decoded.rows[i]]
     timelines = [decoded.timelines[i] for i in recordings]
@@ -86,7 +118,8 @@ def usage(
             continue
         ratios = powers[k] / np.maximum(np.median(others, axis=0), 1e-300)
         verdicts.append(
-            _one_channel(ratios, channels)
+            followed.verdicts.get(k)
+            or _one_channel(ratios, channels)
             or _outliers(ratios, occupancy[k], n_states)
             or _owner(by_recording, k, "one recording")
             or _owner(by_person, k, "one person")
@@ -120,6 +153,8 @@ def usage(
         "occupancy": occupancy.tolist(),
         "dead_states": np.flatnonzero(is_dead).tolist(),
         "states": [{"verdict": verdict, "detail": detail} for verdict, detail in verdicts],
+        "follows": followed.figures,
+        "checked": [*_ALWAYS_CHECKED, *followed.checked],
         "identity": identity,
         "one_state_recordings": staying if n_states > 1 else [],
     }, notes

@@ -15,16 +15,17 @@ from pyrodyn._utils.files import user_path
 from pyrodyn._utils.isolation import isolated
 from pyrodyn._utils.validation import known_options, one_of, require_int
 from pyrodyn.data import Dataset, spans
-from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
+from pyrodyn.inference.posteriors.draws import Posterior
 from pyrodyn.prepare.samples import Samples
-from pyrodyn.results import decoding, fisher, forecast, population, transitions
+from pyrodyn.results import decoding, fisher, forecast, in_channels, population, transitions
 from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.evidence import Evidence, evidence
 from pyrodyn.results.fitted_model import FittedModel
 from pyrodyn.results.io import arviz_groups, saving
 from pyrodyn.results.labels import Labeller
+from pyrodyn.results.new_people import with_newcomers
 from pyrodyn.results.record import Record
 from pyrodyn.results.scoring import score as scoring
 from pyrodyn.results.scoring.signal.forward import signal_score
@@ -54,7 +55,8 @@ class Fit:
     diagnostics : dict
         ``converged``, ``path`` and ``updates`` (how the model and each site were trained),
         ``dead_states``, ``occupancy``, ``restart_elbos``, ``rival_optima``, ``warnings`` and more.
-        ``states`` says for each whether it is one person, one channel, a few outliers or unused, and
+        ``states`` has a verdict on each, such as one person or eye movement. "ordinary" means only
+        that it is none of the things in ``checked``, and ``follows`` has the figures of those tests.
         ``identity`` is the share of the states' entropy that knowing the person explains.
     parameters : xarray.Dataset
         Every global site, at its posterior mean; non-conjugate sites at their guide's centre.
@@ -92,27 +94,36 @@ class Fit:
         self._exported = record.exported
         timelines, channels = record.decoded.timelines, record.facts["prepared_channels"]
         names = [timeline.name for timeline in timelines]
-        self._labeller = Labeller(self.model, learnt.example, channels, names, timelines[0].rate)
+        rate = timelines[0].rate if timelines else learnt.preparation.sampling_frequency
+        self._labeller = Labeller(self.model, learnt.example, channels, names, rate)
 
-    def _samples(self, data: object, client: object = None) -> Samples:
-        samples = self._fitted.prepare(data, client)
-        require_suitable(self._fitted, samples, scoring=False)
-        return samples
+    def _meet(self, data: object, client: object = None) -> tuple[FittedModel, Samples]:
+        """The fit with effects for any new people in the data, and the prepared samples."""
+        fitted, samples = with_newcomers(self._fitted, data, client)
+        require_suitable(fitted, samples, scoring=False)
+        return fitted, samples
 
     def _apply(
         self,
-        task: Callable[[Batch], tuple[np.ndarray, ...]],
+        task_for: Callable[[Posterior], decoding.Task],
         data: object,
         client: object,
         seed: int = 0,
     ) -> Decoded:
-        samples = self._samples(data, client)
-        return Decoded.of(samples, task, self._summary, require_int("seed", seed, 0), True)
+        fitted, samples = self._meet(data, client)
+        task, seed = task_for(fitted.posterior), require_int("seed", seed, 0)
+        return Decoded.of(samples, task, fitted.example.data, seed, True)
+
+    def _at_centre(
+        self, task: Callable[..., tuple[np.ndarray, ...]], data: object, client: object, seed: int
+    ) -> Decoded:
+        """Apply ``task(model, values, batch)`` at the posterior's centre."""
+        return self._apply(lambda q: partial(task, self.model, q.centre()), data, client, seed)
 
     def _decode(self, data: object, client: object) -> Decoded:
         if data is None or data is self._fitted.training:
             return self._record.decoded
-        return self._apply(decoding.decoder(self.model, self._posterior, self._guide), data, client)
+        return self._apply(partial(decoding.decoder, self.model, guide=self._guide), data, client)
 
     def _is_second(self, kind: str | None) -> bool:
         """Whether `kind` asks for a model's second set of modes."""
@@ -181,7 +192,7 @@ class Fit:
             One per recording, on the time courses' scale.
         """
         traces = self._record.traces() if weighted else None
-        task = decoding.spreader(self.model, self._posterior, self._guide, traces)
+        task = partial(decoding.spreader, self.model, guide=self._guide, traces=traces)
         about = {"about": _GUIDES_SPREAD} if self.model.latents.mixes else {}
         decoded = self._apply(task, data, client, seed)
         return self._record.courses(decoded, "time_course_spread", False, **about)
@@ -234,15 +245,18 @@ class Fit:
         list of DataArray (draw, time)
             One per recording, with the states' numbers, and -1 in gaps.
         """
-        count = 1 if self._posterior.is_point else n_paths
-        with isolated(seed):
-            draws = [self._posterior.draw() for _ in range(require_int("n_paths", n_paths))[:count]]
+        require_int("n_paths", n_paths)
+
+        def task(posterior: Posterior) -> decoding.Task:
+            count = 1 if self._posterior.is_point else n_paths
+            with isolated(seed):
+                draws = [posterior.draw() for _ in range(count)]
+            return partial(decoding.paths, self.model, draws, n_paths // count)
 
         def label(timeline: Timeline, rows: np.ndarray) -> xr.DataArray:
             paths = timeline.label(rows, "state_path", n_states=self.model.n_states)
             return paths.rename(state="draw").T
 
-        task = partial(decoding.paths, self.model, draws, n_paths // count)
         return self._apply(task, data, client, seed).labelled(label, 0)
 
     @known_options
@@ -262,7 +276,8 @@ class Fit:
         data : Dataset, optional
             Unprepared, in any form that `pyrodyn.read` takes. By default the training data.
         parameters : {"point", "posterior"}
-            Plug in `parameters`, or average over their posterior for each segment or window.
+            Plug in `parameters`, or average over their posterior for each segment or window. A new
+            person's own effects are integrated out either way, over all their recordings together.
         n_particles : int
             The effort of the particle filter, for DyNeMo, M-DyNeMo and DyNeSte.
         seed : int
@@ -283,8 +298,8 @@ class Fit:
             one_of("value of parameters on the signal scale", parameters, ["point"])
             signal = signal_model(self._fitted, self._record)
             return signal_score(self._fitted, signal, data, n_particles, seed)
-        samples = self._fitted.prepare(data, client)
-        found = scoring.score(self._fitted, samples, samples.lags, parameters, n_particles, seed)
+        fitted, samples = with_newcomers(self._fitted, data, client)
+        found = scoring.score(fitted, samples, samples.lags, parameters, n_particles, seed)
         if parameters == "posterior" and found.bias > max(1, 2 * abs(found.quadrupling_change)):
             warn_about_fit(
                 f"This score may be {found.bias:.0f} nats too low: a few posterior draws carry all "
@@ -349,6 +364,7 @@ class Fit:
         """The states' probabilities given the samples up to each time, and no later.
 
         For the HMM, and by a particle filter for DyNeSte. It warns if the preparation looks ahead.
+        A new person's own effects, in a model that has them, come from all of that person's samples.
 
         Parameters
         ----------
@@ -364,8 +380,7 @@ class Fit:
         list of DataArray (time, state)
             One per recording; NaN in gaps.
         """
-        task = partial(forecast.filtered, self.model, self._posterior.centre())
-        decoded = self._apply(task, data, client, seed)
+        decoded = self._at_centre(forecast.filtered, data, client, seed)
         notes = forecast.look_ahead_note(self._preparation)
         return self._record.courses(decoded, "filtered", False, **notes)
 
@@ -393,8 +408,7 @@ class Fit:
         list of DataArray (time, channel)
             One per recording, in standard deviations; NaN in gaps.
         """
-        task = partial(forecast.residuals, self.model, self._posterior.centre())
-        decoded = self._apply(task, data, client, seed)
+        decoded = self._at_centre(forecast.residuals, data, client, seed)
         notes = forecast.look_ahead_note(self._preparation)
         label = partial(forecast.labelled_residuals, self._labeller.channels, notes)
         return decoded.labelled(label, 0)
@@ -430,10 +444,12 @@ class Fit:
             simulated continuations in prepared units.
         """
         sizes = (require_int("n_samples", n_samples), require_int("n_draws", n_draws))
-        samples = self._samples(data)
+        fitted, samples = self._meet(data)
         with isolated(seed):
-            centre = self._posterior.centre()
-            found = forecast.forecasts(self._labeller, centre, samples, covariates, *sizes)
+            centre = fitted.posterior.centre()
+            found = forecast.forecasts(
+                self._labeller.on(fitted.example), centre, samples, covariates, *sizes
+            )
         notes = forecast.look_ahead_note(self._preparation)
         return [dataset.assign_attrs(notes) for dataset in found]
 
@@ -514,8 +530,14 @@ class Fit:
             in the paper, the gradient for the site ``precision`` is taken in the covariances. Each
             variable's ``gradient_in`` attribute says what it is taken in.
         """
-        centre, samples = self._posterior.centre(), self._samples(data, client)
-        return fisher.fisher_scores(self._labeller, centre, samples, normalize)
+        fitted, samples = self._meet(data, client)
+        if fitted is not self._fitted:  # features must have the same entries for everybody
+            warn_about_fit(
+                "New people's Fisher scores are taken at the population's values, so they are larger "
+                "than those of the people who were trained on. Fit everybody, or fit a pooled model."
+            )
+            samples = self._fitted.prepare(data, client)
+        return fisher.fisher_scores(self._labeller, self._posterior.centre(), samples, normalize)
 
     def state_count(self) -> xr.DataArray:
         """The posterior of the number of states that hold over 1% of the training samples.
@@ -553,11 +575,7 @@ class Fit:
         DataArray (state, channel)
             Units are as for `channel_covariances`.
         """
-        matrix, n_lags = self._preparation.to_lagged_channels()
-        offsets = (self.means.values - self._summary.mean.cpu().numpy()) @ matrix.T
-        coords = {"state": self.means.state, "channel": self._preparation.channels}
-        means = offsets.reshape(len(offsets), n_lags, -1).mean(axis=1)
-        return xr.DataArray(means, coords, list(coords), "mean")
+        return in_channels.means(self._fitted, self.means.values, self.means.state)
 
     def channel_covariances(self, lagged: bool = False) -> xr.DataArray:
         """`covariances`, mapped back through alignment, PCA and embedding.
@@ -572,17 +590,37 @@ class Fit:
         DataArray (state, channel, channel_2)
             Units are those after any per-recording standardising that came before PCA, squared.
         """
-        found = self._preparation.to_channels(self.covariances.values)
-        names, half = self._preparation.channels, found.shape[1] // 2
-        coords = {
-            "state": self.covariances.state,
-            "lag": np.arange(-half, half + 1),
-            "channel": names,
-            "channel_2": names,
-        }
-        attrs = {"sampling_frequency": self._labeller.rate} if self._labeller.rate else {}
-        array = xr.DataArray(found, coords, list(coords), "covariance", attrs)
-        return array if lagged else array.sel(lag=0, drop=True)
+        matrices, rate = self.covariances, self._labeller.rate
+        return in_channels.covariances(self._fitted, matrices.values, matrices.state, rate, lagged)
+
+    @known_options
+    def personal_networks(
+        self, data: object = None, lagged: bool = False, client: object = None
+    ) -> xr.Dataset:
+        """Each person's own states, mapped back to the channels.
+
+        It needs `observations.Individual` or `observations.HierarchicalGaussian`.
+
+        Parameters
+        ----------
+        data : Dataset, optional
+            Unprepared. Its people may be new. By default, the people of the training data.
+        lagged : bool
+            As for `channel_covariances`.
+        client : dask.distributed.Client, optional
+            Spreads the recordings over a cluster.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` (subject, state, channel) and ``covariance`` (subject, state, channel,
+            channel_2), in the units of `channel_covariances`. With an embedding, also ``embedding``
+            and its posterior standard deviation ``embedding_sd``, each (subject, direction). The
+            first dimension is named as the observation model's ``by``.
+        """
+        fitted = self._fitted if data is None else self._meet(data, client)[0]
+        dataset = None if data is None else self._fitted.conform(data)
+        return in_channels.of_people(fitted, self._record, dataset, self._labeller.rate, lagged)
 
     def _export(
         self, data: object = None, n_draws: int | None = None, seed: int = 0
@@ -595,7 +633,9 @@ class Fit:
         with isolated(seed):
             drawn = arviz_groups.draws_from(self._posterior, sample_stats, n_draws)
         given = self._fitted.conform(data)
-        step = self._record.decoded.timelines[0].step
+        step = (given.sampling_frequency or 1) / (
+            self._labeller.rate or given.sampling_frequency or 1
+        )
         starts = spans.bounds(np.array([recording.n_samples / step for recording in given]))[:-1]
         needed = starts < 2 * arviz_groups.sample_limit(self._labeller, len(drawn.values))
         with warnings.catch_warnings():
@@ -667,6 +707,8 @@ class Fit:
     def __repr__(self) -> str:
         size = f"{self._summary.n_samples} samples x {self._summary.n_channels} channels"
         model = f"{type(self.model).__name__} with {self.model.n_states} states"
+        if not self._summary.n_samples:
+            return f"<Fit of {model} of {self._summary.n_channels} channels, imported>"
         error = f" +/- {self.elbo_error:.2g}" if self.elbo_error > 0 else ""
         return f"<Fit of {model} to {size}: ELBO {self.elbo:.1f}{error}>"
 
@@ -706,4 +748,4 @@ def fitted_model_of(fit: Fit) -> FittedModel:
 
 def some_residuals(fit: Fit, data: Dataset) -> xr.DataArray:
     """Pseudo-residuals of part of the first recording."""
-    return forecast.first_residuals(fit._fitted, fit._samples(data[:1]))
+    return forecast.first_residuals(*fit._meet(data[:1]))

@@ -24,7 +24,8 @@ class FittedModel:
     """A trained model, bound to its training data.
 
     `example` is a batch on which the program is known to run. `known` are the identities of the
-    training recordings. A fit that was loaded from a file has no `training` data.
+    training recordings. `occupancy` has the states' shares of those. A fit that was loaded from a
+    file has no `training` data.
     """
 
     model: Model
@@ -32,6 +33,7 @@ class FittedModel:
     preparation: Preparation
     example: Batch
     known: list[str]
+    occupancy: list[float]
     training: Dataset | None = None
 
     def conform(self, data: object) -> Dataset:

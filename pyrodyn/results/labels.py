@@ -56,6 +56,10 @@ class Labeller:
         derived, sequences = model.site_roles.derived_from_data, model.site_roles.latent_sequences
         self.from_data = [name for name in derived if name + ONE_HOT not in sequences]
 
+    def on(self, example: Batch) -> "Labeller":
+        """The same for an example whose summary has other people."""
+        return Labeller(self.model, example, self.channels, self.recordings, self.rate)
+
     def complete(self, values: Values, batch: Batch | None = None) -> Values:
         """The values with fixed and derived sites added, apart from those that read the data.
 

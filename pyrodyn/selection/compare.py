@@ -11,6 +11,7 @@ from pyrodyn.data import Dataset
 from pyrodyn.prepare.samples import Samples
 from pyrodyn.results.fit import Fit, fitted_model_of
 from pyrodyn.results.fitted_model import FittedModel
+from pyrodyn.results.new_people import personal_sites, with_newcomers
 from pyrodyn.results.record import record_of
 from pyrodyn.results.scoring.score import Score, score
 from pyrodyn.results.scoring.signal.forward import signal_score
@@ -139,6 +140,8 @@ def _on_prepared(
 
     def scored(fitted: FittedModel) -> Score:
         model = fitted.model
+        if personal_sites(fitted):
+            return score(*with_newcomers(fitted, data, client), skip, parameters, n_particles, seed)
         form = (model.observation.lags, model.site_roles.grouping, fitted.preparation.covariates)
         if form not in prepared:
             prepared[form] = fitted.prepare(data, client)

@@ -19,6 +19,7 @@ from pyrodyn.data.readers.read import as_dataset
 from pyrodyn.data.surrogates import KINDS, surrogate
 from pyrodyn.prepare.signal import Step
 from pyrodyn.results.fit import fitted_model_of
+from pyrodyn.results.new_people import with_newcomers
 from pyrodyn.results.scoring.score import score
 from pyrodyn.selection.baseline import baseline
 from pyrodyn.selection.trials import quiet_fit
@@ -82,10 +83,12 @@ class _Replicate:
             train, test = data.split(_HELD_OUT, self.seed, self.by)
             options = {**self.options, "seed": self.seed}
             fitted = fitted_model_of(quiet_fit(self.model, train, options))
-            samples, static = fitted.prepare(test), baseline(fitted)
+            static = baseline(fitted)
             assert static is not None
             own, other = (
-                score(each, samples, samples.lags, "point", 64, self.seed)
+                score(
+                    *with_newcomers(each, test), each.model.observation.lags, "point", 64, self.seed
+                )
                 for each in (fitted, static)
             )
             return own.per_sample - other.per_sample

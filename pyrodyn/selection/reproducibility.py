@@ -21,6 +21,7 @@ from pyrodyn.prepare.signal import Step
 from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded
 from pyrodyn.results.decoding import decoder
+from pyrodyn.results.new_people import with_newcomers
 from pyrodyn.selection.trials import (
     Run,
     correlations,
@@ -196,8 +197,8 @@ class _Judge:
         return likeness[:, :, _order(likeness[0])], np.fmax.reduce(draws, axis=3)[:, :, rows]
 
     def _seen(self, run: Run) -> _Seen:
-        fitted, white = run.fitted, self.whitening
-        samples = fitted.prepare(self.data, self.client)
+        fitted, samples = with_newcomers(run.fitted, self.data, self.client)
+        white = self.whitening
         require_suitable(fitted, samples, scoring=False)
         task = decoder(fitted.model, fitted.posterior, run.guide)
         decoded = Decoded.of(samples, task, fitted.example.data, 0, True)

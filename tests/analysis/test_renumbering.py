@@ -72,6 +72,7 @@ ANALYSES = {
     "reconstruct_spectrogram": lambda s: a.reconstruct_spectrogram(s.spectra, s.courses[:1]),
     "reconstruction_error": lambda s: a.reconstruction_error(s.data[:1], s.courses[:1]),
     "regression_spectra": lambda s: a.regression_spectra(s.data[:1], s.courses[:1]),
+    "reliability": lambda s: a.reliability(s.lifetimes, [0, 1] * 3, np.arange(6) // 2),
     "riemannian_distance": lambda s: a.riemannian_distance(s.covariances, 2 * s.covariances, True),
     "rv_coefficient": lambda s: a.rv_coefficient(s.covariances, s.covariances, True),
     "state_composition": lambda s: a.state_composition(

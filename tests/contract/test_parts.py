@@ -22,6 +22,7 @@ OBSERVATIONS = {
     "`Autoregressive()`": o.Autoregressive(),
     "`Poisson()`": o.Poisson(),
     "`HierarchicalGaussian()`": o.HierarchicalGaussian(),
+    "`Individual()`": o.Individual(),
     "Your own": Laplace(),
 }
 

@@ -33,7 +33,7 @@ def test_rank_is_judged_at_the_precision_of_the_file(tmp_path):
     assert not told(quick, HMM(1), tmp_path / "referenced*", prepare=[prepare.PCA(5)])[1]
     assert "rank" not in str(pyrodyn.check(tmp_path / "whole*"))
     mixed = pyrodyn.check([tmp_path / "whole0.edf", tmp_path / "referenced1.edf"])
-    assert not mixed.errors and "referenced1 has rank 5" in mixed.warnings[0]
+    assert not mixed.errors and "referenced1 lacks 1 of the dimensions" in mixed.warnings[0]
 
 
 def test_stuck_and_missing_channels_are_named():

@@ -83,8 +83,10 @@ def test_a_low_rank_is_named_with_its_remedy(kind):
 
 def test_flat_channels_are_named_and_flat_stretches_are_gaps(kind):
     for fill, problem in ((7.0, "is flat"), (np.nan, "has no values")):
-        with pytest.raises(InputError, match=f"recording-1: channel 2 {problem}"):
-            quick(kind, [X, np.where([0, 0, 1], fill, X)])
+        with pytest.raises(InputError, match=f"recording-0: channel 2 {problem}"):
+            quick(kind, [np.where([0, 0, 1], fill, X)])
+        with pytest.warns(DataWarning, match="recording-1: channel 2 is flat or has no values"):
+            assert is_finite(quick(kind, [X, np.where([0, 0, 1], fill, X)]))
     with pytest.warns(DataWarning, match="flat in every channel from 6.00 s to 6.80 s"):
         fit = quick(kind, read(np.vstack([X, np.zeros((80, 3))]), 100))
     assert np.flatnonzero(fit.state_paths()[0] < 0).tolist() == list(range(600, 680))

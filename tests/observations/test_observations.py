@@ -66,6 +66,5 @@ def test_the_hierarchy_follows_each_recording_and_pools():
     np.testing.assert_allclose(
         fit.parameters["recording_precision"][:, 0, 1, 1] ** -0.5, [0.7, 1, 1.5], rtol=0.1
     )
-    assert (
-        fit.score(data[[2]]).total > fit.score(data[2].values + 1e-3).total + 50
-    )  # a stranger gets the group's
+    # A stranger pays for precisions of their own: a few nats for each of their 12 entries.
+    assert 12 < fit.score(data[[2]]).total - fit.score(data[2].values + 1e-3).total < 50

@@ -184,7 +184,7 @@ def test_what_has_no_signal_score_is_refused_or_warned_of(fit, request):
         pyrodyn.load(folder / "HMM.nc"),
         pyrodyn.read(np.load(folder / "expected.npz")["x"], 100),
     )
-    with pytest.raises(InputError, match="saved without"):
+    with pytest.raises(InputError, match="saved or imported without"):
         old.score(x, scale="signal")
     with pytest.warns(FitWarning, match="overlap.*saved without"):
         assert pyrodyn.compare({"old": old}, x).attrs["scale"] == "prepared"

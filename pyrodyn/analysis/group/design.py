@@ -16,6 +16,9 @@ from pyrodyn.analysis.group.resampling import Problem, is_estimable
 Weights: TypeAlias = Mapping[str, float]
 Contrast: TypeAlias = str | Weights | Sequence[Weights]
 MEAN = "mean"
+FEWEST_PEOPLE = 6  # with fewer, flipping signs cannot give a p under 0.05
+_FEWEST_FAMILIES, _FAMILY_SIZE = 10, 6
+_MOSTLY_BETWEEN = 0.4
 
 
 def observations(values: object, dim: str | None) -> str:
@@ -169,12 +172,28 @@ def averaged(problem: Problem, groups: np.ndarray) -> Problem:
 
 def with_own_means(problem: Problem, groups: np.ndarray) -> Problem:
     """The problem with an intercept for each group, unless those would absorb the tested effect."""
-    constants = np.eye(groups.max() + 1)[groups]
-    design = np.hstack([problem.design, constants / np.linalg.norm(constants, axis=0)])
-    contrast = np.hstack([problem.contrast, np.zeros((len(problem.contrast), constants.shape[1]))])
-    if not is_estimable(design, contrast):
-        return problem
-    return replace(problem, design=design, contrast=contrast)
+    absorbing = replace(problem, absorbed=groups)
+    return absorbing if is_estimable(absorbing) else problem
+
+
+def _share_within(problem: Problem, groups: np.ndarray, rows: np.ndarray | slice) -> float:
+    """The share of the tested columns' variance, over these rows, that lies within groups."""
+    tested = problem.design @ problem.contrast.T
+    within_groups = (tested - group_means(tested, groups)[groups])[rows]
+    return np.var(within_groups) / max(np.var(tested[rows], axis=0).mean(), 1e-300)
+
+
+def in_blocks(problem: Problem, blocks: np.ndarray) -> tuple[Problem, bool]:
+    """The problem for an effect that varies within some blocks, and whether they are its units.
+
+    Many small blocks are families. If the effect lies mostly between them, whole families have
+    their signs flipped (Winkler et al. 2015), so that the families in which it is constant count too.
+    """
+    sizes = np.bincount(blocks)
+    are_families = len(sizes) >= _FEWEST_FAMILIES and sizes.mean() <= _FAMILY_SIZE
+    if are_families and _share_within(problem, blocks, slice(None)) < _MOSTLY_BETWEEN:
+        return replace(problem, blocks=None, clusters=blocks), True
+    return with_own_means(problem, blocks), False
 
 
 def within(problem: Problem, subjects: np.ndarray) -> Problem:
@@ -183,13 +202,23 @@ def within(problem: Problem, subjects: np.ndarray) -> Problem:
     A subject's observations with the same row of the design are averaged. Subjects become the
     clusters, so that each subject counts once.
     """
-    tested = problem.design @ problem.contrast.T
-    share_within = (
-        np.var(tested - group_means(tested, subjects)[subjects]) / np.var(tested, axis=0).mean()
-    )
+    # People who dropped out after one recording say nothing about how the effect varies.
+    is_repeated = np.bincount(subjects)[subjects] > 1
+    has_enough = len(set(subjects[is_repeated])) >= FEWEST_PEOPLE
+    share_within = _share_within(problem, subjects, is_repeated if has_enough else slice(None))
     cells = np.unique(np.column_stack([subjects, problem.design]), axis=0, return_inverse=True)[1]
     problem = averaged(replace(problem, blocks=None, clusters=subjects), cells.ravel())
     assert problem.clusters is not None
     # An effect such as age, which differs mostly between subjects, would be absorbed by an
     # intercept for each subject.
     return with_own_means(problem, problem.clusters) if share_within > 0.5 else problem
+
+
+def by_entry(values: xr.DataArray, dim: str, results: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Flat results for each entry, labelled as one observation of `values` is."""
+    along_dim = [name for name, coordinate in values.coords.items() if dim in coordinate.dims]
+    template = values.drop_vars(along_dim).isel({dim: 0})
+    variables = {
+        name: (template.dims, own.reshape(template.shape)) for name, own in results.items()
+    }
+    return xr.Dataset(variables, template.coords)

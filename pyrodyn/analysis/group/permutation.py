@@ -14,7 +14,6 @@ from pyrodyn.analysis.group import design as designs
 from pyrodyn.analysis.group.design import MEAN, Contrast, Design
 from pyrodyn.analysis.group.resampling import Problem
 
-_FEWEST_PEOPLE = 6  # with fewer, flipping signs cannot give a p under 0.05
 _BLOCKS, _SUBJECTS = " blocks", " subjects"  # table columns that are not regressors
 
 
@@ -41,7 +40,7 @@ def _with_subjects(
         return table
     units = designs.codes(values[known[0]].values)
     count = units.max() + 1
-    if of_mean and known[0] == "recording" and 1 < count < min(_FEWEST_PEOPLE, len(units)):
+    if of_mean and known[0] == "recording" and 1 < count < min(designs.FEWEST_PEOPLE, len(units)):
         warn_about_data(
             f"The {dim}s of {count} recordings were pooled, as if of one person. If they are "
             "different people, read them with a label named subject."
@@ -77,7 +76,8 @@ def _problem(
         if is_between(blocks):
             problem, unit = designs.averaged(replace(problem, blocks=0 * blocks), blocks), "block"
         else:
-            problem = designs.with_own_means(problem, blocks)
+            problem, are_units = designs.in_blocks(problem, blocks)
+            unit = "block" if are_units else unit
     return (replace(problem, blocks=None) if tests_mean else problem), unit
 
 
@@ -103,15 +103,14 @@ def _test(
     design = Design.of(table.drop(columns=[_BLOCKS, _SUBJECTS], errors="ignore"), interactions)
     y = values.values.reshape(len(values), -1).astype(float)[is_complete]
     problem, unit = _problem(y, table, design, contrast) if len(y) > 1 else (None, "")
-    if problem is None or not resampling.is_estimable(problem.design, problem.contrast):
+    if problem is None or not resampling.is_estimable(problem):
         raise InputError(
             f"{len(problem.y) if problem else len(y)} observations cannot separate the effect from "
             "the covariates. Add observations, or drop covariates that are constant or repeat the "
             "effect. The weights of a contrast between groups must sum to zero."
         )
-    along_dim = [name for name, coordinate in values.coords.items() if dim in coordinate.dims]
-    template = values.drop_vars(along_dim).isel({dim: 0})
-    found, n_draws = _results(problem, {str(d): n for d, n in template.sizes.items()}, settings)
+    sizes = {str(name): size for name, size in values.sizes.items() if name != dim}
+    found, n_draws = _results(problem, sizes, settings)
     if isinstance(contrast, str) and contrast in table and table[contrast].dtype.kind in "iuf":
         found["effect_size"] *= table[contrast].std()
     units = np.arange(len(problem.y)) if problem.clusters is None else problem.clusters
@@ -121,8 +120,7 @@ def _test(
         "n_permutations": n_draws,
         "correction": settings.correction,
     }
-    variables = {name: (template.dims, own.reshape(template.shape)) for name, own in found.items()}
-    return xr.Dataset(variables, template.coords, attrs)
+    return designs.by_entry(values, dim, found).assign_attrs(attrs)
 
 
 def _results(
@@ -157,7 +155,12 @@ def _results(
     )
     uncorrected = np.where(is_tested, np.max(each, axis=0), np.nan)
     corrected = np.where(is_tested, np.max(family, axis=0), np.nan)
+    n_draws = max(counts)
     if settings.correction == "fdr" and is_tested.any():
+        finer, n_draws = corrections.refined(
+            problem, statistic, np.array(each), counts, settings.seed
+        )
+        uncorrected = np.where(is_tested, finer, np.nan)
         corrected[is_tested] = stats.false_discovery_control(uncorrected[is_tested])
     if problem.clusters is not None:
         has_value = designs.group_means(has_value.astype(float), problem.clusters) > 0
@@ -170,14 +173,20 @@ def _results(
         **sizes_of_effect,
         "partial_r2": explained,
         "n": has_value.sum(axis=0),
-    }, max(counts)
+    }, n_draws
 
 
 def _table(values: xr.DataArray, dim: str, covariates: object, blocks: object) -> pd.DataFrame:
     """The table of covariates and exchangeability blocks, with a row per observation."""
     table = designs.columns(covariates, values, dim, "covariates").add_prefix("covariate ")
     if blocks is not None:
-        table[_BLOCKS] = designs.columns(blocks, values, dim, "blocks").iloc[:, 0]
+        column = designs.columns(blocks, values, dim, "blocks").iloc[:, 0]
+        if n_missing := column.isna().sum():
+            warn_about_data(f"{n_missing} {dim}s have no block, so each is a block of its own.")
+            if "subject" in values.coords and values["subject"].dims == (dim,):
+                own = pd.Series(values["subject"].values).map("subject {}".format)
+                column = column.astype(object).fillna(own)
+        table[_BLOCKS] = designs.codes(column)
     return table
 
 
@@ -211,11 +220,12 @@ def linear_test(
         a list of those. Several at once, as for a term with three groups, give an F test.
     blocks : str, optional
         A label such as the site, within which observations are exchangeable. If the effect is
-        constant in each block, as it may be in families, the block is the unit.
+        constant in each block, or lies mostly between ten or more families, the block is the unit.
     correction : {"max", "cluster", "fdr"}
         ``"max"`` controls the family-wise error by the largest statistic. ``"cluster"`` controls it
         by the largest cluster mass along time and frequency, among statistics above
-        `cluster_threshold`. ``"fdr"`` controls the false discovery rate.
+        `cluster_threshold`. ``"fdr"`` controls the false discovery rate. It draws more than
+        `n_permutations` for the strongest entries, as many as their number of tests calls for.
     cluster_threshold : float, optional
         In units of t or F. The default is the value at which the uncorrected p is 0.05.
     dim : str, optional

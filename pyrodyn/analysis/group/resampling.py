@@ -24,7 +24,8 @@ class Problem:
 
     `y` is (observation, entry), with NaN where a value is missing. Permutations stay within
     `blocks`. If `blocks` is None, nothing is permuted and only signs are flipped. Observations in
-    the same one of the `clusters` may be correlated.
+    the same one of the `clusters` may be correlated. Each of the `absorbed` groups has an intercept
+    of its own, which is removed by subtracting its mean, so that the cost is linear in their number.
     """
 
     y: np.ndarray
@@ -32,14 +33,45 @@ class Problem:
     contrast: np.ndarray
     blocks: np.ndarray | None
     clusters: np.ndarray | None = None
+    absorbed: np.ndarray | None = None
 
 
-def is_estimable(design: np.ndarray, contrast: np.ndarray) -> bool:
-    """Whether the contrast is estimable from the design, with residual degrees of freedom left."""
-    if not len(design):
+class _Groups:
+    """Sums and means within groups of rows, for (..., row, entry) arrays."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        _, self.codes, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        self._order = np.argsort(self.codes, kind="stable")
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """(..., group, entry)."""
+        return np.add.reduceat(
+            values[..., self._order, :], self.sizes.cumsum() - self.sizes, axis=-2
+        )
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """The values less their group's mean."""
+        return values - (self.sums(values) / self.sizes[:, None])[..., self.codes, :]
+
+
+def _design(problem: Problem, rows: np.ndarray | slice) -> tuple[np.ndarray, _Groups | None]:
+    """The design of these rows without the absorbed intercepts, and the groups that have those."""
+    design = problem.design[rows]
+    if problem.absorbed is None or not len(design):
+        return design, None
+    groups = _Groups(problem.absorbed[rows])
+    centred = groups.centred(design)
+    return centred * (np.abs(centred) > _RANK_TOLERANCE * np.abs(design).max(axis=0)), groups
+
+
+def is_estimable(problem: Problem, rows: np.ndarray | slice = slice(None)) -> bool:
+    """Whether the contrast is estimable from these rows, with residual degrees of freedom left."""
+    (design, groups), contrast = _design(problem, rows), problem.contrast
+    if not design.any():
         return False
+    n_absorbed = len(groups.sizes) if groups else 0
     recovered = contrast @ np.linalg.pinv(design, _RANK_TOLERANCE) @ design
-    has_spare = len(design) > linalg.orth(design, _RANK_TOLERANCE).shape[1]
+    has_spare = len(design) - n_absorbed > linalg.orth(design, _RANK_TOLERANCE).shape[1]
     return has_spare and np.allclose(recovered, contrast, atol=1e-6 * np.abs(contrast).max())
 
 
@@ -49,30 +81,35 @@ class Subset:
     def __init__(self, problem: Problem, rows: np.ndarray, entries: np.ndarray) -> None:
         self.rows = rows
         self.entries = entries
-        design, y = problem.design[rows], problem.y[np.ix_(rows, entries)]
+        design, self._absorbed = _design(problem, rows)
+        raw = problem.y[np.ix_(rows, entries)]
+        y = self._centred(raw)
         self.basis = linalg.orth(design, _RANK_TOLERANCE)
         self.weights = problem.contrast @ np.linalg.pinv(design, _RANK_TOLERANCE)
         self.dof = len(design) - self.basis.shape[1]
+        self.dof -= len(self._absorbed.sizes) if self._absorbed else 0
         # The weights span the part of the design that is tested.
         tested = linalg.orth(self.weights.T, _RANK_TOLERANCE)
         self.residuals = y - self.basis @ (self.basis.T @ y) + tested @ (tested.T @ y)
         self.total = np.sum(self.residuals**2, axis=0)
         self.explained = np.sum((tested.T @ y) ** 2, axis=0)
         self.effect = self.weights @ y
-        is_constant = self.total <= 1e-24 * np.sum(y**2, axis=0)
+        is_constant = self.total <= 1e-24 * np.sum(raw**2, axis=0)
         self.residuals[:, is_constant] = 0
         self._floor = np.where(is_constant, 1, 1e-14 * self.total) * np.sum(self.weights**2)
-        self._members = None
-        if problem.clusters is not None:
-            own = problem.clusters[rows]
-            self._members = (np.unique(own)[:, None] == own).astype(float)
-        else:
+        self._clusters = None if problem.clusters is None else _Groups(problem.clusters[rows])
+        if self._clusters is None:
             self._variance_weights = self._sandwich()
+
+    def _centred(self, y: np.ndarray) -> np.ndarray:
+        return self._absorbed.centred(y) if self._absorbed else y
 
     def _sandwich(self) -> np.ndarray:
         """(contrast, contrast, row) weights that turn squared residuals into the effect's variance."""
         products = self.weights[:, None] * self.weights
         spare = 1 - np.sum(self.basis**2, axis=1)
+        if self._absorbed:
+            spare -= 1 / self._absorbed.sizes[self._absorbed.codes]
         # A row that the model fits exactly, as in a group of one, borrows the others' variance.
         is_exact = spare < 1e-8
         borrowed = products[..., is_exact].sum(axis=-1, keepdims=True) / self.dof
@@ -81,14 +118,14 @@ class Subset:
     def statistics(self, y: np.ndarray) -> np.ndarray:
         """t, or for several contrasts F, of (draw, row, entry) data."""
         effect = self.weights @ y
-        errors = y - self.basis @ (self.basis.T @ y)
+        errors = self._centred(y) - self.basis @ (self.basis.T @ y)
         size = len(self.weights)
-        if self._members is None:
+        if self._clusters is None:
             flat = self._variance_weights.reshape(size * size, -1) @ errors**2
             variance = flat.reshape(len(y), size, size, -1)
         else:
-            sums = np.stack([(self._members * row) @ errors for row in self.weights], axis=1)
-            count = len(self._members)
+            sums = np.stack([self._clusters.sums(row[:, None] * errors) for row in self.weights], 1)
+            count = len(self._clusters.sizes)
             variance = np.einsum("dagm,dbgm->dabm", sums, sums) * count / max(count - 1, 1)
         if size == 1:
             return effect[:, 0] / np.sqrt(variance[:, 0, 0] + self._floor)
@@ -116,15 +153,15 @@ def subsets_of(problem: Problem) -> list[Subset]:
     return [
         Subset(problem, rows, np.flatnonzero(which.ravel() == i))
         for i, rows in enumerate(patterns)
-        if is_estimable(problem.design[rows], problem.contrast)
+        if is_estimable(problem, rows)
     ]
 
 
-def _signs(problem: Problem, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Sign flips: every pattern but the identity if there are few enough, or else random ones."""
+def _signs(problem: Problem, n_draws: int, rng: np.random.Generator, may_list: bool) -> np.ndarray:
+    """Random sign flips. If it `may_list` and they are few, every pattern but the identity."""
     units = np.arange(len(problem.y)) if problem.clusters is None else problem.clusters
     count = int(units.max()) + 1
-    if count < 40 and 2**count <= n_draws:
+    if may_list and count < 40 and 2**count <= n_draws:
         return np.array(list(itertools.product((1.0, -1.0), repeat=count))[1:])[:, units]
     return rng.choice((1.0, -1.0), (n_draws, count))[:, units]
 
@@ -136,14 +173,18 @@ def _orders(blocks: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.nd
 
 
 def nulls(
-    problem: Problem, subsets: list[Subset], n_draws: int, seed: int
+    problem: Problem,
+    subsets: list[Subset],
+    n_draws: int,
+    seed: int | list[int],
+    may_list: bool = True,
 ) -> list[Iterator[np.ndarray]]:
     """For each way of resampling, an iterator over chunks of (draw, entry) null statistics."""
     rng = np.random.default_rng(seed)
     n_rows, n_entries = problem.y.shape
     at_once = max(1, _VALUES_AT_ONCE // (n_rows * n_entries * len(problem.contrast)))
     ways: list[tuple[Callable[[Subset, np.ndarray], np.ndarray], np.ndarray]]
-    ways = [(Subset.flipped, _signs(problem, n_draws, rng))]
+    ways = [(Subset.flipped, _signs(problem, n_draws, rng, may_list))]
     if problem.blocks is not None:
         ways.append((Subset.shuffled, _orders(problem.blocks, n_draws, rng)))
 

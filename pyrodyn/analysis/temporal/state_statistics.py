@@ -13,6 +13,7 @@ from pyrodyn.analysis import inputs, networks
 from pyrodyn.data import spans
 
 _STATISTICS = ("fractional_occupancy", "mean_lifetime", "mean_interval", "switching_rate")
+_BLOCKS = 12  # of a recording, over which the variance of its counts is measured
 
 
 class _Visits:
@@ -47,9 +48,40 @@ class _Visits:
             lifetime = time / counts / rate
             return np.array([occupancy, lifetime, wait / rate, counts * rate / self.n_samples])
 
+    def censored_statistics(self, rate: float) -> np.ndarray:
+        """As `statistics`, from the steps between samples, so that no edge counts as a switch."""
+        rows = spans.indices(self.segments - [0, 1])
+        if not len(rows):
+            return np.full((len(_STATISTICS), len(self.spans)), np.nan)
+        now, then = self.active[rows], self.active[rows + 1]
+        firsts = np.unique(np.arange(_BLOCKS) * len(rows) // _BLOCKS)
+        inside, outside, ends, starts = (
+            np.add.reduceat(each, firsts, dtype=float)
+            for each in (now, ~now, now & ~then, ~now & then)
+        )
+        occupancy, visit_rate = (
+            self.active.sum(axis=0) / self.n_samples,
+            starts.sum(axis=0) / len(rows),
+        )
+        lifetime, interval = _ratio(inside, ends), _ratio(outside, starts)
+        return np.array([occupancy, lifetime / rate, interval / rate, visit_rate * rate])
+
+
+def _ratio(times: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Total time over total count, from (block, state) sums; NaN where the count is zero.
+
+    A plain ratio is too large by about one part in the count. Beale's (1962) removes that bias.
+    """
+    time, count = times.sum(axis=0), np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
+    deviations = (counts - counts.mean(axis=0)) * len(counts) / max(len(counts) - 1, 1)
+    covariance, variance = (np.sum(each * deviations, axis=0) for each in (times, counts))
+    return (time + covariance / count) / (count + variance / count)
+
 
 @known_options
-def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset:
+def summarize(
+    paths: Any, data: Any = None, credible: float = 0.9, censored: bool = False
+) -> xr.Dataset:
     """Each state's occupancy, lifetime, interval and switching rate, as (recording, state).
 
     Times are in seconds, or samples where there is no rate. A visit ends at a gap or an epoch's
@@ -65,6 +97,9 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
         If given, ``mean_amplitude`` is each channel's mean envelope in each state.
     credible : float
         The probability mass of that interval, between 0 and 1.
+    censored : bool
+        Allow for the visits and waits that an edge cuts short. The classical values depend on how
+        long a recording is, and these do not, so use them to test recordings of unequal lengths.
 
     Returns
     -------
@@ -85,7 +120,8 @@ def summarize(paths: Any, data: Any = None, credible: float = 0.9) -> xr.Dataset
     for array in arrays:
         rate = inputs.rate_of(array)
         draws = list(array.transpose("draw", ...)) if "draw" in array.dims else [array]
-        values = np.array([_Visits(draw).statistics(rate or 1) for draw in draws])
+        measure = _Visits.censored_statistics if censored else _Visits.statistics
+        values = np.array([measure(_Visits(draw), rate or 1) for draw in draws])
         found = dict(zip(_STATISTICS, values[0]))
         if "draw" in array.dims:
             with warnings.catch_warnings():

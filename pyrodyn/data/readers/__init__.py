@@ -22,6 +22,7 @@ _READERS: dict[str, Callable[[Path, Options], list[Recording]]] = {
     ".nii": cifti.read_cifti,
     **dict.fromkeys(paths.TABLES, series.read_series),
 }
+_IF_EMPTY = "A fit fills it in if other recordings have it. Otherwise read with"
 
 
 def from_file(path: Path, sidecars: Sidecars, options: Options) -> list[Recording]:
@@ -81,6 +82,6 @@ def _finished(recording: Recording, options: Options, from_file: bool) -> Record
     for column in np.flatnonzero(np.isnan(values[0])):
         name = recording.channels[column]
         if np.isnan(values[:, column]).all():
-            text = f"{recording.name}: channel {name} has no values. Read with exclude={[name]}."
+            text = f"{recording.name}: channel {name} has no values. {_IF_EMPTY} exclude={[name]}."
             tell(Note(recording.name, "no values", text, name))
     return censoring.zeros_as_gaps(recording, values, from_file)

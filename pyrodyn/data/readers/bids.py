@@ -1,5 +1,6 @@
 """What a BIDS name and the files beside it say about a recording."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from pyrodyn.data.readers.options import Options
 from pyrodyn.data.readers.sidecars import Sidecars, entities, read_json
 from pyrodyn.data.recording import Recording, same_rate
 
+_DISPLACEMENT = "framewise_displacement"
 _LABELS = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
 # BIDS channel types that have another name in MNE. The other types differ only in case.
 _TYPES = {
@@ -61,7 +63,7 @@ def annotated(recording: Recording, path: Path, sidecars: Sidecars, options: Opt
     # Events were timed by the file's own clock, so a slight drift is corrected after them.
     if rate and not same_rate(rate, recording.sampling_frequency):
         recording = recording._at_rate(rate)
-    recording = _censored(recording, path, sidecars)
+    recording = _with_motion(_censored(recording, path, sidecars), path, sidecars)
     if recording._event_epochs is None:  # the onsets in events.tsv do not apply to epoched data
         recording = _with_events(recording, path, sidecars, options)
     return recording._at_rate(given) if given else recording
@@ -124,7 +126,7 @@ def _censored(recording: Recording, path: Path, sidecars: Sidecars) -> Recording
     if not found:
         return recording
     table = tables.typed_table(found[-1], Options(delimiter="\t"))
-    flags = table.get("framewise_displacement", table.iloc[:, 0])
+    flags = table.get(_DISPLACEMENT, table.iloc[:, 0])
     is_kept = pd.to_numeric(flags, errors="coerce").to_numpy(float) == 0
     if recording.n_samples not in (len(is_kept), is_kept.sum()):
         raise InputError(
@@ -143,6 +145,17 @@ def _censored(recording: Recording, path: Path, sidecars: Sidecars) -> Recording
         return whole
 
     return recording._with(with_gaps, n_samples=len(is_kept))
+
+
+def _with_motion(recording: Recording, path: Path, sidecars: Sidecars) -> Recording:
+    """The recording with the framewise displacement from a table beside it, if one has its length."""
+    for file in sidecars.confounds(path) if "subject" in recording.labels else ():
+        with suppress(InputError, KeyError):  # the series can be fitted without it
+            column = tables.typed_table(file, Options(delimiter="\t"))[_DISPLACEMENT]
+            if len(column) == recording.n_samples:
+                signals = {_DISPLACEMENT: pd.to_numeric(column, errors="coerce").to_numpy(float)}
+                return recording.with_auxiliary(signals, {_DISPLACEMENT: "motion"})
+    return recording
 
 
 def _with_events(

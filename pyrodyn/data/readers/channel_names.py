@@ -12,6 +12,7 @@ _WORDS = {
     "emg": re.compile(_SIDE + r"emg[a-z]{0,5}"),
     "stim": re.compile(r"trig(gers?)?|trg|status|sti|stim|markers?|events?|uppt|response"),
 }
+_MOTION = re.compile(r"framewise_?displacement|(std_)?dvars|(trans|rot)_?[xyz]")  # a whole name
 # These are matched against the first word, and only in EEG: in fMRI, LOC is a region.
 _EEG_WORDS = {
     "eog": re.compile(r"[lr]oc|[hv]eo[lrud]?"),
@@ -46,6 +47,8 @@ def types_by_name(names: tuple[str, ...], in_eeg: bool) -> list[str | None]:
     is_10_20 = any(map(_TEN_TWENTY.fullmatch, electrodes))
 
     def type_of(name: str) -> str | None:
+        if _MOTION.fullmatch(name.lower()):
+            return "motion"
         words = re.findall(r"[a-z]+", name.lower())
         for kind, usual in _WORDS.items():
             if any(map(usual.fullmatch, words)):

@@ -14,6 +14,7 @@ from pyrodyn.data.recording import Recording
 UNTYPED = "data"  # the type of an array's or a table's columns
 MARKED_BAD = "marked bad"
 EXCLUDED = "excluded"
+AUXILIARY = ("eog", "ecg", "motion")  # the types against which states are tested
 _BRAIN = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", UNTYPED)
 
 
@@ -22,8 +23,8 @@ class ChannelChoice:
     """Which of a source's channels are loaded, and which are left out of the data.
 
     `loaded` holds the chosen channels and all others to which the file gives the same types, since
-    a saved fit may have used those. `left_out` gives the reason for each channel that is not
-    chosen.
+    a saved fit may have used those. It also holds the auxiliary signals. `left_out` gives the reason
+    for each channel that is not chosen.
     """
 
     types: dict[str, str]
@@ -53,6 +54,7 @@ def choose(
         for name, kind in own_types.items()
         if name in (options.channels or ())
         or (kind in alike and (name not in faulty or name in options.exclude))
+        or (types[name] in AUXILIARY and name not in bads)
     ]
     return ChannelChoice(types, loaded, left_out)
 
@@ -150,13 +152,19 @@ def kept(recording: Recording, options: Options) -> Recording:
         wanted = [name for name in recording.channels if name not in left_out]
         aside = [n for n in recording.channels if n in left_out and n not in options.exclude]
         bad = [n for n, why in left_out.items() if why == MARKED_BAD and n not in options.exclude]
-        _say_left_out(recording.name, {name: left_out[name] for name in (*aside, *bad)})
+        # Nobody expects a channel that the file itself calls EOG or ECG to be among the data.
+        unexpected = [name for name in (*aside, *bad) if left_out[name] not in AUXILIARY]
+        _say_left_out(recording.name, {name: left_out[name] for name in unexpected})
     names = [name for name in wanted if name not in options.exclude]
     if names == recording.channels and not left_out:
         return recording
     if not names:
         raise InputError(f"No channel of {recording.name} is left. Check channels and exclude.")
     left_out = dict.fromkeys(recording.channels, EXCLUDED) | left_out
+    others = {name: recording._types.get(name) for name in recording.channels if name not in names}
+    kinds = {name: kind for name, kind in others.items() if kind in AUXILIARY}
+    signals = {name: recording.values[:, recording.channels.index(name)] for name in kinds}
+    recording = recording.with_auxiliary(signals, kinds)
     return recording.with_channels(names)._with(
         None,
         left_out={name: why for name, why in left_out.items() if name not in names},

@@ -65,6 +65,17 @@ class Sidecars:
                 found.setdefault(name.rpartition("_")[2], []).append(Path(folder, name))
         return found
 
+    def confounds(self, path: Path) -> list[Path]:
+        """The tables of confounds and of motion that fMRIPrep and XCP-D leave beside a series."""
+        own, named = _comparable(path.name.partition(".")[0]), ("desc", "confounds")
+        listed = self._listing(os.path.dirname(os.path.abspath(path))).get(dict(own).get("sub"), ())
+        beside = [
+            path.with_name(name)
+            for theirs, name in listed
+            if named in theirs and theirs - {named} <= own and name.endswith(".tsv")
+        ]
+        return sorted(beside) + self.applying(path, "motion.tsv")
+
     def fields(self, path: Path, suffix: str, in_source: bool = False) -> dict[str, object]:
         """The merged JSON sidecars with this suffix, in which lower levels override higher ones."""
         merged: dict[str, object] = {}

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, MultivariateNormal, Poisson
 from pyrodyn._utils.errors import InputError
 from pyrodyn.distributions import stock
 from pyrodyn.distributions.emissions.exponential_family import ExponentialFamily
-from pyrodyn.distributions.emissions.gaussian import GaussianByRecording, StateGaussian
+from pyrodyn.distributions.emissions.gaussian import GaussianByUnit, StateGaussian
 from pyrodyn.distributions.emissions.partial import Restricted
 
 _LEAST_TAIL = 1e-15
@@ -24,7 +24,7 @@ def _by_state(distribution: Distribution, x: Tensor) -> Iterator[np.ndarray]:
         yield from _by_state(base.base, x)
     elif isinstance(base, ExponentialFamily):
         yield from _by_state(base.plain, x)
-    elif isinstance(base, GaussianByRecording):
+    elif isinstance(base, GaussianByUnit):
         runs = base.runs()
         parts = zip(runs, x.split([count for _, count in runs]))
         yield from map(np.vstack, zip(*(_by_state(states, own) for (states, _), own in parts)))

@@ -289,7 +289,44 @@ class StateAutoregression(StateGaussian):
         return super().sample(sample_shape) + prediction
 
 
-class GaussianByRecording(StateGaussian):
+class GaussianByUnit(StateGaussian):
+    """Gaussian states that differ between units, such as people. The unit -1 is the population.
+
+    `natural` has a row for each unit and state, with the population's last.
+    """
+
+    _unit: Tensor  # (time,)
+
+    def _states_of(self, p: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and precisions of one unit's states, from their first natural parameters."""
+        raise NotImplementedError
+
+    def of_units(self, units: Sequence[int]) -> list[StateGaussian]:
+        """The states of each of these units."""
+        # One split for all, since the gradient of each separate slice would be as large as the whole.
+        rows = list(zip(*(parameter.split(self.batch_shape[1]) for parameter in self.natural)))
+        states = {}
+        for unit in set(units):
+            states[unit] = StateGaussian(*self._states_of(*rows[unit][:2]))
+            states[unit].natural = rows[unit]
+        return [states[unit] for unit in units]
+
+    def runs(self) -> list[tuple[StateGaussian, int]]:
+        """For each run of samples from one unit, that unit's states and its length."""
+        units, counts = torch.unique_consecutive(self._unit, return_counts=True)
+        return list(zip(self.of_units(units.tolist()), counts.tolist()))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        runs = self.runs()
+        parts = value.split([count for _, count in runs])
+        return torch.cat([states.log_prob(part) for (states, _), part in zip(runs, parts)])
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        draws = [states.sample((*sample_shape, count)) for states, count in self.runs()]
+        return torch.cat(draws, len(sample_shape))
+
+
+class GaussianByRecording(GaussianByUnit):
     """Gaussian states with precisions of their own in each recording, and the group's elsewhere."""
 
     def __init__(self, mean: Tensor, own: Tensor, group: Tensor, recording: Tensor) -> None:
@@ -301,24 +338,8 @@ class GaussianByRecording(StateGaussian):
         repeated = {k: v.repeat(copies, *[1] * (v.dim() - 1)) for k, v in e.carried(mean).items()}
         means = e.carry(mean.repeat(copies, 1), repeated)
         super().__init__(means, e.carry(stacked(torch.detach), statistics))
-        self._recording = recording
+        self._unit, self._mean = recording, e.expect(mean)
         self._batch_shape = torch.Size([len(recording), len(mean)])
 
-    def runs(self) -> list[tuple[StateGaussian, int]]:
-        """For each run of samples from one recording, that recording's states and its length."""
-        runs, rows = [], torch.arange(len(self.loc)).reshape(-1, self.batch_shape[1])
-        for owner, count in zip(*torch.unique_consecutive(self._recording, return_counts=True)):
-            own = rows[int(owner)]
-            states = StateGaussian(e.expect(self.loc)[own], e.expect(self.precision)[own])
-            states.natural = tuple(parameter[own] for parameter in self.natural)
-            runs.append((states, int(count)))
-        return runs
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        runs = self.runs()
-        parts = value.split([count for _, count in runs])
-        return torch.cat([states.log_prob(part) for (states, _), part in zip(runs, parts)])
-
-    def sample(self, sample_shape: Shape = ()) -> Tensor:
-        draws = [states.sample((*sample_shape, count)) for states, count in self.runs()]
-        return torch.cat(draws, len(sample_shape))
+    def _states_of(self, p: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        return self._mean, p

@@ -8,6 +8,11 @@ from pyrodyn.distributions.conjugate import Conjugate
 from pyrodyn.distributions.expected import carry
 
 
+def by_row(log_densities: Tensor) -> Tensor:
+    """Their sum within each row of the first axis."""
+    return log_densities.reshape(len(log_densities), -1).sum(1)
+
+
 class ConjugateFactor(nn.Module):
     """A factor `q`, which natural-gradient steps replace. Ordinary gradients train offsets from it."""
 
@@ -51,6 +56,11 @@ class ConjugateFactor(nn.Module):
     def draw(self) -> Tensor:
         """A posterior draw."""
         return self.q.sample()
+
+    def draw_by_row(self) -> tuple[Tensor, Tensor]:
+        """A posterior draw, and the log density of each row of its first axis."""
+        value = self.q.sample()
+        return value, by_row(self.q.log_prob(value))
 
     def entropy(self) -> Tensor:
         """The entropy of `q`."""

@@ -13,6 +13,25 @@ from pyrodyn.inference.posteriors.point_factor import PointFactor
 from pyrodyn.tracing.handlers import OwnParameters
 from pyrodyn.tracing.trace import Values
 
+
+class Held(nn.Module):
+    """A site that keeps one value, with any statistics that it carries, while others are fitted."""
+
+    is_point = True
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        self.value = value
+
+    def expected(self) -> Tensor:
+        """The value."""
+        return self.value
+
+    def centre(self) -> Tensor:
+        """The value without its statistics."""
+        return self.value.detach()
+
+
 Factor = ConjugateFactor | PointFactor
 
 

@@ -10,8 +10,10 @@ from torch.distributions import AffineTransform, Transform, biject_to, constrain
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn.distributions.conjugate import Conjugate, Normal
+from pyrodyn.distributions.expected import carry
 from pyrodyn.distributions.stock import support_of, unwrap
-from pyrodyn.distributions.supports import FramedVector, PositiveDefinite, triangle
+from pyrodyn.distributions.supports import FramedMatrix, FramedVector, PositiveDefinite, triangle
+from pyrodyn.inference.posteriors.conjugate_factor import by_row
 from pyrodyn.tracing.trace import TracedSite
 
 _FIRST_LOG_SCALE = -4.0  # narrow, so that early draws do not drown the gradient
@@ -57,11 +59,14 @@ class PointFactor(nn.Module):
         prior, support = unwrap(site.distribution), support_of(site.distribution)
         value = value.detach()
         self._transform = transform_for(site)
-        self._framed: type[PositiveDefinite | FramedVector] | None = None
+        self._framed: type[PositiveDefinite | FramedVector | FramedMatrix] | None = None
         frame = value.new_ones(())
         if isinstance(support, PositiveDefinite):
             self._framed = PositiveDefinite
             frame = torch.linalg.cholesky(value)
+        elif isinstance(support, FramedMatrix):
+            self._framed = FramedMatrix
+            frame = support.frame.expand(*value.shape[:-2], -1, -1, -1).clone()
         elif isinstance(prior, Normal):
             self._framed = FramedVector
             frame = (prior if spread is None else Normal(value, spread)).root().detach() / 4
@@ -99,6 +104,15 @@ class PointFactor(nn.Module):
         value = self.constrain(self.loc)[0]
         return dist.Delta(value, event_dim=value.dim())
 
+    def place(self, value: Tensor, frame: Tensor) -> None:
+        """Move to `value`, with the frame in whose coordinates the posterior is standard normal."""
+        self.frame = frame
+        self.loc.detach().copy_(self.unconstrain(value))
+
+    def _spread(self) -> Tensor | float:
+        """The standard deviation of each coordinate."""
+        return 1.0
+
     def settle(self) -> None:
         """Move a matrix's frame to its estimate, so that later steps are relative to it."""
         if self._framed is PositiveDefinite:
@@ -110,7 +124,10 @@ class PointFactor(nn.Module):
         return self.constrain(self.loc.detach())[0]
 
     def expected(self) -> Tensor:
-        """The estimate, which carries no statistics."""
+        """The estimate. A map carries its variance, without which its prior would close in on it."""
+        if self._framed is FramedMatrix:
+            variance = FramedMatrix(self.frame).variance(self._spread())
+            return carry(self.centre(), {"variance": variance})
         return self.centre()
 
     def draw(self) -> Tensor:
@@ -145,3 +162,18 @@ class NormalFactor(PointFactor):
     def draw(self) -> Tensor:
         """A posterior draw."""
         return self.distribution().v.detach()
+
+    def draw_by_row(self) -> tuple[Tensor, Tensor]:
+        """A posterior draw, and the log density of each row of its first axis."""
+        noise, transform = torch.randn_like(self.loc), self._map()
+        free = self.loc.detach() + self._spread() * noise
+        value = transform(free)
+        each = -(self.log_scale.detach() + (noise**2 + math.log(2 * math.pi)) / 2)
+        return value, by_row(each) - by_row(transform.log_abs_det_jacobian(free, value))
+
+    def place(self, value: Tensor, frame: Tensor) -> None:
+        super().place(value, frame)
+        self.log_scale.detach().zero_()
+
+    def _spread(self) -> Tensor:
+        return self.log_scale.detach().exp()

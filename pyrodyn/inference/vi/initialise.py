@@ -15,11 +15,14 @@ from pyrodyn._utils.parts import changed
 from pyrodyn.core import Amortised, Model
 from pyrodyn.data.batch import Batch, Context
 from pyrodyn.inference.batches import Batches, Local
+from pyrodyn.inference.checkpoint import Checkpoint
 from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.objective import Likelihood, Tangent
 from pyrodyn.inference.posteriors.mean_field import MeanField
+from pyrodyn.inference.vi import loop
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
-from pyrodyn.inference.vi.natural import CoordinateAscent
+from pyrodyn.inference.vi.mapped import HasMaps, first_maps, part_with_maps, runs_of
+from pyrodyn.inference.vi.natural import CoordinateAscent, NaturalTrainer
 from pyrodyn.latents.marginalisation import states_of
 from pyrodyn.site_names import replacement
 from pyrodyn.tracing.dry_run import default_sites, made_up_trace
@@ -193,6 +196,8 @@ def initial_guide(
     "random" a random one, gets one update and no more. If it is "explore", the guesses are random
     and run for longer, as point estimates if `point`.
     """
+    if (part := part_with_maps(model)) is not None:
+        return *_through_maps(part, model, structure, batches, probe, rng, how), False
     subset, is_whole = batches.subset(rng)
     if how == "explore" and model.latents.mixes:
         # Random guesses do not lead to modes, so their usual search is given other data instead.
@@ -249,6 +254,42 @@ def initial_guide(
         if not structure.summed:
             values = _given_states(model, structure, subset, weights, structure.matching(values))
     return best.guide, values, easy is model
+
+
+def _through_maps(
+    part: HasMaps,
+    model: Model,
+    structure: Structure,
+    batches: Batches,
+    probe: Batch,
+    rng: np.random.Generator,
+    how: str,
+) -> tuple[MeanField, Values]:
+    """Whiten each person, and start the shared states on the result as if all were one person."""
+    maps, updates = first_maps(part, batches, probe.data), part.map_updates(probe.data)
+
+    def whitened(batch: Batch) -> Batch:
+        runs = [updates.shared_samples(x, person, maps) for person, x in runs_of(part, batch)]
+        return replace(batch, x=torch.cat(runs))
+
+    summed = model if structure.summed else cast(Model, model.training.warm_start(model))
+    pooled = _restricted(changed(summed, observation=part.shared()), model.priors)
+    seen = batches.seen_through(whitened, pooled)
+    values = (
+        maps | initial_guide(pooled, Structure.of(pooled, probe), seen, probe, rng, how, True)[1]
+    )
+    own = structure if structure.summed else Structure.of(_restricted(summed, model.priors), probe)
+    values |= {n: torch.zeros_like(own.sites[n].value) for n in updates.sites[1:] if n in own.sites}
+    guide = own.guide(False, own.matching(values), batches.n_rows // model.n_states)
+    if structure.summed:
+        return guide, values
+    # Minibatches show each person too seldom to train a map, so the maps are fitted here in full.
+    summed = _restricted(summed, model.priors)
+    ascent = CoordinateAscent(summed, own, guide, probe)
+    trainer = NaturalTrainer(ascent, batches.of(batches.samples, summed), _LEVEL * batches.n_rows)
+    key = (int(rng.integers(2**31)), 0)
+    loop.run(trainer, loop.Progress(), _EXPLORING_PASSES, key, Checkpoint(), None)
+    return guide, ModelTrace(summed, probe, guide.centre()).values("global", "derived")
 
 
 def values_from_states(

@@ -5,6 +5,7 @@ are blended with a falling step size, which is the same as blending natural para
 """
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
@@ -23,6 +24,7 @@ from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
 from pyrodyn.inference.posteriors.mean_field import MeanField
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
+from pyrodyn.inference.vi.mapped import MappedSites
 from pyrodyn.inference.vi.momentum import Momentum
 from pyrodyn.tracing.trace import Values
 
@@ -39,9 +41,14 @@ class CoordinateAscent:
         self.guide = guide
         self.objective = Objective(model, probe, structure.linear)
         self.closed = guide.conjugate
-        self.free = UnconstrainedSites(guide.unconstrained)
+        self.mapped = MappedSites.of(model, guide, probe.data) if structure.linear else None
+        taken = self.mapped.factors if self.mapped else {}
+        self.free = UnconstrainedSites(
+            {name: factor for name, factor in guide.unconstrained.items() if name not in taken}
+        )
         self._written = structure.written and bool(self.closed)
-        self._blocks = structure.blocks if self.closed and not self._written else []
+        blocks = ([name for name in block if name in self.closed] for block in structure.blocks)
+        self._blocks = [] if self._written else [block for block in blocks if block]
         self._ready: tuple[Likelihood, Slopes] | None = None  # the first block's, from `elbo`
 
     def likelihood(self, source: Source, weights: Tensor | None = None) -> Likelihood:
@@ -53,17 +60,19 @@ class CoordinateAscent:
 
     def _free_objective(self, likelihood: Likelihood) -> Callable[[Values], Tensor]:
         """The log joint as a function of the sites that are not conjugate."""
-        fixed = {name: factor.expected() for name, factor in self.closed.items()}
+        fixed = self.guide.expected()
 
         def objective(free: Values) -> Tensor:
-            values = fixed | free
-            return self.objective.log_joint(likelihood, {n: values[n] for n in self.guide.factors})
+            return self.objective.log_joint(likelihood, fixed | free)
 
         return objective
 
+    def _trace(self) -> ModelTrace:
+        return ModelTrace(self.model, self.objective.probe, self.guide.expected())
+
     def written_updates(self, statistics: Tangent) -> Mapping[str, Conjugate]:
         """The factors that the guide's own `updates` give."""
-        trace = ModelTrace(self.model, self.objective.probe, self.guide.expected())
+        trace = self._trace()
         priors = {site.name: unwrap(site.distribution).detached() for site in trace.of("global")}
         q = {name: factor.q for name, factor in self.closed.items()}
         return guide_class(self.model).updates(priors, q, trace.statistics(statistics.slopes))
@@ -74,6 +83,9 @@ class CoordinateAscent:
             for name, q in self.written_updates(likelihood).items():
                 self.closed[name].q = q
         ready, self._ready = self._ready, None
+        if self.mapped and isinstance(likelihood, Tangent):
+            self.mapped.update(likelihood, self._trace())
+            ready = None
         for i, block in enumerate(self._blocks):
             if i == 0 and ready is not None and ready[0] is likelihood:
                 slopes = ready[1]
@@ -89,6 +101,9 @@ class CoordinateAscent:
 
     def elbo(self, likelihood: Likelihood) -> float:
         """The ELBO: exact if all sites are conjugate, and otherwise by Laplace's approximation."""
+        if self.mapped:  # whose update comes first, so no slopes can be kept for the next
+            joint = self._free_objective(likelihood)({}) + self.mapped.volume()
+            return float(joint + self._entropy() + self.free.volume())
         joint, slopes = self._slopes(likelihood, self._blocks[0] if self._blocks else [])
         self._ready = (likelihood, slopes)
         return float(joint + self._entropy() + self.free.volume())
@@ -100,9 +115,16 @@ class CoordinateAscent:
         """Give the non-conjugate sites their spread; return the bound and its Monte Carlo error."""
         if self.guide.is_point:
             return float(self.objective.terms(likelihood, self.guide.centre())[1]), 0.0
-        if not self.free.factors:
+        if not self.free.factors and not self.mapped:
             return self.elbo(likelihood), 0.0
-        estimate, error = self.free.spread(self._free_objective(likelihood))
+        objective = self._free_objective(likelihood)
+        estimate = at_centre = float(objective({}))
+        error = 0.0
+        if self.free.factors:
+            estimate, error = self.free.spread(objective)
+        if self.mapped:  # whose sites share no term with the others, so the two effects add
+            own, own_error = self.mapped.bound(objective)
+            estimate, error = estimate + own - at_centre, math.hypot(error, own_error)
         return float(estimate + self._entropy()), error
 
 
@@ -124,11 +146,12 @@ class NaturalTrainer:
         self.posterior = ascent.guide
         self.elbo_error = np.nan
         self._weights = [w for w in self.model.networks.parameters() if w.requires_grad]
-        self.monotone = minibatch is None and not ascent.free.factors and not self._weights
+        is_direct = minibatch is None and not ascent.free.factors and not self._weights
+        self.monotone = is_direct and not ascent.mapped
         self._likelihood: Likelihood | None = None
         self._average: Tangent | None = None
         self._momentum = Momentum()
-        self._is_worth_hurrying = self.monotone and batches.n_rows >= _MANY_SAMPLES
+        self._is_worth_hurrying = is_direct and batches.n_rows >= _MANY_SAMPLES
 
     def _current(self) -> Likelihood:
         self._likelihood = self._likelihood or self.ascent.likelihood(self.batches)
@@ -179,6 +202,7 @@ class NaturalTrainer:
         if further is None:
             return None
         earlier = {name: factor.q for name, factor in self.ascent.closed.items()}
+        maps = [(f, f.state()) for f in self.posterior.unconstrained.values()]
         with suppress(torch.linalg.LinAlgError, InputError):  # a matrix or its df out of bounds
             self.ascent.update(further)
             if all(f.q.is_proper(earlier[name]) for name, f in self.ascent.closed.items()):
@@ -189,6 +213,8 @@ class NaturalTrainer:
                     return elbo
         for name, q in earlier.items():
             self.ascent.closed[name].q = q
+        for factor, state in maps:
+            factor.restore(state)
         self._likelihood = statistics
         momentum.restart()
         return None

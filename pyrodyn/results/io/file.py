@@ -71,6 +71,8 @@ def write(path: Path, contents: SavedFit) -> None:
 
 
 def _write_time_courses(group: Any, decoded: Decoded) -> None:
+    if not decoded.parts:  # an imported fit
+        return
     own = {name: i for i, name in enumerate(_DECODED[: len(decoded.parts[0])])}
     group.createDimension("row", decoded.rows[-1])
     examples = {name: decoded.array(0, i) for name, i in own.items()}
@@ -149,6 +151,8 @@ def _migrated(facts: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _read_time_courses(group: Any, timelines: list[Timeline]) -> Iterator[tuple[np.ndarray, ...]]:
+    if not timelines:
+        return
     sizes = np.array([timeline.sizes.sum() for timeline in timelines])
     edges = spans.bounds(sizes)
     for members in spans.grouped(sizes, _PART_ROWS):

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from pyrodyn.inference.posteriors.draws import Draws, Posterior
 from pyrodyn.inference.posteriors.mean_field import Factor, MeanField
 from pyrodyn.inference.posteriors.point_factor import NormalFactor, PointFactor, typical
 from pyrodyn.latents.marginalisation import states_of
+from pyrodyn.prepare.cleaned import FillMissing
 from pyrodyn.prepare.preparation import Preparation
 from pyrodyn.prepare.signal import having_learnt, learnt_by
 from pyrodyn.results.fitted_model import FittedModel, example_arrays, example_from
@@ -55,6 +57,7 @@ def save(path: Path, record: Record, fitted: FittedModel, exported: dict[str, xr
     arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     arrays["example/opens"] = arrays["example/opens"].astype(np.int8)  # netCDF has no Booleans
     arrays |= {name: array for name, array in record.arrays.items() if name.startswith(PREFIX)}
+    arrays |= prefixed("filling/", learnt_by(preparation.filling))
     for i, step in enumerate(preparation.steps):
         arrays |= prefixed(f"steps/{i}/", learnt_by(step))
     facts = record.facts | {
@@ -107,6 +110,9 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
             facts["continuous"],
             facts["keeps_incomplete"],
             coding,
+            filling=cast(
+                FillMissing, having_learnt(FillMissing(), strip_prefix("filling/", arrays))
+            ),
         )
         with isolated():
             model: Model = parts.get("model") or config.decode(facts["model"], parts)  # type: ignore[assignment]
@@ -126,7 +132,8 @@ def revive(record: Record, path: Path, parts: dict[str, object]) -> FittedModel:
             state = strip_prefix("posterior/", tensors)
             posterior = _posterior(model, example, facts["families"], state)
         known = [timeline.identity for timeline in record.decoded.timelines]
-        fitted = FittedModel(model, posterior, preparation, example, known)
+        occupancy = record.diagnostics["occupancy"]
+        fitted = FittedModel(model, posterior, preparation, example, known, occupancy)
         same = not parts or np.allclose(
             _signature(fitted), facts["signature"], 1e-4, equal_nan=True
         )

@@ -35,14 +35,14 @@ class Estimates(NamedTuple):
     shortfall: float = 0.0
 
 
-def _shortfall(log_weights: np.ndarray) -> np.ndarray:
+def shortfall(log_weights: np.ndarray) -> np.ndarray:
     """How far below the truth the log of the mean is, if (draw, span) weights are log-normal."""
     variance = log_weights.var(axis=0, ddof=1)
     found = logsumexp(log_weights, axis=0) - np.log(len(log_weights))
     return np.maximum(log_weights.mean(axis=0) + variance / 2 - found, 0) * (variance > _WIDE)
 
 
-def _log_means(log_weights: np.ndarray) -> np.ndarray:
+def log_means(log_weights: np.ndarray) -> np.ndarray:
     """The log of the mean weight along the first axis: of all, and then of each quarter."""
     groups = [log_weights, *(log_weights[i::N_SMALL] for i in range(N_SMALL))]
     return np.stack([logsumexp(group, axis=0) - np.log(len(group)) for group in groups])
@@ -67,10 +67,10 @@ class Averaged:
         is_wide = (log_weights.var(axis=0, ddof=1) > _WIDE) & self._can_update(batch)
         if not is_wide.all() and (rest := self.draws[_PILOT_DRAWS:]):
             log_weights = np.vstack([log_weights, self._densities(batch, pieces[:, 0], rest)[1]])
-        totals, shortfalls = _log_means(log_weights), _shortfall(log_weights)
+        totals, shortfalls = log_means(log_weights), shortfall(log_weights)
         for index in np.flatnonzero(is_wide):
             own = self._importance_weights(batch.span(*pieces[index]))
-            totals[:, index], shortfalls[index] = _log_means(own), _shortfall(own[:, None])[0]
+            totals[:, index], shortfalls[index] = log_means(own), shortfall(own[:, None])[0]
         left_over = (totals - np.add.reduceat(typical, pieces[:, 0])) / sizes
         return Estimates(typical + np.repeat(left_over, sizes, axis=1), float(shortfalls.sum()))
 

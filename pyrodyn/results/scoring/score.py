@@ -18,11 +18,14 @@ from pyrodyn._utils.validation import one_of, require_int
 from pyrodyn.data import scatter, spans
 from pyrodyn.data.batch import Batch
 from pyrodyn.data.timeline import Timeline
+from pyrodyn.inference.posteriors.adapted import Adapted
 from pyrodyn.prepare.samples import Samples, Shard
 from pyrodyn.results.check_data import require_suitable
 from pyrodyn.results.decoded import Decoded, on_shard
 from pyrodyn.results.fitted_model import FittedModel
+from pyrodyn.results.scoring import newcomers
 from pyrodyn.results.scoring.averaging import Averaged, Estimates
+from pyrodyn.tracing.trace import Values
 
 Estimator = Callable[[Batch], np.ndarray | Estimates]
 _ENOUGH_RECORDINGS = 8  # with fewer, standard errors come from blocks
@@ -181,18 +184,48 @@ def score(
     """The score of all the samples after the first `skip` of each segment. See `Fit.score`."""
     require_suitable(fitted, samples, scoring=True)
     average = one_of("value of parameters", parameters, ["point", "posterior"]) == "posterior"
-    if average and fitted.posterior.is_point:
+    if average and getattr(fitted.posterior, "trained", fitted.posterior).is_point:
         message = "This fit's point estimates were plugged in. To average, use guide='conjugate'."
         warn_about_fit(message)
         average = False
+    n_particles = require_int("n_particles", n_particles, 4)
+    if isinstance(fitted.posterior, Adapted):
+        return _of_newcomers(fitted, samples, skip, average, n_particles, seed)
     with isolated(seed):
-        task, method = estimator(fitted, average, require_int("n_particles", n_particles, 4))
+        task, method = estimator(fitted, average, n_particles)
     n_blocks = blocks_per_recording(len(samples.timelines))
     results = samples.map(
         _shard_units, task, n_blocks, skip, samples.lags, fitted.example.data, seed
     )
     parts = [p for p in progress_bar(results, "Scoring", True, 3, total=len(samples.shards)) if p]
     return totalled(parts, [timeline.trimmed(skip, 0) for timeline in samples.timelines], method)
+
+
+def _of_newcomers(
+    fitted: FittedModel, samples: Samples, skip: int, average: bool, n_particles: int, seed: int
+) -> Score:
+    """The score of data that have new people, whose own effects are integrated out."""
+    model, data = fitted.model, fitted.example.data
+    timelines = [timeline.trimmed(skip, 0) for timeline in samples.timelines]
+    owners = np.repeat(np.arange(len(timelines)), [timeline.sizes.sum() for timeline in timelines])
+
+    def densities(values: Values) -> np.ndarray:
+        task = partial(model.latents.pointwise, model, values, n_particles=n_particles)
+        parts = samples.map(_shard_units, task, 1, skip, samples.lags, data, seed)
+        return np.concatenate([part.pointwise for part in parts if part])
+
+    with isolated(seed):
+        rows, bias, n_draws = newcomers.integrated(
+            fitted, samples, skip, densities, owners, average
+        )
+        method = model.latents.score_method(
+            model, fitted.posterior.centre(), fitted.example, n_particles
+        )
+    shared = "parameters" if average else "shared parameters plugged in, and"
+    method += f", {shared}{' and' * average} new people's own integrated out by {n_draws} draws"
+    n_blocks = blocks_per_recording(len(timelines))
+    part = ScoredPart.of(timelines, n_blocks, np.ones(len(owners)), rows)
+    return totalled([part._replace(shortfall=bias)], timelines, method)
 
 
 def totalled(parts: list[ScoredPart], timelines: list[Timeline], method: str) -> Score:

@@ -68,9 +68,9 @@ def why_no_signal(fitted: FittedModel, record: Record) -> str | None:
     """The reason why a fit has no signal score, or None if it has one."""
     if not fitted.preparation.continuous or fitted.example.data.from_scatter:
         return NEEDS_SAMPLES
-    if fitted.training is None and not strip_prefix(PREFIX, record.arrays):
+    if (fitted.training is None or not fitted.known) and not strip_prefix(PREFIX, record.arrays):
         return (
-            "This fit was saved without what the signal score needs, which a new fit with "
+            "This fit was saved or imported without what the signal score needs, which a new fit with "
             "init=fit would give in a few passes."
         )
     return None

@@ -1,0 +1,125 @@
+"""Each recording's power and connectivity in each state, on the scales on which they are tested."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pyrodyn import analysis
+from pyrodyn._utils.lazy_list import Lazy
+from pyrodyn._utils.progress import progress_bar
+from pyrodyn.analysis import inputs
+from pyrodyn.data import Dataset
+from pyrodyn.report import findings
+from pyrodyn.results.fit import Fit
+
+Courses = Sequence[xr.DataArray]
+Measures = dict[str, xr.DataArray]
+# From a fit, its data, their time courses and the pipeline's analyses so far.
+Measure = Callable[[Fit, Dataset, Courses, dict[str, xr.Dataset | xr.DataArray]], Measures]
+BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30), "gamma": (30, 80)}
+_UNEQUAL = 1.1  # the ratio of two groups' typical lengths
+_FEWEST_SAMPLES = 10  # in a state, for a recording to have a correlation there
+
+
+def equally_long(courses: Courses, categories: pd.Series) -> Courses:
+    """The time courses, with none longer than is typical of the category whose are shortest.
+
+    Power and connectivity from less data are biased, and that must not pass for an effect.
+    """
+    rates = np.array([inputs.rate_of(own) or 1 for own in courses])
+    counts = np.array([np.sum(~np.isnan(own.values[:, 0])) for own in courses])
+    typical = pd.Series(counts / rates).groupby(categories.replace("n/a", None).to_numpy()).median()
+    if typical.max() <= _UNEQUAL * typical.min():
+        return courses
+
+    def shortened(index: int) -> xr.DataArray:
+        own = courses[index]
+        so_far = np.cumsum(~np.isnan(own.values[:, 0]))
+        is_kept = so_far[:, None] <= round(typical.min() * rates[index])
+        return own.copy(data=np.where(is_kept, own.values, np.nan))
+
+    return Lazy(len(courses), shortened)
+
+
+def _edges(matrices: xr.DataArray) -> xr.DataArray:
+    """Each connection once: NaN on and below the diagonal."""
+    order = np.arange(matrices.sizes["channel"])
+    return matrices.where(xr.Variable("channel", order) < xr.Variable("channel_2", order))
+
+
+def _fisher(correlations: xr.DataArray) -> xr.DataArray:
+    return xr.apply_ufunc(np.arctanh, _edges(correlations).clip(-0.999, 0.999))
+
+
+def _log(values: xr.DataArray) -> xr.DataArray:
+    return xr.apply_ufunc(np.log, values.where(values > 0))
+
+
+def spectral(fit: Fit, data: Dataset, courses: Courses, found: dict) -> Measures:
+    """Log power in the usual bands, and coherence in the pipeline's own."""
+    if "spectra" not in found:
+        return {}
+    low, high = found["spectra"]["frequency"].values[[0, -1]]
+    bands = {name: (max(a, low), min(b, high)) for name, (a, b) in BANDS.items()}
+    bands = {name: (a, b) for name, (a, b) in bands.items() if b - a >= 1} or {"all": (low, high)}
+    has_coherence = "coherence" in found["spectra"]
+    options = {"frequency_range": (low, high), "coherence": has_coherence}
+    estimate = analysis.multitaper
+    if fit.model.latents.mixes:
+        estimate, options = analysis.regression_spectra, options | {"level": "one_sd"}  # type: ignore[assignment]
+    each = []
+    for own in progress_bar(courses, "Measuring", delay=3):
+        # One recording at a time, since all their coherences together may not fit in memory.
+        with warnings.catch_warnings(action="ignore"):  # the pipeline's spectra have given them
+            spectra = estimate(data, own, **options)  # type: ignore[arg-type]
+            parts = {"power": analysis.power_maps(spectra, bands).rename(band="named_band")}
+        parts["total"] = analysis.power_maps(spectra)
+        if has_coherence:
+            weights = found.get("bands")
+            if weights is not None:
+                weights = weights.reindex(frequency=spectra["frequency"], method="nearest")
+            parts["connectivity"] = _edges(analysis.coherence_networks(spectra, weights))
+        each.append(parts)
+    stacked = {name: _stacked([own[name] for own in each], found["summary"]) for name in each[0]}
+    total, power = stacked.pop("total"), stacked.pop("power").rename(named_band="band")
+    if findings.is_standardised(fit):
+        power = power / findings.scale_of(total, fit).variable
+    return {"power": _log(power)} | stacked
+
+
+def _stacked(arrays: list[xr.DataArray], summary: xr.Dataset) -> xr.DataArray:
+    """The recordings' arrays as one, with the summary's labels."""
+    labels = summary["recording"].coords
+    bare = [own.drop_vars([name for name in labels if name in own.coords]) for own in arrays]
+    return xr.concat(bare, "recording", coords="minimal", compat="override").assign_coords(labels)
+
+
+def of_envelopes(
+    band: tuple[float, float] | None, fit: Fit, data: Dataset, courses: Courses, found: dict
+) -> Measures:
+    """Twice the log amplitude, and Fisher's z of the envelopes' correlations."""
+    method = "regression" if fit.model.latents.mixes else "mean"
+    amplitude = analysis.amplitude_maps(data, courses, band, method)
+    return {
+        "power": 2 * _log(amplitude / findings.scale_of(amplitude, fit)),
+        "connectivity": _fisher(analysis.envelope_correlation(data, courses, band)),
+    }
+
+
+def of_regions(fit: Fit, data: Dataset, courses: Courses, found: dict) -> Measures:
+    """The log of each region's mean square, and Fisher's z of the regions' correlations."""
+    own = analysis.dual_estimate(data, courses)
+    counts = [np.nansum(each.values, axis=0) for each in courses]
+    own = own.assign_coords(weight=(("recording", "state"), counts))
+    variance = own["mean"].copy(data=np.einsum("rkcc->rkc", own["covariance"].values))
+    power = variance + (own["mean"] - findings.usual(own["mean"]).variable) ** 2
+    spread = np.sqrt(variance.where(variance > 0).values)
+    correlation = own["covariance"] / (spread[..., None] * spread[..., None, :])
+    is_enough = own["weight"].variable >= _FEWEST_SAMPLES
+    return {
+        "power": _log(power / findings.scale_of(power, fit).variable).where(is_enough),
+        "connectivity": _fisher(correlation).where(is_enough),
+    }

@@ -11,6 +11,7 @@ import numpy as np
 from common import peer, show, timed
 from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
+from sklearn.linear_model import LinearRegression
 from sklearn.metrics import adjusted_rand_score
 from studies import markov_path
 
@@ -26,7 +27,7 @@ def unit_rows(rng, n_rows, n_columns):
 
 
 def simulated(seed, n_recordings=100, n_samples=3000, size=40):
-    """Standardised recordings, their paths, their (recording, state) covariances, and their clusters."""
+    """Standardised recordings, their paths, their (recording, state) covariances, clusters and points."""
     rng, lower = np.random.default_rng(seed), np.tril_indices(size)
     weights = rng.normal(0, 0.1, (N_STATES, size, size))
     for own in weights:
@@ -50,7 +51,7 @@ def simulated(seed, n_recordings=100, n_samples=3000, size=40):
         )
         own /= np.outer(x.std(axis=0), x.std(axis=0))
         recordings.append(((x - x.mean(axis=0)) / x.std(axis=0)).astype(np.float32))
-    return recordings, paths, covariances, clusters
+    return recordings, paths, covariances, (clusters, points)
 
 
 def closeness(found, truth):
@@ -66,27 +67,33 @@ def closeness(found, truth):
     }
 
 
-def recovered(points, clusters):
-    """The adjusted Rand index of three k-means clusters, and how often a nearest neighbour is kin."""
+def recovered(points, people):
+    """The adjusted Rand index of three k-means clusters, and how often a nearest neighbour is kin.
+
+    Also the share of the true points' variance that a linear map of these points explains.
+    """
+    clusters, true_points = people
     gaps = np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(len(points), np.inf))
     return {
         "rand": adjusted_rand_score(
             clusters, KMeans(3, n_init=10, random_state=0).fit_predict(points)
         ),
+        "explained": LinearRegression().fit(points, true_points).score(points, true_points),
         "neighbours": np.mean(clusters[gaps.argmin(axis=1)] == clusters),
     }
 
 
 if __name__ == "__main__":
     seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), 0)
-    recordings, paths, truth, clusters = simulated(seed)
+    recordings, paths, truth, people = simulated(seed)
+    show("The true points", **recovered(people[1], people))
     pyrodyn.fit(pyrodyn.HMM(2), recordings[:50], n_epochs=1, progress=False)  # loads the kernels
     for n_embedding in (2, N_EMBEDDING):
         model = pyrodyn.HMM(N_STATES, observations.Individual("recording", False, n_embedding))
         fit, seconds = timed(pyrodyn.fit, model, recordings, progress=False)
         own = fit.personal_networks()
         figures = closeness(own["covariance"].values, truth) | recovered(
-            own["embedding"].values, clusters
+            own["embedding"].values, people
         )
         dice = analysis.dice(paths, fit.state_paths())
         show(
@@ -101,7 +108,7 @@ if __name__ == "__main__":
     if "alone" not in sys.argv:
         found = peer("osl", "hive", x=recordings, n_states=N_STATES, n_embedding=N_EMBEDDING)
         figures = closeness(found["covariance"].astype(float), truth) | recovered(
-            found["embedding"], clusters
+            found["embedding"], people
         )
         show(
             "HIVE",

@@ -147,7 +147,9 @@ class Job:
             if settings.batch_size:
                 minibatch = (settings.batch_size, settings.sequence_length or _SEQUENCE_LENGTH)
             tolerance = settings.tolerance * data.n_samples
-            return NaturalTrainer(ascent, self.batches, tolerance, minibatch)
+            return NaturalTrainer(
+                ascent, self.batches, tolerance, minibatch, bool(settings.n_epochs)
+            )
         schedule = self.schedule
         if is_reused and settings.kl_annealing is None:
             schedule = replace(schedule, kl_annealing=0)

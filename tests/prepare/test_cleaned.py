@@ -62,8 +62,9 @@ def test_a_threshold_of_zero_fills_in_nothing():
 def test_the_filling_has_the_recordings_spectrum():
     smooth = [lfilter([1], [1, -0.9], x, axis=0) for x in study()[0]]
     cleaned = [projected(smooth[0], np.random.default_rng(1)), *smooth[1:]]
-    added = (prepare.apply([], cleaned)[0].values - cleaned[0])[:, 0]
-    assert np.corrcoef(added[1:], added[:-1])[0, 1] == pytest.approx(0.9, abs=0.04)
+    lost = np.linalg.svd(cleaned[0], full_matrices=False)[2][-2:]
+    for added in lost @ prepare.apply([], cleaned)[0].values.T:
+        assert np.corrcoef(added[1:], added[:-1])[0, 1] == pytest.approx(0.9, abs=0.04)
 
 
 def test_sound_recordings_are_left_alone_beside_a_noisy_electrode_a_gain_or_a_shared_reference():

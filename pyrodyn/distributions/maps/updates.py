@@ -365,6 +365,7 @@ class _Problem:
         # The likelihood does not change. The posterior's volume does, along with the prior's cost.
         if after - maps[0, :, 0].numel() * log_volume(undo) < before:
             values["map"] = maps[1]
+            self.frames["map"][:, 2:] *= (log_volume(undo) / len(undo)).exp()  # its two scales
         else:
             undo = common = self.eye
         if "directions" not in self.learnt:

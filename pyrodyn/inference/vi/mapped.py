@@ -1,7 +1,7 @@
 """Coordinate ascent for an observation model that sees its states through each person's map."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, cast
 
@@ -26,6 +26,7 @@ from pyrodyn.site_names import convention
 from pyrodyn.tracing.trace import Values
 
 _N_DRAWS = 12
+_FEWEST_PASSES, _LATEST_PASSES, _CREEP = 20, 5, 0.05
 
 
 class HasMaps(Protocol):
@@ -53,6 +54,17 @@ def part_with_maps(model: Model) -> HasMaps | None:
     if not is_ours or not hasattr(part, "map_updates") or model.priors.keys() & MapUpdates.sites:
         return None
     return cast(HasMaps, part) if model.layout.has_sample_rows else None
+
+
+def is_creeping(elbos: Sequence[float]) -> bool:
+    """Whether the latest passes have added little to all that training has gained.
+
+    With many channels, real people's maps can turn a little further for hundreds of passes, which
+    predicts new people no better.
+    """
+    if len(elbos) < _FEWEST_PASSES:
+        return False
+    return elbos[-1] - elbos[-1 - _LATEST_PASSES] < _CREEP * (elbos[-1] - elbos[0])
 
 
 def runs_of(part: HasMaps, batch: Batch) -> list[tuple[int, Tensor]]:

@@ -24,7 +24,7 @@ from pyrodyn.inference.conjugacy import Structure
 from pyrodyn.inference.objective import Likelihood, Objective, Slopes, Tangent
 from pyrodyn.inference.posteriors.mean_field import MeanField
 from pyrodyn.inference.vi.laplace import UnconstrainedSites
-from pyrodyn.inference.vi.mapped import MappedSites
+from pyrodyn.inference.vi.mapped import MappedSites, is_creeping
 from pyrodyn.inference.vi.momentum import Momentum
 from pyrodyn.tracing.trace import Values
 
@@ -129,7 +129,10 @@ class CoordinateAscent:
 
 
 class NaturalTrainer:
-    """Passes of natural-gradient SVI, on the full batch or on (size, length) minibatches."""
+    """Passes of natural-gradient SVI, on the full batch or on (size, length) minibatches.
+
+    Unless it `is_patient`, it also stops where people's maps only creep.
+    """
 
     def __init__(
         self,
@@ -137,6 +140,7 @@ class NaturalTrainer:
         batches: Batches,
         tolerance: float,
         minibatch: tuple[int, int] | None = None,
+        is_patient: bool = False,
     ) -> None:
         self.ascent = ascent
         self.batches = batches
@@ -145,6 +149,7 @@ class NaturalTrainer:
         self.model = ascent.model
         self.posterior = ascent.guide
         self.elbo_error = np.nan
+        self._stops_creeping = ascent.mapped is not None and not is_patient
         self._weights = [w for w in self.model.networks.parameters() if w.requires_grad]
         is_direct = minibatch is None and not ascent.free.factors and not self._weights
         self.monotone = is_direct and not ascent.mapped
@@ -223,7 +228,7 @@ class NaturalTrainer:
         """Whether the last pass, or with minibatches the last ten, gained next to nothing."""
         span = 1 if self.minibatch is None else 10
         gain = abs(elbos[-1] - elbos[-1 - span]) if len(elbos) > span else np.inf
-        return gain < self.tolerance * span
+        return gain < self.tolerance * span or (self._stops_creeping and is_creeping(elbos))
 
     def retreat(self) -> bool:
         """False: there is no learning rate to lower, so a retry after divergence cannot help."""

@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from pyrodyn.inference.posteriors.adapted import Adapted, RowFactor
 from pyrodyn.inference.posteriors.draws import Posterior
 from pyrodyn.inference.posteriors.mean_field import Held, MeanField
 from pyrodyn.inference.posteriors.point_factor import typical
-from pyrodyn.inference.vi.mapped import first_maps, part_with_maps
+from pyrodyn.inference.vi.mapped import first_maps, is_creeping, part_with_maps
 from pyrodyn.inference.vi.natural import CoordinateAscent
 from pyrodyn.tracing.dry_run import has_users_code
 from pyrodyn.tracing.trace import Values
@@ -62,13 +61,13 @@ def adapted(
             guide.factors = sharp | {name: Held(value) for name, value in blurred.items()}  # type: ignore[assignment]
             ascent.update(ascent.objective.likelihood(batches, values()))
         guide.factors = sharp
-    before = -np.inf
+    elbos: list[float] = []
     for turn in progress_bar(range(_MOST_PASSES), "Adapting", delay=3, unit="pass"):
         likelihood = ascent.objective.likelihood(batches, values())
         ascent.update(likelihood, measure_curvature=turn == 0)
-        if abs((elbo := ascent.elbo(likelihood)) - before) < _LEVEL * batches.n_rows:
+        elbos.append(ascent.elbo(likelihood))
+        if (turn and abs(elbos[-1] - elbos[-2]) < _LEVEL * batches.n_rows) or is_creeping(elbos):
             break
-        before = elbo
     if ascent.free.factors:
         ascent.finish(likelihood)  # which gives those factors their spread
     return posterior

@@ -20,28 +20,47 @@ Measures = dict[str, xr.DataArray]
 # From a fit, its data, their time courses and the pipeline's analyses so far.
 Measure = Callable[[Fit, Dataset, Courses, dict[str, xr.Dataset | xr.DataArray]], Measures]
 BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30), "gamma": (30, 80)}
+_COHERENCES_AT_ONCE = 20_000_000
 _UNEQUAL = 1.1  # the ratio of two groups' typical lengths
 _FEWEST_SAMPLES = 10  # in a state, for a recording to have a correlation there
 
 
 def equally_long(courses: Courses, categories: pd.Series) -> Courses:
-    """The time courses, with none longer than is typical of the category whose are shortest.
+    """The time courses or paths, with none longer than is typical of the shortest category's.
 
-    Power and connectivity from less data are biased, and that must not pass for an effect.
+    Whatever is not a plain mean over time is biased by less data, and that must not pass for an effect.
     """
+
+    def has_value(own: xr.DataArray) -> np.ndarray:
+        return own.values.reshape(len(own), -1)[:, 0] >= 0
+
     rates = np.array([inputs.rate_of(own) or 1 for own in courses])
-    counts = np.array([np.sum(~np.isnan(own.values[:, 0])) for own in courses])
+    counts = np.array([has_value(own).sum() for own in courses])
     typical = pd.Series(counts / rates).groupby(categories.replace("n/a", None).to_numpy()).median()
     if typical.max() <= _UNEQUAL * typical.min():
         return courses
 
     def shortened(index: int) -> xr.DataArray:
         own = courses[index]
-        so_far = np.cumsum(~np.isnan(own.values[:, 0]))
-        is_kept = so_far[:, None] <= round(typical.min() * rates[index])
-        return own.copy(data=np.where(is_kept, own.values, np.nan))
+        is_kept = has_value(own).cumsum() <= round(typical.min() * rates[index])
+        return own.where(xr.Variable("time", is_kept), np.nan if own.dtype.kind == "f" else -1)
 
     return Lazy(len(courses), shortened)
+
+
+def timing(fit: Fit, categories: pd.Series) -> xr.Dataset:
+    """The summary statistics to test, none of which depends on how long a category's recordings are."""
+    if fit.model.latents.mixes:
+        courses = fit.time_courses(weighted=True)
+        whole = analysis.summarize_modes(courses)
+        cut = analysis.summarize_modes(equally_long(courses, categories))
+        return xr.Dataset(
+            {"mean_weight": whole["mean"], "weight_spread": cut["standard_deviation"]}
+        )
+    paths = fit.state_paths()
+    whole = analysis.summarize(paths, censored=True)
+    cut = analysis.summarize(equally_long(paths, categories), censored=True)
+    return whole.assign(cut[["mean_lifetime", "mean_interval"]])
 
 
 def _edges(matrices: xr.DataArray) -> xr.DataArray:
@@ -70,9 +89,11 @@ def spectral(fit: Fit, data: Dataset, courses: Courses, found: dict) -> Measures
     estimate = analysis.multitaper
     if fit.model.latents.mixes:
         estimate, options = analysis.regression_spectra, options | {"level": "one_sd"}  # type: ignore[assignment]
-    each = []
-    for own in progress_bar(courses, "Measuring", delay=3):
-        # One recording at a time, since all their coherences together may not fit in memory.
+    # A few recordings at a time, since all their coherences together may not fit in memory.
+    size = found["spectra"]["psd"][0].size * len(data.channels)
+    each, count = [], max(1, _COHERENCES_AT_ONCE // size)
+    for first in progress_bar(range(0, len(courses), count), "Measuring", delay=3):
+        own = [courses[i] for i in range(first, min(first + count, len(courses)))]
         with warnings.catch_warnings(action="ignore"):  # the pipeline's spectra have given them
             spectra = estimate(data, own, **options)  # type: ignore[arg-type]
             parts = {"power": analysis.power_maps(spectra, bands).rename(band="named_band")}
@@ -92,7 +113,9 @@ def spectral(fit: Fit, data: Dataset, courses: Courses, found: dict) -> Measures
 
 def _stacked(arrays: list[xr.DataArray], summary: xr.Dataset) -> xr.DataArray:
     """The recordings' arrays as one, with the summary's labels."""
-    labels = summary["recording"].coords
+    labels = {
+        name: own.variable for name, own in summary.coords.items() if own.dims == ("recording",)
+    }
     bare = [own.drop_vars([name for name in labels if name in own.coords]) for own in arrays]
     return xr.concat(bare, "recording", coords="minimal", compat="override").assign_coords(labels)
 

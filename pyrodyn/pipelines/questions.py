@@ -15,7 +15,6 @@ from pyrodyn._utils.validation import require_int
 from pyrodyn.analysis import inputs
 from pyrodyn.core import Model
 from pyrodyn.data import Dataset
-from pyrodyn.pipelines.measures import Courses, Measures, equally_long
 from pyrodyn.prepare.signal import Step
 from pyrodyn.selection.null_test import null_test
 from pyrodyn.selection.reproducibility import reproducibility
@@ -28,7 +27,6 @@ _OF_STATES = (
     "burst_count",
 )
 _OF_MODES = ("mean_weight", "weight_spread")
-_NETWORK_PERMUTATIONS = 1000
 
 
 def _between_kinds(each: list[xr.DataArray], kinds: list[str], n_permutations: int) -> xr.Dataset:
@@ -159,19 +157,12 @@ class Questions:
         names = names or [name for name in _OF_STATES if name in summary]
         return self.of_statistics(summary[names].to_dataarray("statistic"))
 
-    def of_networks(
-        self, data: Dataset, courses: Courses, measure: Callable[[Courses], Measures]
-    ) -> dict[str, xr.Dataset]:
-        """Provisional: the tests of what `measure` finds, such as ``group_power_test``."""
-        found = {}
-        for kind, other in (("group", "paired"), ("paired", "group")):
-            if label := getattr(self, kind):
-                alone = replace(self, **{other: None})  # type: ignore[arg-type]
-                for name, values in measure(equally_long(courses, data.labels[label])).items():
-                    with warnings.catch_warnings(action="ignore"):  # the first test has given them
-                        test = alone.of_statistics(values, _NETWORK_PERMUTATIONS)
-                    found[f"{kind}_{name}_test"] = test[f"{kind}_test"]
-        return found
+    def one_by_one(self) -> list[tuple[str, str, Self]]:
+        """Provisional: for the group and the paired test, its kind, its label and it alone."""
+        alone = {"group": replace(self, paired=None), "paired": replace(self, group=None)}
+        return [
+            (kind, getattr(self, kind), own) for kind, own in alone.items() if getattr(self, kind)
+        ]
 
     def of_events(
         self, data: Dataset, courses: object, n_permutations: int = 2000

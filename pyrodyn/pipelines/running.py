@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from pyrodyn import analysis, prepare
+from pyrodyn import prepare
 from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data, warn_about_fit
 from pyrodyn._utils.parts import parts_of, rebuilt
 from pyrodyn._utils.progress import silenced
@@ -35,6 +34,7 @@ OF_PEOPLE = ("align", "individual", "n_embedding")  # options of every pipeline 
 _CHOOSE = "choose_states"  # among a pipeline's options, it asks `run` to choose their number
 _CANDIDATES = (2, 3, 4, 5, 6, 8, 10, 12)
 _FOLDS = 3
+_NETWORK_PERMUTATIONS = 1000
 _FAST = 300  # Hz, above which the lags are checked
 _TOO_FAST = 500  # Hz, above which the default lags hold no cycle of any usual rhythm
 _PER_CYCLE = 2.2  # the fewest samples in a cycle of the highest frequency of interest
@@ -129,15 +129,16 @@ def answers(
 ) -> Analyses:
     """The tests that were asked for, of a fit and the analyses `found` so far."""
     tests: Analyses = {}
-    if questions.group or questions.paired:
-        summary = found["summary"]
-        if not result.model.latents.mixes:
-            censored = analysis.summarize(result.state_paths(), censored=True)
-            is_bursts = "burst_count" in summary
-            summary = censored.rename(switching_rate="burst_count") if is_bursts else censored
-        tests |= questions.of_summary(summary)
-        measured = partial(measure, result, data, found=found)  # type: ignore[call-arg]
-        tests |= questions.of_networks(data, result.time_courses(), measured)
+    for kind, label, question in questions.one_by_one():
+        timing = measures.timing(result, data.labels[label])
+        if "burst_count" in found["summary"] and "switching_rate" in timing:
+            timing = timing.rename(switching_rate="burst_count")
+        tests |= question.of_summary(timing)
+        courses = measures.equally_long(result.time_courses(), data.labels[label])
+        for name, values in measure(result, data, courses, found).items():
+            with warnings.catch_warnings(action="ignore"):  # the first test has given them
+                test = question.of_statistics(values, _NETWORK_PERMUTATIONS)
+            tests[f"{kind}_{name}_test"] = test[f"{kind}_test"]
     return tests | (questions.of_events(data, result.time_courses()) if questions.evoked else {})
 
 

@@ -17,11 +17,12 @@ from pyrodyn.data.notes import Note
 from pyrodyn.kernels.threads import borrowed_from_blas
 from pyrodyn.prepare.signal import Signal, Step
 
-MOST_RECORDINGS = 32  # from which the group's covariance is learnt
+_MOST_RECORDINGS = 32  # from which the group's covariance is learnt
 _MOST_CHANNELS = 1000
 _ROWS, _ROWS_PER_CHANNEL = 2000, 10  # with fewer rows, small eigenvalues reflect the sample size
 _COLLINEAR = 0.02  # of the variance that a direction would have if the channels were independent
 _SHARED_NULL = 1e-5  # of the mean variance: the whole group lacks such a direction
+_EXAMPLES = 6  # of a recording's own signals, whose spectrum the noise takes
 _LOUD, _CAPPED = 8.0, 2.5  # times the group's variance
 _CAPPING_ROUNDS, _FILLING_ROUNDS = 6, 3
 
@@ -183,7 +184,7 @@ class FillMissing(Step):
         ridge = len(group) / self._learnt["count"] * np.eye(len(among))
         weights = np.linalg.solve(among + ridge, across)
         unexplained = _root(correlation[is_empty][:, is_empty] - across.T @ weights)
-        noise = _noise_like(known[:, :8], len(unexplained), rng) @ unexplained.T
+        noise = _noise_like(known[:, :_EXAMPLES], len(unexplained), rng) @ unexplained.T
         gain = np.median(sizes / spread[~is_empty])
         values = values.copy()
         values[:, is_empty] = np.nan
@@ -231,8 +232,8 @@ class FillMissing(Step):
         uncertainty = np.linalg.inv(np.eye(count) + overlap.T @ overlap)
         rows = spans.indices(recording.usable_segments(values))
         centred = values[rows] - values[rows].mean(axis=0, dtype=float)
-        # The weakest directions that remain have the spectrum most like that of the lost ones.
-        noise = _noise_like(centred @ kept[:, :4], count, rng) @ _root(gain * uncertainty).T
+        examples = centred @ kept[:, :: -(-kept.shape[1] // _EXAMPLES)]
+        noise = _noise_like(examples, count, rng) @ _root(gain * uncertainty).T
         restored = noise - centred @ (kept @ overlap @ uncertainty + lost)
         values = values.copy()
         values[rows] += restored @ patterns.T
@@ -249,7 +250,7 @@ def learn_filling(step: FillMissing, recordings: list[Recording]) -> FillMissing
     """The step, having learnt from some of the recordings, from all over the study."""
     if not step.threshold or not 1 < len(recordings[0].channels) <= _MOST_CHANNELS:
         return step
-    chosen = np.random.default_rng(0).permutation(len(recordings))[:MOST_RECORDINGS]
+    chosen = np.random.default_rng(0).permutation(len(recordings))[:_MOST_RECORDINGS]
     by_content = sorted(recordings, key=lambda recording: recording.identity)  # and not by order
     with borrowed_from_blas():
         return step._from_group(Glimpse.of(by_content[i].values) for i in np.sort(chosen))

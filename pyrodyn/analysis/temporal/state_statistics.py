@@ -99,7 +99,7 @@ def summarize(
         The probability mass of that interval, between 0 and 1.
     censored : bool
         Allow for the visits and waits that an edge cuts short. The classical values depend on how
-        long a recording is, and these do not, so use them to test recordings of unequal lengths.
+        long a recording is. These hardly do, once it holds ten visits or so to each state.
 
     Returns
     -------

@@ -45,10 +45,6 @@ def null():
         show(str(case), rejected=int(np.sum(p <= 0.05)), of=n_sets)
 
 
-def eeg():
-    return pyrodyn.read(DATA / "eegmat", pattern="Subject{subject}_{task}")
-
-
 def fmri():
     labels = DATA / "cni_adhd_info" / "phenotypic_training.csv"
     return pyrodyn.read(DATA / "cni_adhd", 0.4, transpose=True, labels=labels)
@@ -66,28 +62,17 @@ def cost():
         show(name, fit_seconds=np.median(fits), fits=seconds / np.median(fits))
 
 
-def study(name, align, seed):
-    options = {"align": align, "seed": seed, **QUIET}
-    if name == "fMRI":
-        results = pipelines.fmri(fmri(), 6, group="DX", **options)
-    else:
-        settings = {
-            "band": (1, 45),
-            "resample": 100,
-            "n_lags": 7 if "7" in name else None,
-            "paired": "task",
-        }
-        results = pipelines.tde_hmm(eeg(), 6, **settings, **options)
-    test = results["group_test" if name == "fMRI" else "paired_test"].isel(statistic=0)
-    return results.fit.diagnostics["identity"], float(abs(test["t"]).max()), float(test["p"].min())
+def identity_and_p(align, seed):
+    results = pipelines.fmri(fmri(), 6, group="DX", align=align, seed=seed, **QUIET)
+    test = results["group_test"].isel(statistic=0)
+    return results.fit.diagnostics["identity"], float(test["p"].min())
 
 
 def identity():
-    for name in sys.argv[2:] or ("fMRI", "EEG", "EEG, 7 lags"):
-        for align, n_seeds in ((None, 2), ("subject", 5)):
-            jobs = [(name, align, seed) for seed in range(n_seeds)]
-            share, t, p = np.array(list(in_parallel(study, jobs))).T
-            show(f"{name}, aligned by {align}", identity=share, occupancy_t=t, corrected_p=p)
+    for align, n_seeds in ((None, 2), ("subject", 5)):
+        jobs = [(align, seed) for seed in range(n_seeds)]
+        share, p = np.array(list(in_parallel(identity_and_p, jobs))).T
+        show(f"fMRI, aligned by {align}", identity=share, corrected_p=p)
 
 
 def coherence():

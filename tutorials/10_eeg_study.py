@@ -96,20 +96,25 @@ print(
 #
 # People differ in the thickness of their skulls and the fit of their caps, and these differences
 # are often larger than anything that changes over time. Left alone, the states would sort people.
-# `AlignCovariances` gives every subject the same overall covariance. We align by subject and not by
-# recording, since the latter would erase the difference between the conditions. For the same reason
-# we standardise all the recordings together.
+# So we put the people in the model. With `Individual`, the states are shared, and each subject sees
+# them through a linear map of their own, which is learnt with the states.
+#
+# Two details protect the comparison of conditions. We standardise by subject, because scaling each
+# recording to unit variance would hide that one of them has more alpha. And a subject's recordings
+# are equally long, so the map cannot suit one condition better merely because it lasted longer. If
+# yours differ, train on `data.crop(0, seconds)`. The pipelines see to both when you give `paired=`.
 
 # %%
 steps = [
     prepare.Bandpass(1, 35),
     prepare.Resample(80),
-    prepare.Standardize(pooled=True),
+    prepare.Standardize(by="subject"),
     prepare.TimeDelayEmbed(7),
     prepare.PCA(16),
-    prepare.AlignCovariances(by="subject"),
+    prepare.Standardize(pooled=True),
 ]
-fit = pyrodyn.fit(pyrodyn.HMM(3, observations.Gaussian(learn_mean=False)), data, prepare=steps)
+model = pyrodyn.HMM(3, observations.Individual(by="subject", learn_mean=False))
+fit = pyrodyn.fit(model, data, prepare=steps)
 print(f"Who was recorded explains {fit.diagnostics['identity']:.0%} of the states")
 
 spectra = analysis.multitaper(data, fit.time_courses(), frequency_range=(2, 35), coherence=False)
@@ -192,7 +197,8 @@ print(pyrodyn.load(folder / "eyes.nc"))
 #
 # 1. Occupancy can rise because visits are more frequent, or because they are longer. Test the alpha
 #    state's `mean_lifetime` and `switching_rate`. Which is it?
-# 2. Align by recording in place of subject. What becomes of the effect on occupancy?
+# 2. An older remedy is to give every subject the same overall covariance before the fit, with
+#    `prepare.AlignCovariances`. Try it by subject and by recording. What does each remove?
 #
 # ## Solutions
 #
@@ -208,12 +214,16 @@ for name in ("mean_lifetime", "switching_rate"):
     print(f"{name}: effect {tested['effect']:.2f}, p {tested['p']:.3f}")
 
 # %% [markdown]
-# The largest effect shrinks, and the states change their meaning. Each recording is now rescaled to
-# the same covariance, so alpha is measured against that recording's own level. What is left of the
-# effect concerns how alpha is spread over time, and no longer how much of it there is.
+# An overall covariance also says how long was spent in each state. So aligning by subject shrinks
+# the differences in occupancy between people, which matters if you compare groups, and leaves those
+# within a person. Aligning by recording measures alpha against each recording's own level. That
+# shrinks the difference between the conditions as well. What is left of it concerns how alpha is
+# spread over time, and no longer how much of it there is.
 
 # %%
-by_recording = [*steps[:-1], prepare.AlignCovariances(by="recording")]
-aligned = pyrodyn.fit(fit.model, data, prepare=by_recording)
-occupancy = analysis.summarize(aligned.state_paths())["fractional_occupancy"]
-print(analysis.paired_test(occupancy, conditions="task")["effect"].values.round(2))
+pooled = pyrodyn.HMM(3, observations.Gaussian(learn_mean=False))
+for unit in ("subject", "recording"):
+    aligned = pyrodyn.fit(pooled, data, prepare=[*steps, prepare.AlignCovariances(by=unit)])
+    occupancy = analysis.summarize(aligned.state_paths())["fractional_occupancy"]
+    effects = analysis.paired_test(occupancy, conditions="task")["effect"].values
+    print(f"Aligned by {unit}: the largest effect is {np.abs(effects).max():.2f}")

@@ -64,6 +64,13 @@ class TestCluster:
             analysis.dice(local.state_paths(), remote.state_paths(DATA[:], client=client)) > 0.999
         )
 
+    def test_each_persons_map_and_a_newcomers_score_equal_local_ones(self, client):
+        model = pyrodyn.HMM(3, pyrodyn.observations.Individual(n_embedding=1))
+        local, remote = (quick(model, DATA[:6], n_epochs=3, client=c) for c in (None, client))
+        xr.testing.assert_allclose(local.personal_networks(), remote.personal_networks(), atol=1e-3)
+        expected = local.score(DATA[6:]).total
+        assert remote.score(DATA[6:], client=client).total == pytest.approx(expected, rel=1e-4)
+
     def test_gibbs_chains_equal_local_ones(self, client):
         model, guide = pyrodyn.WishartMixture(3, 10), pyrodyn.Gibbs(4, 1, 1)
         xr.testing.assert_allclose(

@@ -89,7 +89,7 @@ class Dataset(Sequence[Recording]):
         Parameters
         ----------
         **labels : dict
-            For each label, a value or a list of values. A number matches the same number as text.
+            For each label, a value or a list of values. The number 3 also matches "3" or "03".
 
         Returns
         -------
@@ -101,6 +101,8 @@ class Dataset(Sequence[Recording]):
             column = table[one_of("label", name, table.columns)].map(_as_text)
             wanted = list(wanted) if isinstance(wanted, set | range) else wanted
             values = [_as_text(value) for value in np.ravel(np.array(wanted, object))]
+            padded = {own.lstrip("0") or "0": own for own in column if own.isdigit()}
+            values = [own if own in set(column) else padded.get(own, own) for own in values]
             for value in values:
                 one_of(f"value of {name}", value, sorted(set(column)))
             is_chosen &= column.isin(values).to_numpy()

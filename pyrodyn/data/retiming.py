@@ -18,6 +18,11 @@ def cropped(recording: Recording, start: float | None, stop: float | None) -> Re
     limits = np.array(
         [-np.inf if start is None else start, np.inf if stop is None else stop], float
     )
+    if limits[0] >= limits[1] or (limits[np.isfinite(limits)] < 0).any() and not is_epoched:
+        raise InputError(
+            f"Cannot crop from {start} to {stop}. Times count up from each recording's start, so "
+            "give a start that is before the stop, and neither below zero."
+        )
     offsets = np.ceil((limits - origins[:, None]) * rate - 1e-6).clip(0, np.diff(edges)[:, None])
     kept = edges[:-1, None] + offsets.astype(int)
     if not (spans.lengths(kept) > 0).all():

@@ -32,7 +32,8 @@ class Individual(Observation):
 
     With `n_embedding`, each person also has a point ``embedding[p]`` ~ Normal(0, I). State k's
     residuals are then multiplied by I + sum_j embedding[p, j] directions[k, j], and its mean moves
-    along ``mean_directions[k]`` likewise. This follows HIVE (Huang, Gohil and Woolrich 2026).
+    along ``mean_directions[k]`` likewise. This follows HIVE (Huang, Gohil and Woolrich 2026). Each
+    direction has its own learnt ``direction_precision``, so spare ones shrink away.
 
     A new person gets a map and an embedding of their own when they are decoded, and a score
     integrates those out. `Fit.personal_networks` gives each person's states in the channels.
@@ -67,7 +68,7 @@ class Individual(Observation):
             "offset": (self.by, "channel"),
             "embedding": (self.by, "direction"),
             "directions": ("state", "direction", *square),
-            "direction_precision": ("map_part",),
+            "direction_precision": ("direction", "map_part"),
             "mean_directions": ("state", "direction", "channel"),
         }
 
@@ -92,7 +93,7 @@ class Individual(Observation):
         points = dist.Normal(torch.zeros(n_people, self.n_embedding), 1.0)
         drawn["embedding"] = pyro.sample("embedding", points)
         shape = [n_states, self.n_embedding]
-        precision = pyro.sample("direction_precision", _precision_of_parts())
+        precision = pyro.sample("direction_precision", _precision_of_parts(self.n_embedding))
         drawn["directions"] = pyro.sample("directions", RandomMap(0 * eye, precision, shape))
         if self.learn_mean:
             prior = PrecisionNormal(zero, MEAN_DIRECTION_PRECISION * eye)
@@ -127,5 +128,5 @@ class Individual(Observation):
         return MapUpdates(Whitening.of(data, self.learn_mean), self.learn_mean)
 
 
-def _precision_of_parts() -> dist.Gamma:
-    return dist.Gamma(torch.full((2,), SHAPE), RATE)
+def _precision_of_parts(*shape: int) -> dist.Gamma:
+    return dist.Gamma(torch.full((*shape, 2), SHAPE), RATE)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyrodyn._utils.errors import InputError, recorded_warnings
+from pyrodyn._utils.errors import InputError, listing, recorded_warnings, warn_about_data
 from pyrodyn._utils.files import user_path
 from pyrodyn._utils.progress import silenced
 from pyrodyn._utils.validation import one_of
+from pyrodyn.data import Dataset
 from pyrodyn.pipelines import measures, running
 from pyrodyn.pipelines.importing import REFERENCE, from_osl
 from pyrodyn.pipelines.questions import Questions
@@ -18,6 +19,7 @@ from pyrodyn.pipelines.results import Results
 from pyrodyn.report import findings
 from pyrodyn.results.applied import applied
 from pyrodyn.results.fit import Fit, fitted_model_of, load
+from pyrodyn.results.new_people import personal_sites
 from pyrodyn.results.record import record_of
 
 _SLOWEST_FOR_SPECTRA = 5  # Hz; slower data, such as fMRI, get each region's activity instead
@@ -41,6 +43,19 @@ def _scores(fit: Fit, data: object, client: object, summary: xr.Dataset) -> xr.D
         below = np.mean(each.to_numpy()[:, None] > -np.array(reference), axis=1)
         found["percentile"] = ("recording", np.where(each.isna(), np.nan, 100 * below))
     return found
+
+
+def _warn_of_reused_labels(fit: Fit, data: Dataset) -> None:
+    """Two studies often number their subjects alike, and one's effects do not suit the other's."""
+    fitted = fitted_model_of(fit)
+    is_new = [recording.identity not in fitted.known for recording in data]
+    for by in set(personal_sites(fitted).values()) & set(data.labels):
+        trained = fitted.example.data.covariate(by).labels if by != "recording" else []
+        if reused := sorted(set(data.labels[by][is_new].map(str)) & set(trained)):
+            warn_about_data(
+                f"The fit was trained on a {by} labelled {listing(reused)}, whose own effects these "
+                "recordings now get. If these are other people, give them other labels."
+            )
 
 
 def apply(
@@ -89,6 +104,7 @@ def apply(
     with recorded_warnings(notes), silenced(not progress):
         dataset = fitted_model_of(fit).conform(data)
         questions.rehearse(dataset)
+        _warn_of_reused_labels(fit, dataset)
         result = applied(fit, dataset, client)
         found, measure = findings.of_states(result), measures.spectral
         found["score"] = _scores(fit, dataset, client, found["summary"])

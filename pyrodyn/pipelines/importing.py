@@ -140,9 +140,10 @@ def _steps(
         or width % n_lags
         or (first is not None and first.shape[1:] != (width // n_lags,))
     ):
+        way = "with no PCA, nothing leads" if matrix is None else "the PCA does not lead"
         raise InputError(
-            f"{where}: the PCA does not lead from {n_lags} lags of each channel to the {size} "
-            "dimensions of covs. Check n_lags=, and that the PCA is this model's."
+            f"{where}: {way} from {n_lags} lags of each channel to the {size} "
+            "dimensions of covs. Check n_lags=, and give this model's own PCA."
         )
     if matrix is None and n_lags > 1:  # the states then have osl-dynamics' order of the lags
         matrix = np.eye(size)

@@ -121,7 +121,9 @@ def _fit_fairly(
     if all(part is whole for part, whole in zip(equal, data)):
         return result
     with warnings.catch_warnings(action="ignore"), silenced(not options.get("progress", True)):
-        return applied(result, data, options.get("client"))
+        return applied(
+            result, data, options.get("client"), "equally long parts of each subject's recordings"
+        )
 
 
 def answers(

@@ -68,6 +68,13 @@ def paragraph(
             f"were: {methods}."
             + (f" The best of {runs} runs by ELBO was kept." if runs > 1 else "")
         )
+        if "map_precision" in found["updates"]:
+            sentences.append("Each person saw the shared states through a learnt linear map.")
+        if "trained_on" in facts:
+            sentences.append(
+                f"Those samples were {facts['trained_on']}, and the fit was then applied to these "
+                "recordings unchanged."
+            )
         if "consensus" in found:
             runs = len(found["consensus"]["run_elbos"])
             sentences.append(f"The states are the consensus of {runs} runs from random starts.")

@@ -21,6 +21,7 @@ from pyrodyn.plot.style import noun
 from pyrodyn.report import findings, methods
 from pyrodyn.report.figures import figures
 from pyrodyn.report.tables import as_frame
+from pyrodyn.results.applied import applied
 from pyrodyn.results.follows import CHECKS
 from pyrodyn.results.record import Record, shown_record_of
 
@@ -51,6 +52,8 @@ def write(path: str | Path, fit: Any, data: Any = None, parcellation: object = N
     require(path, str | Path, "the report's path first, and then the fit")
     notes: list[str] = []
     with recorded_warnings(notes):
+        if data is not None and not shown_record_of(fit).decoded.timelines:  # an imported fit
+            fit = applied(fit, as_dataset(data))
         found = findings.of_states(fit)
         if data is not None:
             data = as_dataset(data)
@@ -140,7 +143,9 @@ def _answers(fit: Record | None, found: dict[str, Any]) -> list[dict[str, Any]]:
             test, about = found[name], found[name].attrs
             caption = (
                 f"{name.replace('_', ' ').capitalize()} of {about['label']} ({about['contrast']}), "
-                f"with {about['n_observations']} {about['unit']}s. p is corrected for the whole table."
+                f"with {about['n_observations']} {about['unit']}s. p is corrected for the whole table. "
+                "Lifetimes and intervals allow for unfinished visits and come from equally long "
+                "stretches, so their effects can differ from the summary's."
             )
             if "statistic" in test.dims:
                 test = test.assign_coords(statistic=test["statistic"].str.replace("_", " "))
@@ -185,7 +190,9 @@ def _what_was_run(fit: Record) -> list[tuple[str, str]]:
         return [*inputs, ("Training", "by osl-dynamics, on other data")]
     return [
         *inputs,
-        ("Prepared data", prepared),
+        ("Trained on", f"{facts['trained_on']}: {prepared}")
+        if "trained_on" in facts
+        else ("Prepared data", prepared),
         ("Training", f"{passes}, {state}; seed {found['seed']}"),
         ("Updates", "; ".join(f"{name}: {how}" for name, how in found["updates"].items())),
         _quality(fit),
@@ -231,7 +238,7 @@ def render(
     used = []
     if fit and "spectra" in found:
         used.append("regression" if facts["mixes"] else "multitaper")
-    if settings:
+    if settings and "applied to" not in settings:
         used.append("pipeline")
     used += [name for name in found if name.endswith("_test") and name not in _LARGE_TESTS]
     if "sweep" in found:

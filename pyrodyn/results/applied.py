@@ -13,10 +13,13 @@ from pyrodyn.results.record import Record
 from pyrodyn.results.relabelling import RelabelledFit, in_order
 
 
-def applied(fit: Fit, data: Dataset, client: object = None) -> Fit:
-    """The same model and posterior, with the time courses and the states' verdicts of `data`."""
+def applied(fit: Fit, data: Dataset, client: object = None, trained_on: str = "other data") -> Fit:
+    """The same model and posterior, with the time courses and the states' verdicts of `data`.
+
+    `trained_on` tells a report's reader how the training data relate to these.
+    """
     if isinstance(fit, RelabelledFit):
-        return in_order(applied(fit._trained, data, client), fit._order)
+        return in_order(applied(fit._trained, data, client, trained_on), fit._order)
     record, data = fit._record, fit._fitted.conform(data)
     fitted, samples = fit._meet(data, client)
     task, summary = decoding.decoder(fit.model, fitted.posterior, fit._guide), fitted.example.data
@@ -28,7 +31,7 @@ def applied(fit: Fit, data: Dataset, client: object = None) -> Fit:
         fit.model, fitted.preparation, data, samples, summary, decoded, (means, covariances)
     )
     warn_about_fit(*notes)
-    facts = record.facts | {"diagnostics": record.diagnostics | usage}
+    facts = record.facts | {"diagnostics": record.diagnostics | usage, "trained_on": trained_on}
     facts["positions"] = facts["positions"] or data[0].positions
     other = Record(facts, record.groups, decoded)
     other.arrays = dict(record.arrays)

@@ -83,3 +83,16 @@ def test_several_rates_form_one_study_in_true_seconds():
         assert np.isfinite(quick(HMM(2), train).score(test).total)
     with pytest.raises(pyrodyn.InputError, match="50 Hz.*Resample"):
         fit.score(at_rate(50, 0))
+
+
+@pytest.mark.parametrize("limits", [(-5, None), (5, 2)])
+def test_a_crop_that_runs_backwards_is_refused(limits):
+    data = pyrodyn.read(np.random.default_rng(0).normal(size=(100, 2)), 10)
+    with pytest.raises(pyrodyn.InputError, match="count up"):
+        data.crop(*limits)
+
+
+def test_a_number_selects_a_label_with_leading_zeros():
+    arrays = list(np.random.default_rng(0).normal(size=(2, 100, 2)))
+    data = pyrodyn.read(arrays, labels={"subject": ["03", "30"]})
+    assert data.select(subject=3).names == data.names[:1]

@@ -150,6 +150,15 @@ def test_an_embedding_finds_groups_whose_states_differ_and_places_new_people():
         assert errors.min() > 0 and errors.max() < 0.5
 
 
+def test_spare_directions_shrink_away():
+    rng, path = np.random.default_rng(0), np.arange(600) // 30 % 2
+    scales = [np.array([[3.0 + 3 * (i % 2), 1, 1], [1, 1, 4]]) for i in range(16)]
+    data = [rng.normal(size=(600, 3)) * own[path] for own in scales]
+    fit = quick(HMM(2, Individual(learn_mean=False, n_embedding=3)), data, n_epochs=15)
+    sizes = np.sqrt((fit.parameters["directions"] ** 2).mean(["state", "channel", "channel_2"]))
+    assert sizes[1:].max() < sizes[0] / 10
+
+
 def test_it_is_saved_relabelled_and_given_other_priors(fit, tmp_path):
     new = people(2, seed=1)[0]
     fit.save(tmp_path / "fit.nc")

@@ -113,3 +113,8 @@ def test_the_command_applies_a_canonical_model(real_data, tmp_path):
     assert "percentile" in (out / "score.csv").read_text() and not (out / "fit.nc").exists()
     assert len(list(out.glob("time_courses/*.nc"))) == 2
     assert "by osl-dynamics" in (out / "report.html").read_text("utf-8")
+
+
+def test_a_report_on_an_imported_fit_is_of_the_data_given(arrays, tmp_path):
+    pyrodyn.report.write(tmp_path / "page.html", pyrodyn.from_osl(arrays, n_lags=3), recording(0))
+    assert "1 recordings of 4 channels" in (tmp_path / "page.html").read_text()

@@ -93,3 +93,17 @@ def test_kinds_of_event_are_compared_under_an_applied_fit(n_people, tmp_path):
     assert 0.4 <= abs(test["t"]).isel(state=0).idxmax("time") < 0.6
     assert found["score"]["per_sample"].mean() == pytest.approx(fit.score(data).per_sample)
     assert found["summary"].equals(analysis.summarize(fit.state_paths(data)))
+
+
+def test_an_applied_fit_says_what_it_was_trained_on_and_names_reused_labels(tmp_path):
+    arrays = [r.values for r in pyrodyn.simulate.markov(300, 2, 3, n_recordings=5).data]
+    train = pyrodyn.read(arrays[:3], labels={"subject": ["ann", "bo", "cy"]})
+    new = pyrodyn.read(arrays[3:], labels={"subject": ["bo", "di"]})
+    model = pyrodyn.HMM(2, pyrodyn.observations.Individual())
+    results = pipelines.apply(pyrodyn.fit(model, train, n_epochs=2, progress=False), new)
+    (reused,) = (text for text in results.warnings if "labelled" in text)
+    assert "bo" in reused and "di" not in reused.split(",")[0]
+    results.save(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "other data: 900 samples" in page and "learnt linear map" in page
+    assert "published pipeline" not in page

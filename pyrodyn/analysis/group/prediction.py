@@ -13,6 +13,7 @@ from pyrodyn.data.readers.read import as_dataset
 
 _PENALTIES = np.logspace(-2, 5, 15)
 _RESAMPLES = 200
+_NOTHING_LEFT = 1e-8  # of the trait's own range
 Features = xr.DataArray | xr.Dataset | Sequence[xr.DataArray]
 
 
@@ -54,6 +55,14 @@ def _without(confounds: np.ndarray, values: np.ndarray, train: np.ndarray) -> np
     centred = confounds - confounds[train].mean(axis=0)
     slopes = np.linalg.lstsq(centred[train], (known - known.mean(axis=0)).filled(0), rcond=None)[0]
     return values - centred @ slopes
+
+
+def _varies_beyond(confounds: np.ndarray, trait: np.ndarray) -> bool:
+    """Whether a linear function of the confounds leaves anything of the trait."""
+    values = trait[:, None] if trait.dtype.kind in "iuf" else trait[:, None] == np.unique(trait)
+    values = values - values.mean(axis=0)
+    left = _without(confounds, values, np.arange(len(values)))
+    return bool(left.std(axis=0).max() > _NOTHING_LEFT * np.abs(values).max())
 
 
 def _cross_validated(
@@ -181,6 +190,11 @@ def predict_trait(
         )
     nuisance = design.Design.of(table[known].infer_objects()).matrix.to_numpy(float)[:, 1:]
     nuisance = design.group_means(nuisance, subjects)
+    if not _varies_beyond(nuisance, y):
+        raise InputError(
+            "The trait is constant, or the confounds explain all of it, so nothing is left to "
+            "predict. Leave out the confound that fixes it."
+        )
 
     def predictions(given: list[xr.DataArray]) -> dict[str, np.ndarray]:
         x = design.group_means(_matrix(given, first[dim])[known], subjects)

@@ -101,10 +101,12 @@ def reliability(
     people, visits = design.codes(who[is_known]), design.codes(when[is_known])
     n_people, n_visits = len(set(people)), len(set(visits))
     places, cell = np.unique(people * n_visits + visits, return_inverse=True)
-    if n_visits < 2 or np.sum(np.bincount(places // n_visits) == n_visits) < 3:
+    n_whole = np.sum(np.bincount(places // max(n_visits, 1)) == n_visits)
+    if n_visits < 2 or n_whole < 3:
         raise InputError(
             f"Reliability needs three people who each have all of two or more sessions. These have "
-            f"{n_people} people and {n_visits} sessions. Check the labels, or select two sessions."
+            f"{n_visits} sessions, and {n_whole} of the {n_people} people have them all. Check the "
+            "labels, or select two sessions."
         )
     flat = values.values.reshape(len(values), -1).astype(float)[is_known]
     cells = np.full((n_people * n_visits, flat.shape[1]), np.nan)

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from pyrodyn.distributions.maps.prior import part_sizes, part_squares
+from pyrodyn.distributions.maps.prior import by_part, part_sizes, part_squares
 from pyrodyn.distributions.supports import FramedMatrix
 
 _CONJUGATE_STEPS = 8
@@ -24,13 +24,13 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def prior_pull(precision: Tensor, matrix: Tensor) -> Tensor:
     """Minus the gradient of `RandomMap`'s log density, at this departure from its centre."""
-    stretch, turn = precision
+    stretch, turn = by_part(precision)
     return ((stretch + turn) * matrix + (stretch - turn) * matrix.mT) / 2
 
 
 def prior_cost(precision: Tensor, matrix: Tensor) -> Tensor:
     """Minus that log density, without its constant."""
-    return part_squares(matrix) @ precision / 2
+    return (part_squares(matrix) * precision).sum(-1) / 2
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Curvature:
 
     def posterior(self, precision: Tensor) -> FramedMatrix:
         """The coordinates in which the posterior is standard normal, under this prior."""
-        mean, half_gap = precision.mean(), (precision[0] - precision[1]) / 2
+        of_stretch, of_turn = by_part(precision)
+        mean, half_gap = (of_stretch + of_turn) / 2, (of_stretch - of_turn) / 2
         turn = self.right.mT @ self.left
         diagonal = turn.diagonal(dim1=-2, dim2=-1)
         own = self.own + mean + half_gap * turn.mT**2
@@ -76,14 +77,14 @@ class Curvature:
         `slope` is the likelihood's gradient. Coordinate ascent creeps towards a high precision, so
         this takes the fixed-point steps of MacKay (1992) on the likelihood's quadratic expansion.
         """
-        n_entries = part_sizes(departure) * departure[..., 0, 0].numel()
+        n_entries = part_sizes(departure) * departure[..., 0, 0].numel() / precision[..., 0].numel()
         first = precision
         for _ in range(_LOOKS):
             frame = self.posterior(precision)
             moved = departure + frame.times_covariance(slope - prior_pull(precision, departure))
-            variance = frame.variance().reshape(-1, 2).sum(0)
+            variance = frame.variance().sum_to_size(precision.shape)
             n_determined = (n_entries - precision * variance).clamp(min=0)
-            squares = part_squares(moved).reshape(-1, 2).sum(0)
+            squares = part_squares(moved).sum_to_size(precision.shape)
             precision = (2 * shape + n_determined) / (2 * rate + squares)
             precision = precision.clamp(first / _MOST_CHANGE, first * _MOST_CHANGE)
         return precision

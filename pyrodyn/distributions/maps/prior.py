@@ -24,6 +24,11 @@ def part_squares(matrix: Tensor) -> Tensor:
     return torch.stack([total + difference, total - difference], -1) / 2
 
 
+def by_part(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The stretch's and the turn's among (..., 2) values, each shaped to multiply matrices."""
+    return values[..., 0, None, None], values[..., 1, None, None]
+
+
 class RandomMap(Unchecked):
     """A matrix whose departure from `centre` has independent normal entries in each of two parts.
 
@@ -34,7 +39,7 @@ class RandomMap(Unchecked):
     ----------
     centre : (channel, channel) tensor
         The mean.
-    precision : (2,) tensor
+    precision : (..., 2) tensor
         One over the variance of each part's entries.
     shape : tuple
         Of the batch.
@@ -59,7 +64,7 @@ class RandomMap(Unchecked):
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         noise = self.centre.new_empty(self.shape(torch.Size(sample_shape))).normal_()
-        stretch, turn = self.precision.rsqrt()
+        stretch, turn = by_part(self.precision.rsqrt())
         return self.centre + (stretch * (noise + noise.mT) + turn * (noise - noise.mT)) / 2
 
     def log_prob(self, value: Tensor) -> Tensor:

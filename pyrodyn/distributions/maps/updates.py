@@ -210,7 +210,7 @@ class _Problem:
         if name in self.learnt:
             precision = curvature.likeliest_precision(precision, departure, slope, SHAPE, RATE)
         frame = curvature.posterior(precision)
-        self.cost += float((frame.variance() @ precision).sum()) / 2
+        self.cost += float((frame.variance() * precision).sum()) / 2
         return precision, frame
 
     def update_maps(self) -> None:

@@ -137,3 +137,11 @@ def test_a_prediction_loses_what_a_confound_explains_and_is_compared_with_static
     values = values.assign_coords(recording=data.names)
     found = analysis.predict_trait(values, "score", n_folds=3, confounds="age", static=data[::-1])
     assert found["static_score"] > 0.7 and found["gain"] < -3 * found["gain_se"] < 0
+
+
+@pytest.mark.parametrize("dose", [[1.5, 3.0], ["low", "high"]])
+def test_a_trait_that_the_confounds_fix_is_not_predicted(dose):
+    site = np.arange(24) % 2
+    values = labelled(np.random.default_rng(0).normal(size=(24, 2)), site=site)
+    with pytest.raises(pyrodyn.InputError, match="nothing is left to predict"):
+        analysis.predict_trait(values, np.array(dose)[site], confounds=["site"])

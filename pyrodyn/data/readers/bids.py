@@ -151,7 +151,8 @@ def _with_motion(recording: Recording, path: Path, sidecars: Sidecars) -> Record
     """The recording with the framewise displacement from a table beside it, if one has its length."""
     for file in sidecars.confounds(path) if "subject" in recording.labels else ():
         with suppress(InputError, KeyError):  # the series can be fitted without it
-            column = tables.typed_table(file, Options(delimiter="\t"))[_DISPLACEMENT]
+            table = tables.typed_table(file, Options())
+            column = table.rename(columns=lambda n: str(n).lower().replace(" ", "_"))[_DISPLACEMENT]
             if len(column) == recording.n_samples:
                 signals = {_DISPLACEMENT: pd.to_numeric(column, errors="coerce").to_numpy(float)}
                 return recording.with_auxiliary(signals, {_DISPLACEMENT: "motion"})

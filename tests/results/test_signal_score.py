@@ -186,5 +186,5 @@ def test_what_has_no_signal_score_is_refused_or_warned_of(fit, request):
     )
     with pytest.raises(InputError, match="saved or imported without"):
         old.score(x, scale="signal")
-    with pytest.warns(FitWarning, match="overlap.*saved without"):
+    with pytest.warns(FitWarning, match="overlap.*saved or imported without"):
         assert pyrodyn.compare({"old": old}, x).attrs["scale"] == "prepared"

@@ -48,6 +48,20 @@ def equally_long(courses: Courses, categories: pd.Series) -> Courses:
     return Lazy(len(courses), shortened)
 
 
+def _equally_many(summary: xr.Dataset, categories: pd.Series) -> xr.Dataset:
+    """NaN for a subject's later runs, beyond as many as the category with the fewest typically has.
+
+    A ratio from few visits is skewed, and a mean over more runs is less so. Their difference would
+    be lopsided, where the tests take it to be symmetric.
+    """
+    if "subject" not in summary.coords:
+        return summary
+    keys = [categories.replace("n/a", None).to_numpy(), summary["subject"].values]
+    runs = pd.Series(0, range(len(categories))).groupby(keys)
+    fewest = np.ceil(runs.size().groupby(level=0).median().min())
+    return summary.where(xr.Variable("recording", ~(runs.cumcount() >= fewest).to_numpy()))
+
+
 def timing(fit: Fit, categories: pd.Series) -> xr.Dataset:
     """The summary statistics to test, none of which depends on how long a category's recordings are."""
     if fit.model.latents.mixes:
@@ -60,7 +74,7 @@ def timing(fit: Fit, categories: pd.Series) -> xr.Dataset:
     paths = fit.state_paths()
     whole = analysis.summarize(paths, censored=True)
     cut = analysis.summarize(equally_long(paths, categories), censored=True)
-    return whole.assign(cut[["mean_lifetime", "mean_interval"]])
+    return whole.assign(_equally_many(cut[["mean_lifetime", "mean_interval"]], categories))
 
 
 def _edges(matrices: xr.DataArray) -> xr.DataArray:

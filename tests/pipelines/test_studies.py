@@ -107,3 +107,14 @@ def test_an_applied_fit_says_what_it_was_trained_on_and_names_reused_labels(tmp_
     page = (tmp_path / "report.html").read_text()
     assert "other data: 900 samples" in page and "learnt linear map" in page
     assert "published pipeline" not in page
+
+
+def test_lifetimes_are_compared_over_equally_many_runs():
+    arrays = [r.values for r in pyrodyn.simulate.markov(300, 2, 3, n_recordings=6).data]
+    labels = {"subject": [1, 1, 1, 2, 2, 2], "task": list("aababa")}
+    data = pyrodyn.read(arrays, labels=labels)
+    fit = pyrodyn.fit(pyrodyn.HMM(2), data, progress=False)
+    tested = pipelines.measures.timing(fit, data.labels["task"])
+    is_used = tested["mean_lifetime"].notnull().any("state").values
+    assert is_used.tolist() == [True, False, True, True, True, False]
+    assert tested["fractional_occupancy"].notnull().all()

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pyrodyn import analysis
+from pyrodyn._utils.errors import warn_about_data
 from pyrodyn._utils.lazy_list import Lazy
 from pyrodyn._utils.progress import progress_bar
 from pyrodyn.analysis import inputs
@@ -22,6 +23,7 @@ Measure = Callable[[Fit, Dataset, Courses, dict[str, xr.Dataset | xr.DataArray]]
 BANDS = {"delta": (1, 4), "theta": (4, 7), "alpha": (7, 13), "beta": (13, 30), "gamma": (30, 80)}
 _COHERENCES_AT_ONCE = 20_000_000
 _UNEQUAL = 1.1  # the ratio of two groups' typical lengths
+_FEWEST_VISITS = 5  # to each state, in a recording
 _FEWEST_SAMPLES = 10  # in a state, for a recording to have a correlation there
 
 
@@ -62,6 +64,17 @@ def _equally_many(summary: xr.Dataset, categories: pd.Series) -> xr.Dataset:
     return summary.where(xr.Variable("recording", ~(runs.cumcount() >= fewest).to_numpy()))
 
 
+def _warn_of_few_visits(paths: Courses, n_states: int) -> None:
+    """A short recording is standardised on so little that cutting a long one does not mimic it."""
+    visits = [1 + np.count_nonzero(np.diff(own.values[own.values >= 0])) for own in paths]
+    if (typical := np.median(visits) / n_states) < _FEWEST_VISITS:
+        warn_about_data(
+            f"The recordings that are compared differ in length, and the shorter have about "
+            f"{typical:.0f} visits to each state. Tests of lifetimes and intervals can then report "
+            "too much. Crop the recordings to one length first (Dataset.crop)."
+        )
+
+
 def timing(fit: Fit, categories: pd.Series) -> xr.Dataset:
     """The summary statistics to test, none of which depends on how long a category's recordings are."""
     if fit.model.latents.mixes:
@@ -73,7 +86,10 @@ def timing(fit: Fit, categories: pd.Series) -> xr.Dataset:
         )
     paths = fit.state_paths()
     whole = analysis.summarize(paths, censored=True)
-    cut = analysis.summarize(equally_long(paths, categories), censored=True)
+    shortened = equally_long(paths, categories)
+    cut = analysis.summarize(shortened, censored=True)
+    if shortened is not paths:
+        _warn_of_few_visits(shortened, whole.sizes["state"])
     return whole.assign(_equally_many(cut[["mean_lifetime", "mean_interval"]], categories))
 
 

@@ -118,3 +118,11 @@ def test_lifetimes_are_compared_over_equally_many_runs():
     is_used = tested["mean_lifetime"].notnull().any("state").values
     assert is_used.tolist() == [True, False, True, True, True, False]
     assert tested["fractional_occupancy"].notnull().all()
+
+
+def test_unequal_lengths_with_few_visits_earn_a_warning():
+    arrays = [r.values for r in pyrodyn.simulate.markov(600, 2, 3, stay=0.98, n_recordings=4).data]
+    data = pyrodyn.read([*arrays[:2], *(x[:80] for x in arrays[2:])], labels={"g": list("aabb")})
+    fit = pyrodyn.fit(pyrodyn.HMM(2), data, progress=False)
+    with pytest.warns(pyrodyn.DataWarning, match="visits to each state"):
+        pipelines.measures.timing(fit, data.labels["g"])

@@ -151,3 +151,9 @@ def rebuilt(part: AnyPart, changes: Mapping[str, object]) -> AnyPart:
     other = type(part)(**(arguments | dict(changes)))
     vars(other).update({name: value for name, value in edited.items() if name not in names})
     return other
+
+
+def declared_personal(model: object) -> dict[str, str]:
+    """The sites that a model's parts name as personal, with the label that says who is who."""
+    declared = [part.personal for part in parts_of(model) if isinstance(part.personal, dict)]
+    return {name: by for own in declared for name, by in own.items()}

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pyrodyn import prepare
 from pyrodyn._utils.errors import InputError, recorded_warnings, warn_about_data, warn_about_fit
-from pyrodyn._utils.parts import parts_of, rebuilt
+from pyrodyn._utils.parts import declared_personal, rebuilt
 from pyrodyn._utils.progress import silenced
 from pyrodyn._utils.validation import one_of
 from pyrodyn.core import Model
@@ -113,8 +113,7 @@ def _fit_fairly(
     A likelihood weighs recordings by their lengths. So a model with a subject's own effects trains
     on equally long parts of them, and then decodes them whole.
     """
-    personal = [part.personal for part in parts_of(model) if isinstance(part.personal, dict)]
-    if not questions.paired or not any("subject" in own.values() for own in personal):
+    if not questions.paired or "subject" not in declared_personal(model).values():
         return fit(model, data, prepare=steps, **options)
     equal = data.with_equal_lengths("subject")
     result = fit(model, equal, prepare=steps, **options)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyrodyn._utils.errors import InputError
 from pyrodyn._utils.isolation import isolated
-from pyrodyn._utils.parts import parts_of
+from pyrodyn._utils.parts import declared_personal
 from pyrodyn.data import Dataset, notes
 from pyrodyn.data.covariate_coding import learn_coding
 from pyrodyn.inference.batches import Batches
@@ -23,9 +23,9 @@ from pyrodyn.tracing.dry_run import made_up_trace
 
 def personal_sites(fitted: FittedModel) -> dict[str, str]:
     """The fitted sites that have a row for each person, with the label that says who is who."""
-    declared = [part.personal for part in parts_of(fitted.model) if isinstance(part.personal, dict)]
-    fitted_sites = fitted.posterior.centre() if any(declared) else {}
-    return {name: by for own in declared for name, by in own.items() if name in fitted_sites}
+    declared = declared_personal(fitted.model)
+    fitted_sites = fitted.posterior.centre() if declared else {}
+    return {name: by for name, by in declared.items() if name in fitted_sites}
 
 
 def _for_people_in(fitted: FittedModel, data: Dataset, by: str) -> tuple[FittedModel, Tensor]:

@@ -272,19 +272,19 @@ def _through_maps(
         runs = [updates.shared_samples(x, person, maps) for person, x in runs_of(part, batch)]
         return replace(batch, x=torch.cat(runs))
 
-    summed = model if structure.summed else cast(Model, model.training.warm_start(model))
-    pooled = _restricted(changed(summed, observation=part.shared()), model.priors)
+    warm = model if structure.summed else cast(Model, model.training.warm_start(model))
+    pooled = _restricted(changed(warm, observation=part.shared()), model.priors)
     seen = batches.seen_through(whitened, pooled)
     values = (
         maps | initial_guide(pooled, Structure.of(pooled, probe), seen, probe, rng, how, True)[1]
     )
-    own = structure if structure.summed else Structure.of(_restricted(summed, model.priors), probe)
+    summed = model if structure.summed else _restricted(warm, model.priors)
+    own = structure if structure.summed else Structure.of(summed, probe)
     values |= {n: torch.zeros_like(own.sites[n].value) for n in updates.sites[1:] if n in own.sites}
     guide = own.guide(False, own.matching(values), batches.n_rows // model.n_states)
     if structure.summed:
         return guide, values
     # Minibatches show each person too seldom to train a map, so the maps are fitted here in full.
-    summed = _restricted(summed, model.priors)
     ascent = CoordinateAscent(summed, own, guide, probe)
     trainer = NaturalTrainer(ascent, batches.of(batches.samples, summed), _LEVEL * batches.n_rows)
     key = (int(rng.integers(2**31)), 0)
